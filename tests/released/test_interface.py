@@ -1,0 +1,75 @@
+"""What a release made public keeps working. The records beside this file are never made again."""
+
+import functools
+import json
+from pathlib import Path
+
+import pytest
+from released import interface
+
+HERE = Path(__file__).parent
+RECORDS = sorted(HERE.glob("interface_*.json"))
+PROGRAMS = sorted(HERE.glob("programs_*/*.txt"))
+OPEN_ENDED = ("VAR_POSITIONAL", "VAR_KEYWORD")
+
+releases = pytest.mark.parametrize(
+    "released", [json.loads(path.read_text()) for path in RECORDS], ids=[p.stem for p in RECORDS]
+)
+current_names = functools.cache(interface.names)
+
+
+def breaks(old, new):
+    """The parameters for which a call that suited the old signature could fail or change."""
+    now = {name: (place, kind, default) for place, (name, kind, default) in enumerate(new)}
+    broken = []
+    for place, (name, kind, default) in enumerate(old):
+        new_place, new_kind, new_default = now.pop(name, (None, None, None))
+        same_call = new_kind == kind and (new_place == place or "POSITIONAL" not in kind)
+        widened = (kind, new_kind) == ("KEYWORD_ONLY", "POSITIONAL_OR_KEYWORD")
+        if not (same_call or widened) or default not in (None, new_default):
+            broken.append(name)
+    required = (name for name, (_, kind, default) in now.items() if default is None)
+    return broken + [name for name in required if now[name][1] not in OPEN_ENDED]
+
+
+def test_the_comparison_sees_each_kind_of_break():
+    first, second = ["a", "POSITIONAL_OR_KEYWORD", None], ["b", "POSITIONAL_OR_KEYWORD", "1"]
+    assert breaks([first, second], [first, second, ["c", "KEYWORD_ONLY", "0"]]) == []
+    assert breaks([first, second], [first]) == ["b"]
+    assert breaks([first, second], [second, first]) == ["a", "b"]
+    assert breaks([first, second], [first, ["b", "POSITIONAL_OR_KEYWORD", "2"]]) == ["b"]
+    assert breaks([first, second], [first, ["b", "KEYWORD_ONLY", "1"]]) == ["b"]
+    assert breaks([first], [first, ["c", "KEYWORD_ONLY", None]]) == ["c"]
+
+
+@releases
+def test_names_and_signatures(released):
+    now = current_names()
+    old = {name: value for name, value in released.items() if name.startswith("gcb_torch")}
+    assert old.keys() - now.keys() == set()
+    for name, value in old.items():
+        if isinstance(value, list):
+            assert breaks(value, now[name]) == [], name
+        elif value is not None:
+            assert now[name] == value, name
+
+
+@releases
+@pytest.mark.parametrize("command", interface.COMMANDS)
+def test_flags(released, command):
+    now = interface.flags(command)
+    for flag, (count, choices) in released[command].items():
+        assert now[flag][0] == count, flag
+        assert now[flag][1] is None or set(now[flag][1]) >= set(choices), flag
+
+
+@releases
+def test_training_keys(released):
+    assert set(released["train"]) - set(interface.training_keys()) == set()
+
+
+@pytest.mark.parametrize("path", PROGRAMS, ids=lambda path: f"{path.parent.name}-{path.stem}")
+def test_the_programs_of_the_manual(path, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    exec(compile(path.read_text(), path.name, "exec"), {"__name__": "example"})
+    assert capsys.readouterr().out or list(tmp_path.iterdir())
