@@ -10,7 +10,7 @@ from torch import Tensor
 
 import gcb_torch as gt
 from gcb_torch.evaluation import angle_errors, cramer_rao_bound, pair_optimally, rmse
-from gcb_torch.grids import Grid
+from gcb_torch.geometry.grids import Grid
 from gcb_torch.simulation import model_covariance, simulate_covariance, simulate_snapshots
 
 LINE = gt.ULA(20)

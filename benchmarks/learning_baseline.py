@@ -8,7 +8,7 @@ from gcb_torch.training import SceneDataModule, rms_angle_loss
 from gcb_torch.training.module import WARM_UP_SHARE
 from torch import Tensor, nn
 
-from gcb_torch._perceptron import Perceptron
+from gcb_torch._utils.perceptron import Perceptron
 from gcb_torch.covariance import divide, mean_diagonal
 from gcb_torch.layers.network import hermitian_features
 

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from scipy import stats
 
-from gcb_torch.evaluation.published import curve_of, published_curves
+from gcb_torch.evaluation.sweeps.published import curve_of, published_curves
 
 PANELS = ("1a", "1b", "2a", "2b", "3a", "3b", "4a", "4b", "5a", "5b")
 COLUMNS = {"2a": "misdetection_percent", "2b": "rmse_source_0_deg"}

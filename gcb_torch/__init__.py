@@ -1,23 +1,26 @@
 """Fast, differentiable direction-of-arrival estimation with the Greedy Capon Beamformer."""
 
 from . import functional
-from .arrays import UCA, ULA, URA, SensorArray
+from .audio.front_end import WidebandCovariance
+from .audio.gcb import AudioGCB
+from .audio.grids import audio_grid
+from .audio.onsets import SoundSummary
 from .beamforming import beamformer_weights
+from .counting import count_sources
 from .covariance import sample_covariance
 from .estimate import Estimate, Status
-from .estimators.audio import AudioGCB, audio_grid
 from .estimators.bartlett import Bartlett
 from .estimators.capon import Capon
-from .estimators.cgdp import CGDP
-from .estimators.counting import count_sources
 from .estimators.gcb import GCB
-from .estimators.iaa import IAA
+from .estimators.iterative.cgdp import CGDP
+from .estimators.iterative.iaa import IAA
+from .estimators.iterative.sbl import SBL
+from .estimators.iterative.spice import SPICE
 from .estimators.music import MUSIC
 from .estimators.root_music import RootMUSIC
-from .estimators.sbl import SBL
-from .estimators.spice import SPICE
 from .estimators.unrolled import UnrolledGCB
-from .grids import AzimuthGrid, SphereGrid
+from .geometry.arrays import UCA, ULA, URA, SensorArray
+from .geometry.grids import AzimuthGrid, SphereGrid
 from .layers.network import CovarianceNetwork
 from .layers.smoothing import SpatialSmoothing
 from .layers.weighting import DiagonalWeighting
@@ -25,7 +28,6 @@ from .refinement.learned import LearnedRefinement
 from .refinement.likelihood import LikelihoodRefinement
 from .refinement.parabolic import ParabolicRefinement
 from .saving import load, save
-from .wideband import SoundSummary, WidebandCovariance
 
 __all__ = [
     "CGDP",

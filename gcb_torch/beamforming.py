@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from ._tensors import full_precision, widest_real
-from .arrays import SensorArray
+from ._utils.tensors import full_precision, widest_real
 from .estimate import Estimate
+from .geometry.arrays import SensorArray
 
 
 def beamformer_weights(estimate: Estimate, array: SensorArray) -> Tensor:

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ._tensors import TensorLike, as_complex, full_precision, on_host
+from ._utils.tensors import TensorLike, as_complex, full_precision, on_host
 from .estimate import Status
 
 # Relative to the mean diagonal: loose enough for a matrix saved as text or in half precision.

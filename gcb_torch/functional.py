@@ -6,7 +6,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ._tensors import (
+from . import kernels
+from ._utils.tensors import (
     TensorLike,
     as_complex,
     full_precision,
@@ -15,12 +16,12 @@ from ._tensors import (
     whole_number,
 )
 from .covariance import as_covariance
-from .greedy import greedy_search
 from .kernels import runtime
-from .observation import check_num_sources, chunk_size, observe
-from .peaks import find_topology, highest_peaks
-from .quadratic import general_manifold
-from .space import Tables, check_table_size
+from .search.forms import general_manifold
+from .search.greedy import greedy_search
+from .search.observation import check_num_sources, chunk_size, observe
+from .search.peaks import find_topology, highest_peaks
+from .search.tables import Tables, check_table_size
 
 __all__ = ["gcb"]
 
@@ -76,7 +77,7 @@ def gcb(
         manifold = general_manifold(rows.unsqueeze(0), reused=not compiled)
         tables = Tables.without_geometry(manifold, find_topology(rows, shape))
         if compiled:
-            indices = runtime.module("api").grid_points(flat, tables, count)
+            indices = kernels.api.grid_points(flat, tables, count)
         else:
             chunks = flat.split(chunk_size(flat, size))
             indices = torch.cat([_grid_points(chunk, tables, count) for chunk in chunks])

@@ -17,8 +17,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ._files import atomic_path
-from .grids import Grid
+from ._utils.files import atomic_path
+from .geometry.grids import Grid
 
 FORMAT, VERSION = "gcb_torch.model", 1
 #: The key under which a training checkpoint holds what a model file would.

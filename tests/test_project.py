@@ -13,11 +13,21 @@ import gcb_torch
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
-# A part may import its own tier and those below. What is not named is the core, in tier 0.
-TIERS = {"__main__": 3, "cli": 3, "training": 2, "evaluation": 2, "io": 2, "configs": 1}
-TIERS |= dict.fromkeys(["simulation", "estimators", "refinement", "layers", "kernels"], 1)
-# These gather the parts of tier 1 for users.
-TIERS |= dict.fromkeys(["__init__", "functional", "saving"], 1)
+# From the bottom up. A part may import its own layer and those below.
+LAYERS = [
+    "_utils configs estimate",
+    "covariance geometry",
+    "search",
+    "kernels",
+    "refinement layers",
+    "estimators",
+    "counting beamforming functional",
+    "readers audio simulation bounds",
+    "saving __init__",
+    "training evaluation pipeline io",
+    "cli __main__",
+]
+TIERS = {part: tier for tier, layer in enumerate(LAYERS) for part in layer.split()}
 
 PUBLIC = {
     "": """AudioGCB AzimuthGrid Bartlett CGDP Capon CovarianceNetwork DiagonalWeighting Estimate GCB
@@ -53,10 +63,16 @@ def test_imports_point_one_way():
         path = path if path[0] == "gcb_torch" else ("gcb_torch", *path)
         for part in imported_parts(file, ".".join(path[:-1])):
             checked += 1
-            if TIERS.get(part, 0) > TIERS.get(path[1], 0):
+            if TIERS.get(part, TIERS["__init__"]) > TIERS[path[1]]:
                 upward.append(f"{'.'.join(path)} imports {part}")
     assert checked > 100
     assert upward == []
+
+
+def test_the_readers_know_no_estimator():
+    files = list(ROOT.glob("gcb_torch/readers/*.py"))
+    parts = {part for file in files for part in imported_parts(file, "gcb_torch.readers")}
+    assert parts <= {"readers", "_utils", "geometry"}
 
 
 @pytest.mark.parametrize("package", PUBLIC)

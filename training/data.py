@@ -10,8 +10,8 @@ import torch
 from lightning.pytorch import LightningDataModule
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
-from .._tensors import whole_number
-from ..arrays import SensorArray
+from .._utils.tensors import whole_number
+from ..geometry.arrays import SensorArray
 from ..simulation import ArrayFaults, RandomScenes, Trials
 
 TRAIN, VALIDATION, TEST = range(3)

@@ -7,11 +7,11 @@
 import torch
 from torch import Tensor, nn
 
-from .._tensors import full_precision, positive_number, widest_real
-from ..arrays import unit_vectors
+from .._utils.tensors import full_precision, positive_number, widest_real
 from ..covariance import divide, mean_diagonal, screen
-from ..evaluation.metrics import angle_errors, as_directions
-from ..grids import Grid
+from ..evaluation.metrics import angle_errors
+from ..geometry.angles import as_directions, unit_vectors
+from ..geometry.grids import Grid
 
 # Of the mean diagonal. It keeps the likelihood finite without noise, or with few snapshots.
 LIKELIHOOD_LOADING = 1e-6

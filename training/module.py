@@ -10,12 +10,12 @@ from lightning.pytorch import LightningModule
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor
 
-from .._tensors import positive_number
-from ..arrays import SensorArray
-from ..estimators.base import Estimator
+from .._utils.tensors import positive_number
+from ..estimators.base.estimator import Estimator
 from ..estimators.gcb import GCB
 from ..estimators.unrolled import UnrolledGCB
 from ..evaluation import angle_errors
+from ..geometry.arrays import SensorArray
 from ..saving import CHECKPOINT_KEY, check_version, pack
 from ..simulation import Trials
 from .losses import huber_angle_loss, likelihood_loss, rms_angle_loss, spectrum_loss, subspace_loss

@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from ..estimators.base import Estimator
+from ..estimators.base.estimator import Estimator
 from ..layers.weighting import DiagonalWeighting
 from ..simulation import Trials
 

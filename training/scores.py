@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from ..arrays import SensorArray
 from ..evaluation import cramer_rao_bound
 from ..evaluation.metrics import MISSING_ERROR
+from ..geometry.arrays import SensorArray
 from ..simulation import Trials
 from .losses import mean_rms
 

@@ -5,12 +5,12 @@ from collections.abc import Callable
 
 import torch
 
-from ..arrays import ULA
+from ..bounds import cramer_rao_bound
 from ..estimators.gcb import GCB
-from ..evaluation import cramer_rao_bound
+from ..geometry.arrays import ULA
 from ..io import Bearings
-from ..io.plots import check_plot_path, save_figure, spectrum_figure
-from ..io.settings import working_device
+from ..pipeline.options import working_device
+from ..pipeline.plots import check_plot_path, save_figure, spectrum_figure
 from ..refinement.likelihood import LikelihoodRefinement
 from ..simulation import simulate_covariance
 from .console import Parser

@@ -7,8 +7,8 @@ import sys
 
 from tqdm import tqdm
 
-from ..io.methods import METHODS, REFINEMENTS
-from ..io.pipeline import Pipeline
+from ..pipeline.methods import METHODS, REFINEMENTS
+from ..pipeline.run import Pipeline
 from .console import Parser
 from .output import csv_lines, json_lines, table_lines
 

@@ -10,11 +10,11 @@ from statistics import fmean
 import torch
 from torch import distributed
 
-from .._configs import shipped_configs
-from ..evaluation.config import Sweep
-from ..evaluation.plots import metric_column
-from ..evaluation.results import Row, as_text
-from ..evaluation.sweep import load_sweep, run_sweep
+from .._utils.configs import shipped_configs
+from ..evaluation.sweeps.config import Sweep
+from ..evaluation.sweeps.plots import metric_column
+from ..evaluation.sweeps.results import Row, as_text
+from ..evaluation.sweeps.sweep import load_sweep, run_sweep
 from .console import Parser
 
 _EXAMPLES = """\

@@ -16,8 +16,8 @@ from lightning.pytorch.callbacks import LearningRateMonitor
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import TensorBoardLogger
 
-from .._configs import CONFIG_VERSION, find_config, read_config, shipped_configs
-from ..evaluation import parsing  # noqa: F401 (lets a list in YAML fill a tensor)
+from .._utils.configs import CONFIG_VERSION, find_config, read_config, shipped_configs
+from ..evaluation.sweeps import parsing  # noqa: F401 (lets a list in YAML fill a tensor)
 from ..saving import read_archive, save
 from ..training import EstimatorModule, SceneDataModule, TensorBoardReport
 from .console import say

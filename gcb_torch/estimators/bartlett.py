@@ -2,9 +2,9 @@
 
 from torch import Tensor
 
-from ..bins import combine_bins
-from ..observation import Observation
-from .spectral import SpectralEstimator
+from ..search.bins import combine_bins
+from ..search.observation import Observation
+from .base.spectral import SpectralEstimator
 
 
 class Bartlett(SpectralEstimator):

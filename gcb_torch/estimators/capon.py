@@ -8,14 +8,14 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from ..arrays import SensorArray
-from ..bins import combine_bins
 from ..estimate import Status
-from ..grids import Grid
-from ..observation import Observation
+from ..geometry.arrays import SensorArray
+from ..geometry.grids import Grid
+from ..kernels.linalg import invert, noise_level
 from ..refinement.base import Refinement
-from .hermitian import invert, noise_level
-from .spectral import SpectralEstimator, null_spectrum
+from ..search.bins import combine_bins
+from ..search.observation import Observation
+from .base.spectral import SpectralEstimator, null_spectrum
 
 # Automatic loading keeps the condition number under this, which complex64 can still invert.
 MAX_CONDITION = 1e6

@@ -2,19 +2,19 @@
 
 from torch import Tensor, nn
 
-from .._tensors import TensorLike
-from ..arrays import SensorArray
+from .. import kernels
+from .._utils.tensors import TensorLike
 from ..covariance import as_covariance
 from ..estimate import Estimate
-from ..greedy import Forms, greedy_search, replay
-from ..grids import Grid
-from ..kernels import runtime
-from ..observation import Observation
-from ..peaks import patch_indices
+from ..geometry.arrays import SensorArray
+from ..geometry.grids import Grid
 from ..refinement.base import Refinement
 from ..refinement.parabolic import ParabolicRefinement
-from ..sources import Peaks
-from .base import Estimator, peaks_of
+from ..search.greedy import Forms, greedy_search, replay
+from ..search.observation import Observation
+from ..search.peaks import patch_indices
+from ..search.sources import Peaks, peaks_of
+from .base.estimator import Estimator
 
 
 class GCB(Estimator):
@@ -64,7 +64,7 @@ class GCB(Estimator):
             return super().forward(matrices, num_sources)
         # The kernel screens, searches, fits and sorts, so nothing is left for PyTorch to do.
         tables = self._space.tables(matrices)
-        return runtime.module("api").estimate(matrices, tables, self.num_sources, parabolic)
+        return kernels.api.estimate(matrices, tables, self.num_sources, parabolic)
 
     forward.__doc__ = Estimator.forward.__doc__
 
@@ -91,6 +91,6 @@ class GCB(Estimator):
 def choose(observation: Observation, keep_spectrum: bool = False) -> tuple[Tensor, Tensor, Tensor]:
     """With no gradient: the picks that make up Q, the last spectrum's peaks, and that spectrum."""
     if observation.compiled:
-        return runtime.module("api").choose(observation, keep_spectrum)
+        return kernels.api.choose(observation, keep_spectrum)
     picks, spectrum = greedy_search(observation)
     return picks, peaks_of(spectrum, observation, 0).indices, spectrum

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from ..bins import combine_bins
-from ..observation import Observation
-from .hermitian import noise_projector
-from .spectral import SpectralEstimator, null_spectrum
+from ..kernels.linalg import noise_projector
+from ..search.bins import combine_bins
+from ..search.observation import Observation
+from .base.spectral import SpectralEstimator, null_spectrum
 
 
 class MUSIC(SpectralEstimator):

@@ -5,17 +5,18 @@ import math
 import torch
 from torch import Tensor
 
-from .._tensors import whole_number
-from ..arrays import SensorArray, wrap_azimuth
+from .._utils.tensors import whole_number
 from ..estimate import Estimate, Status
-from ..observation import Observation, widened
-from ..peaks import FLAT_ROUNDINGS
-from ..quadratic import diagonal_sums
-from ..sources import sources_towards, to_estimate
-from .base import Estimator
-from .hermitian import noise_projector
+from ..geometry.angles import wrap_azimuth
+from ..geometry.arrays import SensorArray
+from ..kernels.linalg import inner_roots, noise_projector
+from ..search.forms import diagonal_sums
+from ..search.observation import Observation, widened
+from ..search.peaks import FLAT_ROUNDINGS
+from ..search.roots import follow_roots
+from ..search.sources import sources_towards, to_estimate
+from .base.estimator import Estimator
 from .music import MUSIC
-from .roots import follow_roots, inner_roots
 
 # The polynomial is raised by this fraction, or by this many rounding errors if that is more, so
 # that no root lies on the unit circle.

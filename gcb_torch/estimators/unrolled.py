@@ -8,16 +8,16 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
-from .._tensors import TensorLike, positive_number
-from ..arrays import SensorArray
+from .._utils.tensors import TensorLike, positive_number
 from ..estimate import Estimate
-from ..greedy import Forms, Interference
-from ..grids import Grid
-from ..observation import Observation, observe
+from ..geometry.arrays import SensorArray
+from ..geometry.grids import Grid
 from ..refinement.base import Refinement
-from ..sources import sources_towards, to_estimate
-from .base import Estimator, peaks_of
-from .selection import select
+from ..search.greedy import Forms, Interference
+from ..search.observation import Observation, observe
+from ..search.selection import select
+from ..search.sources import peaks_of, sources_towards, to_estimate
+from .base.estimator import Estimator
 
 
 class UnrolledGCB(Estimator):

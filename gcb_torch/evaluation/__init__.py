@@ -1,6 +1,6 @@
 """Bounds, error metrics and Monte Carlo sweeps."""
 
-from .bounds import cramer_rao_bound, standard_errors
+from ..bounds import cramer_rao_bound, standard_errors
 from .metrics import (
     angle_errors,
     misdetected,

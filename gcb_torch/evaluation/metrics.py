@@ -15,8 +15,8 @@ import math
 import torch
 from torch import Tensor, nn
 
-from .._tensors import TensorLike, as_real, positive_number, widest_real
-from ..arrays import unit_vectors
+from .._utils.tensors import TensorLike, as_real, positive_number, widest_real
+from ..geometry.angles import as_directions, unit_vectors
 
 #: The error of a source that was not found: the mean error of a blind guess on a circle or sphere.
 MISSING_ERROR = 90.0
@@ -132,16 +132,6 @@ def misdetected(
         estimated, truth, elevation=elevation, period=period, missing_error=math.inf
     )
     return ((errors > limit) | errors.isinf()).any(-1)
-
-
-def as_directions(angles: TensorLike, name: str, elevation: bool) -> Tensor:
-    """`(..., K, D)` directions from angles shaped like `Estimate.angles`."""
-    values = torch.atleast_1d(as_real(angles, name))
-    if not elevation:
-        return values.unsqueeze(-1)
-    if values.ndim < 2 or values.shape[-1] != 2:
-        raise ValueError(f"with elevation, {name} must be (..., K, 2), got {tuple(values.shape)}")
-    return values
 
 
 def _distances(

@@ -5,8 +5,8 @@ import torch
 from torch import Tensor
 
 from ..estimate import Estimate
-from ..observation import Observation
-from ..space import Tables
+from ..search.observation import Observation
+from ..search.tables import Tables
 from .greedy import Results, greedy_capon
 from .layout import Layout, layout_of
 from .runtime import run, to_numpy

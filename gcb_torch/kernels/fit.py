@@ -5,7 +5,7 @@ import math
 from numpy import ndarray
 
 from ..estimate import Status
-from ..sources import COLLIDED, RIDGE_ROUNDINGS
+from ..search.sources import COLLIDED, RIDGE_ROUNDINGS
 from .algebra import dot, multiply
 from .jit import step
 

@@ -13,7 +13,7 @@ import numba
 from numba.core.caching import FunctionCache
 from numba.core.runtime import rtsys
 
-from .pipeline import TRIED, KernelCompiler, StepCompiler
+from .compiler import TRIED, KernelCompiler, StepCompiler
 
 # Numba fills this in from the environment, where a type checker cannot see it.
 config: Any = numba.config

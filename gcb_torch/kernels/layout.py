@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from ..peaks import FLAT_ROUNDINGS
-from ..quadratic import LineManifold
-from ..space import Tables
+from ..search.forms import LineManifold
+from ..search.peaks import FLAT_ROUNDINGS
+from ..search.tables import Tables
 from . import simd
 from .runtime import MAX_GRID_AXES, to_numpy
 

@@ -7,22 +7,22 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from ..observation import Observation
-from ..refinement.cost import resolution
-from ..refinement.likelihood import BLEND_STEPS, LOADING, Optima
-from ..refinement.newton import MAX_STEP, limits
-from ..refinement.search import SEEDS
-from ..sources import Sources
+from ..search.likelihood.cost import resolution
+from ..search.likelihood.newton import MAX_STEP, limits
+from ..search.likelihood.optima import BLEND_STEPS, LOADING, Optima
+from ..search.likelihood.search import SEEDS
+from ..search.observation import Observation
+from ..search.sources import Sources
 from . import simd
 from .algebra import fill
-from .cost import EPSILON, Problem, evaluate
 from .fit import fit_powers, wrapped
 from .forms import norms_at_nodes, start_forms
 from .jit import kernel, step
 from .layout import Layout, layout_of
-from .newton import copy_directions, descend
+from .likelihood_cost import EPSILON, Problem, evaluate
+from .likelihood_newton import copy_directions, descend
+from .likelihood_search import FINAL, Scanner, best_fit
 from .runtime import run, to_numpy
-from .search import FINAL, Scanner, best_fit
 
 
 def refine(observation: Observation, indices: Tensor) -> tuple[Optima, Sources]:

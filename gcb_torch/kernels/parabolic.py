@@ -4,7 +4,7 @@ import math
 
 from numpy import ndarray
 
-from ..refinement.parabolic import FLAT_BEND, RIDGE
+from ..search.parabola import FLAT_BEND, RIDGE
 from .fit import wrapped
 from .jit import step
 from .layout import Layout

@@ -29,14 +29,7 @@ from .runtime import run, to_numpy
 def polish(
     start: Tensor, coefficients: Tensor, tolerance: Tensor, max_iterations: int
 ) -> tuple[Tensor, Tensor]:
-    """The `(B, n)` inner roots, and the `(B,)` mask of the items that converged.
-
-    Args:
-        start: `(B, n)` first guesses.
-        coefficients: `(B, 2n + 1)`, the constant first.
-        tolerance: `(B, 1)` the size of the polynomial at which a root has converged.
-        max_iterations: the most sweeps over the roots.
-    """
+    """`search.roots.polish_roots`, for complex128 tensors."""
     roots, converged = to_numpy(start)[:, None].copy(), np.empty(len(start), bool)
     limits = to_numpy(tolerance[:, 0])
     arguments = (roots, to_numpy(coefficients)[:, None].copy(), limits, max_iterations, converged)

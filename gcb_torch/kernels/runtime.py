@@ -1,9 +1,10 @@
-"""Loading the kernels on demand, and running them on threads.
+"""Whether the kernels can be used, and running them on threads.
 
 The kernels release the GIL and are spread over plain Python threads. Numba's own threading layers
 are unsafe either after a fork or under concurrent calls, and DataLoaders and servers do both.
 """
 
+import functools
 import importlib
 import itertools
 import os
@@ -11,14 +12,13 @@ import threading
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from types import ModuleType
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._tensors import on_host
+from .._utils.tensors import on_host
 
 # Less work than this, in multiply-adds, is over before another thread has woken.
 MIN_SHARE = 2**22
@@ -26,26 +26,8 @@ MIN_SHARE = 2**22
 SHARES_PER_THREAD = 8
 MAX_GRID_AXES = 3
 
-_modules: dict[str, ModuleType | None] = {}
 _lock = threading.RLock()
 _pool: ThreadPoolExecutor | None = None
-
-
-def load(name: str) -> ModuleType | None:
-    """The module `kernels.<name>`, or None, after one warning, where Numba cannot run."""
-    if name not in _modules:
-        with _lock:
-            if "jit" not in _modules:
-                _modules["jit"] = _load_numba()
-            _modules[name] = _modules["jit"] and importlib.import_module(f".{name}", __package__)
-    return _modules[name]
-
-
-def module(name: str) -> ModuleType:
-    """The module `kernels.<name>`, once `usable` has said yes."""
-    loaded = load(name)
-    assert loaded is not None
-    return loaded
 
 
 def check_backend(backend: str) -> str:
@@ -61,7 +43,7 @@ def usable(backend: str, covariance: Tensor) -> bool:
         raise ValueError(
             f'backend="numba" needs a CPU tensor, got one on {covariance.device}: use "auto"'
         )
-    return backend != "torch" and on_host(covariance) and load("jit") is not None
+    return backend != "torch" and on_host(covariance) and _numba_runs()
 
 
 def run(kernel: Callable[..., Any], count: int, cost: int, *arguments: Any) -> None:
@@ -94,12 +76,15 @@ def to_numpy(tensor: Tensor) -> np.ndarray:
     return np.ascontiguousarray(tensor.numpy(force=lazy))
 
 
-def _load_numba() -> ModuleType | None:
+@functools.cache
+def _numba_runs() -> bool:
+    """Whether Numba can be loaded. If it cannot, this warns once."""
     try:
-        return importlib.import_module(".jit", __package__)
+        importlib.import_module(".jit", __package__)
     except Exception as error:  # A Numba that does not suit NumPy or the system raises anything.
         warnings.warn(f"Numba cannot run ({error}); using the slower PyTorch path", stacklevel=2)
-        return None
+        return False
+    return True
 
 
 def _shared_pool() -> ThreadPoolExecutor:

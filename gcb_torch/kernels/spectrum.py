@@ -6,7 +6,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from ..estimate import Estimate
-from ..space import Tables
+from ..search.tables import Tables
 from . import simd
 from .algebra import fill, inspect
 from .fit import TOO_FEW_PEAKS, fit_powers, project, write_sorted

@@ -2,7 +2,7 @@
 
 from torch import Tensor, nn
 
-from .._tensors import TensorLike, as_complex, whole_number
+from .._utils.tensors import TensorLike, as_complex, whole_number
 
 
 class SpatialSmoothing(nn.Module):

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from .._tensors import TensorLike, as_complex, as_real, whole_number
+from .._utils.tensors import TensorLike, as_complex, as_real, whole_number
 
 DECIBELS_PER_NEPER = 20 / math.log(10)
 

@@ -2,8 +2,8 @@
 
 from torch import nn
 
-from ..observation import Observation
-from ..sources import Peaks, Sources
+from ..search.observation import Observation
+from ..search.sources import Peaks, Sources
 
 
 class Refinement(nn.Module):

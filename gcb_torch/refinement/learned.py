@@ -3,16 +3,16 @@
 import torch
 from torch import Tensor
 
-from .._perceptron import Perceptron
-from .._tensors import squared_magnitude, whole_number
-from ..arrays import unit_vectors, wrap_directions
-from ..bins import combine_bins
-from ..observation import Observation
-from ..peaks import patch_indices
-from ..sources import Peaks, Sources, inverse_gram, sources_towards
+from .._utils.perceptron import Perceptron
+from .._utils.tensors import squared_magnitude, whole_number
+from ..geometry.angles import unit_vectors, wrap_directions
+from ..search.bins import combine_bins
+from ..search.likelihood.newton import confined
+from ..search.observation import Observation
+from ..search.parabola import parabolic_offsets
+from ..search.peaks import patch_indices
+from ..search.sources import Peaks, Sources, inverse_gram, sources_towards
 from .base import Refinement
-from .newton import confined
-from .parabolic import parabolic_offsets
 
 # Relative to the peak. It keeps a deep null from swamping the other features.
 SPECTRUM_FLOOR = 1e-3

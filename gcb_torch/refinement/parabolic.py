@@ -1,17 +1,12 @@
 """Refinement by a parabola through each peak and its neighbours."""
 
 import torch
-from torch import Tensor
 
-from ..arrays import wrap_azimuth
-from ..observation import Observation
-from ..sources import Peaks, Sources, sources_towards
+from ..geometry.angles import wrap_azimuth
+from ..search.observation import Observation
+from ..search.parabola import parabolic_offsets
+from ..search.sources import Peaks, Sources, sources_towards
 from .base import Refinement
-
-# The least bend, in rounding errors, so that a level patch divides by no zero.
-FLAT_BEND = 16
-# The squared correlation of the two axes from which a patch is a ridge.
-RIDGE = 0.95
 
 
 class ParabolicRefinement(Refinement):
@@ -30,30 +25,3 @@ class ParabolicRefinement(Refinement):
         moved = tables.directions[peaks.indices] + offsets
         moved = torch.cat([wrap_azimuth(moved[..., :1]), moved[..., 1:].clamp(-90, 90)], dim=-1)
         return sources_towards(observation, moved, peaks.indices >= 0)
-
-
-def parabolic_offsets(patches: Tensor) -> Tensor:
-    """`(B, K, D)` grid steps to the top, from `(B, K, 3)` or `(B, K, 3, 3)` spectrum values."""
-    rounding = torch.finfo(patches.dtype)
-    middle = patches[..., 1:2] if patches.ndim == 3 else patches[..., 1:2, 1:2]
-    floor = rounding.eps**2
-    logs = (patches.clamp_min(floor) / middle.clamp_min(floor)).log().nan_to_num(0, 0, 0)
-    if patches.ndim == 3:
-        slope, bend = _differences(logs, rounding.eps)
-        return (slope / bend).clamp(-0.5, 0.5).unsqueeze(-1)
-
-    slope_x, bend_x = _differences(logs[..., 1, :], rounding.eps)
-    slope_y, bend_y = _differences(logs[..., :, 1], rounding.eps)
-    twist = (logs[..., 2, 2] + logs[..., 0, 0] - logs[..., 0, 2] - logs[..., 2, 0]) / 4
-    # Where the patch is nearly a ridge or a saddle, each axis is taken alone.
-    twist = torch.where(twist.square() < RIDGE * bend_x * bend_y, twist, 0)
-    steps = torch.stack(
-        [bend_y * slope_x + twist * slope_y, bend_x * slope_y + twist * slope_x], dim=-1
-    )
-    return (steps / (bend_x * bend_y - twist.square()).unsqueeze(-1)).clamp(-1, 1)
-
-
-def _differences(logs: Tensor, rounding: float) -> tuple[Tensor, Tensor]:
-    """The slope and the downward bend through three values, of which the middle one is 0."""
-    before, after = logs[..., 0], logs[..., 2]
-    return (after - before) / 2, (-after - before).clamp_min(FLAT_BEND * rounding)

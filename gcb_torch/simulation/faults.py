@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._tensors import TensorLike, whole_number
-from ..arrays import SensorArray, stack_angles, unit_vectors
+from .._utils.tensors import TensorLike, whole_number
+from ..geometry.angles import stack_angles, unit_vectors
+from ..geometry.arrays import SensorArray
 
 
 @dataclass(frozen=True)

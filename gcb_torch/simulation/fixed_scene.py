@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._tensors import whole_number
-from ..arrays import SensorArray
+from .._utils.tensors import whole_number
+from ..geometry.arrays import SensorArray
 from .faults import ArrayFaults
 from .random_scenes import Trials
 from .signals import Waveform, correlation_factor, simulate_covariance

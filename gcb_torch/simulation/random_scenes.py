@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 from torch.utils import _pytree as pytree
 
-from .._tensors import whole_number
-from ..arrays import SensorArray, wrap_azimuth
+from .._utils.tensors import whole_number
+from ..geometry.angles import wrap_azimuth
+from ..geometry.arrays import SensorArray
 from .faults import ArrayFaults
 from .signals import Waveform, simulate_covariance
 

@@ -11,7 +11,8 @@ import yaml
 
 import gcb_torch
 from gcb_torch.cli.evaluate import main
-from gcb_torch.evaluation import cramer_rao_bound, runner, sweep
+from gcb_torch.evaluation import cramer_rao_bound
+from gcb_torch.evaluation.sweeps import runner, sweep
 
 BASE = {
     "trials": 60,

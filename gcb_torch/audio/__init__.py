@@ -1,0 +1,1 @@
+"""Sound in rooms: from samples to frequency bins and onsets, and from those to talkers."""

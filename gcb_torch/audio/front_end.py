@@ -1,0 +1,132 @@
+"""From real samples to a covariance for each frequency bin."""
+
+import math
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from .._utils.tensors import (
+    TensorLike,
+    as_real,
+    positive_number,
+    whole_number,
+)
+from .onsets import SEGMENT_FRAMES, SoundSummary, merge_summaries, outer_sum, summarize_frames
+
+# Chosen on the tuning rooms of benchmarks/rooms.py.
+FRAME_SECONDS = 0.016
+SPEECH_BAND = (300.0, 7500.0)
+
+# Frames analysed at a time, which bounds the memory.
+STRETCH_FRAMES = 24 * SEGMENT_FRAMES
+
+
+class WidebandCovariance(nn.Module):
+    """Turns real `(..., N, L)` samples into `(..., F, N, N)` covariances, through an STFT.
+
+    Frames have a Hann window and overlap by half. The bins' powers add up to the band's.
+
+    Args:
+        sample_rate: in hertz.
+        band: the lowest and highest frequency in hertz. By default 300 to 7500, or as much of
+            that as a low sample rate allows.
+        frame_length: in samples; by default about 16 ms, and at least 128. Sound should cross the
+            array in a small part of a frame.
+
+    Attributes:
+        frequencies: `(F,)` the bins' centres in hertz, in float64. The array that goes with them
+            is `SensorArray(positions, speed / frequencies)`.
+        hop: samples from one frame to the next.
+    """
+
+    def __init__(
+        self,
+        sample_rate: float,
+        *,
+        band: tuple[float, float] | None = None,
+        frame_length: int | None = None,
+    ) -> None:
+        super().__init__()
+        self.sample_rate = positive_number(sample_rate, "sample_rate")
+        if band is None:
+            band = min(SPEECH_BAND[0], sample_rate / 25), min(SPEECH_BAND[1], 0.47 * sample_rate)
+        if frame_length is None:
+            frame_length = 32 * max(round(FRAME_SECONDS * sample_rate / 32), 4)
+        self.band = low, high = band
+        self.frame_length = whole_number(frame_length, "frame_length", 4)
+        self.hop = self.frame_length // 2
+        if not 0 <= low <= high or low >= sample_rate / 2:
+            raise ValueError(
+                f"band must rise within 0 to half the sample rate, {sample_rate / 2:g} Hz, "
+                f"got {low:g} to {high:g}"
+            )
+        # The bins at 0 Hz and at half the sample rate are real, and so hold no delay.
+        spacing = sample_rate / self.frame_length
+        first = max(math.ceil(low / spacing - 1e-9), 1)
+        last = math.floor(min(high / spacing + 1e-9, (self.frame_length - 1) // 2))
+        if first > last:
+            raise ValueError(
+                f"the band from {low:g} to {high:g} Hz holds no bin, as they are {spacing:g} Hz "
+                "apart: widen the band, or use a longer frame"
+            )
+        self._bins = slice(first, last + 1)
+        self.frequencies = spacing * torch.arange(first, last + 1, dtype=torch.float64)
+
+    def forward(self, samples: TensorLike | Iterator[TensorLike]) -> Tensor:
+        """The `(..., F, N, N)` covariances of the samples, or of an iterator of their pieces."""
+        total: Tensor | float = 0.0
+        count = 0
+        for frames in self._frames(samples):
+            total, count = total + outer_sum(frames, frames), count + frames.shape[-1]
+        return torch.as_tensor(total) / count
+
+    def summarize(self, samples: TensorLike | Iterator[TensorLike]) -> SoundSummary:
+        """The covariances together with the onsets, for `AudioGCB`.
+
+        Args:
+            samples: `(..., N, L)`, or an iterator of consecutive pieces of any lengths, which
+                gives the same result in bounded memory.
+        """
+        whole, history = None, None
+        for frames in self._frames(samples):
+            part, history = summarize_frames(frames, history)
+            whole = part if whole is None else merge_summaries(whole, part)
+        assert whole is not None
+        return whole
+
+    def extra_repr(self) -> str:
+        return f"{self.sample_rate:g}, band={self.band}, frame_length={self.frame_length}"
+
+    def _frames(self, samples: TensorLike | Iterator[TensorLike]) -> Iterator[Tensor]:
+        """The `(..., F, N, T)` STFT, in stretches that do not depend on how the samples are cut."""
+        whole = isinstance(samples, Tensor | np.ndarray | list | tuple)
+        pieces = [samples] if whole or not isinstance(samples, Iterable) else samples
+        advance = STRETCH_FRAMES * self.hop
+        needed = advance - self.hop + self.frame_length
+        rest, length = None, 0
+        for piece in pieces:
+            values = as_real(piece, "samples")  # type: ignore[arg-type]
+            if values.ndim < 2:
+                raise ValueError(f"samples must be (..., N, L), got {tuple(values.shape)}")
+            length += values.shape[-1]
+            rest = values if rest is None else torch.cat([rest, values], dim=-1)
+            while rest.shape[-1] >= needed:
+                yield self._transform(rest[..., :needed])
+                rest = rest[..., advance:]
+        if rest is None or length < self.frame_length:
+            raise ValueError(
+                f"samples must be (..., N, L) with L of at least one frame, {self.frame_length}, "
+                f"got L = {length}: put time on the last axis, or use a longer block"
+            )
+        if rest.shape[-1] >= self.frame_length:
+            yield self._transform(rest)
+
+    def _transform(self, samples: Tensor) -> Tensor:
+        window = torch.hann_window(self.frame_length, dtype=samples.dtype, device=samples.device)
+        window = window * (2 / (self.frame_length * window.square().sum())).sqrt()
+        frames = samples.unfold(-1, self.frame_length, self.hop) * window
+        # The FFT refuses an empty batch.
+        spectra = torch.fft.rfft(frames) if frames.numel() else torch.complex(frames, frames)
+        return spectra[..., self._bins].movedim(-1, -3).contiguous()

@@ -1,0 +1,56 @@
+"""The grids on which sound is searched."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..geometry.arrays import SensorArray
+from ..geometry.grids import Grid, SphereGrid, default_grid
+from ..search.tables import SearchSpace
+
+GRID_STEPS = (5.0, 3.0, 2.0, 1.0, 0.5, 0.25)
+STEPS_PER_BEAM = 4
+# Near the poles an azimuth means little.
+MAX_HIDDEN_ELEVATION = 70.0
+
+
+def audio_grid(array: SensorArray, *, elevation: bool = False) -> Grid:
+    """The coarsest grid that resolves the beam of the array's highest bin, for a refinement.
+
+    Steps are 0.25° to 1° in azimuth alone, and 2° to 5° with elevation.
+    """
+    phases = array.phase_positions().detach()[array.wavelength.argmin()]
+    beam = math.degrees(math.pi / float((phases - phases.mean(0)).norm(dim=1).max()))
+    steps = GRID_STEPS[:3] if elevation else GRID_STEPS[3:]
+    step = next((step for step in steps if step <= beam / STEPS_PER_BEAM), steps[-1])
+    return default_grid(array, elevation=elevation, step=step)
+
+
+def with_elevation(space: SearchSpace) -> SearchSpace:
+    """The same azimuths, with the elevations that the array can tell apart."""
+    points = space.array.positions.detach()
+    spread = torch.linalg.svdvals(points - points.mean(0))
+    azimuths, *elevations = space.grid.ranges()
+    if elevations or spread[1] <= 0.05 * spread[0]:
+        return space
+    sphere = audio_grid(space.array, elevation=True)
+    if azimuths[1] - azimuths[0] < 4 * sphere.step:
+        return space
+    grid = SphereGrid(
+        sphere.step,
+        max(sphere.ranges()[1][0], -MAX_HIDDEN_ELEVATION),
+        MAX_HIDDEN_ELEVATION,
+        min_azimuth=azimuths[0],
+        max_azimuth=azimuths[0] + 360 if space.grid.circular else azimuths[1],
+    )
+    return SearchSpace(space.array, grid)
+
+
+def resample(values: Tensor, coarse: Grid, fine: Grid) -> Tensor:
+    """`(B, azimuths)` values on one grid, interpolated to another that starts where it does."""
+    last = values.shape[-1] - 1
+    places = torch.arange(fine.size, dtype=values.dtype, device=values.device)
+    places = (places * (fine.step / coarse.step)).clamp_max(last)
+    below = places.long()
+    return torch.lerp(values[:, below], values[:, (below + 1).clamp_max(last)], places - below)

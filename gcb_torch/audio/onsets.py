@@ -1,0 +1,128 @@
+"""The onsets of sound, which reach the array by the direct path before any echo does."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from .._utils.tensors import full_precision, squared_magnitude
+
+# Chosen on the tuning rooms of benchmarks/rooms.py. Frames are 8 ms apart by default.
+PAST_FRAMES, PAST_DECAY = 12, 0.85
+ONSET_RISE = 1.2
+SMOOTHING_BINS = 5
+SEGMENT_FRAMES = 32
+KEPT_SEGMENTS = 20
+# A bin needs this many times the power that the window may have leaked into it from others.
+LEAKAGE_MARGIN, LEAKAGE_BINS = 10.0, 24
+
+
+@dataclass(frozen=True)
+class SoundSummary:
+    """What `AudioGCB` needs of a recording. Its size does not grow beyond a few seconds of sound.
+
+    Attributes:
+        covariance: `(..., F, N, N)` each bin's sample covariance.
+        onsets: `(..., S, F, N, N)` for each bin, covariances of the S short segments in which its
+            sound rose the most. Their traces are weights, with no unit.
+        amplitude: `(..., F)` the mean length of the frames' vectors. Beside the covariance's trace,
+            their mean square, it tells steady sound from bursts.
+        num_frames: how many frames the covariance is the mean of.
+    """
+
+    covariance: Tensor
+    onsets: Tensor
+    amplitude: Tensor
+    num_frames: int
+
+
+def above_leakage(power: Tensor) -> Tensor:
+    """Which of the `(..., F, T)` powers are their bins' own.
+
+    What leaks from a loud bin into an empty one has the phases of another frequency, and so points
+    the wrong way. At d bins, a Hann window's leakage is at most 1 / (π d (d² − 1))² of the power.
+    """
+    power = power.detach()
+    leaked = (
+        power.amax(-2, keepdim=True).expand_as(power) / (math.pi * LEAKAGE_BINS**3) ** 2
+    ).contiguous()
+    for distance in range(2, min(LEAKAGE_BINS, power.shape[-2])):
+        share = 1 / (math.pi * distance * (distance**2 - 1)) ** 2
+        leaked[..., distance:, :].add_(power[..., :-distance, :], alpha=share)
+        leaked[..., :-distance, :].add_(power[..., distance:, :], alpha=share)
+    return power > LEAKAGE_MARGIN * leaked
+
+
+def summarize_frames(frames: Tensor, history: Tensor | None) -> tuple[SoundSummary, Tensor]:
+    """The summary of `(..., F, N, T)` frames, and the levels that the next stretch looks back on.
+
+    Sound that has just risen came by the direct path: its echoes have not yet arrived. Each frame
+    counts by how far it stands above the recent past and by how well its neighbouring bins agree
+    on a direction, and not by its loudness, so that a quiet talker is heard beside a loud one.
+    """
+    rounding = torch.finfo(frames.real.dtype)
+    floor = rounding.tiny / rounding.eps
+    power = squared_magnitude(frames).sum(-2)
+    level = _smooth(power, SMOOTHING_BINS)
+    if history is None:
+        history = level[..., :1].expand(*level.shape[:-1], PAST_FRAMES)
+    levels = torch.cat([history, level], dim=-1)
+    decay = PAST_DECAY ** torch.arange(PAST_FRAMES, device=level.device).flip(0).to(level.dtype)
+    past = (levels[..., :-1].unfold(-1, PAST_FRAMES, 1) * (decay / decay.sum())).sum(-1)
+    rise = (level - ONSET_RISE * past).clamp_min(0) / level.clamp_min(floor)
+
+    units = frames * (power.clamp_min(floor).rsqrt() * (power > floor)).unsqueeze(-2)
+    weights = rise * _agreement(units).square() * above_leakage(power)
+    onsets = outer_sum(_segments(units * weights.unsqueeze(-2)), _segments(units))
+    count = frames.shape[-1]
+    summary = SoundSummary(
+        outer_sum(frames, frames) / count,
+        _strongest(onsets),
+        power.clamp_min(floor).sqrt().mean(-1),
+        count,
+    )
+    return summary, levels[..., -PAST_FRAMES:]
+
+
+def merge_summaries(first: SoundSummary, second: SoundSummary) -> SoundSummary:
+    count = first.num_frames + second.num_frames
+    share = second.num_frames / count
+    return SoundSummary(
+        first.covariance + share * (second.covariance - first.covariance),
+        _strongest(torch.cat([first.onsets, second.onsets], dim=-4)),
+        first.amplitude + share * (second.amplitude - first.amplitude),
+        count,
+    )
+
+
+def outer_sum(left: Tensor, right: Tensor) -> Tensor:
+    with full_precision(left.device):
+        return left @ right.mH
+
+
+def _smooth(values: Tensor, width: int) -> Tensor:
+    """The sum of `(..., F, T)` values over `width` neighbouring bins."""
+    return nn.functional.pad(values, (0, 0, width // 2, width // 2)).unfold(-2, width, 1).sum(-1)
+
+
+def _agreement(units: Tensor) -> Tensor:
+    """`(..., F, T)` cos² between unit vectors two bins apart, where the window leaks little."""
+    if units.shape[-3] < 3:
+        return torch.ones_like(units.real[..., 0, :])
+    overlap = torch.linalg.vecdot(units[..., 2:, :, :], units[..., :-2, :, :], dim=-2)
+    return _smooth(nn.functional.pad(squared_magnitude(overlap), (0, 0, 1, 1)), 3) / 3
+
+
+def _segments(frames: Tensor) -> Tensor:
+    """`(..., S, F, N, SEGMENT_FRAMES)` from `(..., F, N, T)`, with zeros to fill the last."""
+    padded = nn.functional.pad(frames, (0, -frames.shape[-1] % SEGMENT_FRAMES))
+    return padded.unflatten(-1, (-1, SEGMENT_FRAMES)).movedim(-2, -4)
+
+
+def _strongest(onsets: Tensor) -> Tensor:
+    """Each bin's KEPT_SEGMENTS weightiest of the `(..., S, F, N, N)` onsets."""
+    if onsets.shape[-4] <= KEPT_SEGMENTS:
+        return onsets
+    kept = onsets.diagonal(dim1=-2, dim2=-1).real.sum(-1).topk(KEPT_SEGMENTS, dim=-2).indices
+    return onsets.take_along_dim(kept[..., None, None], dim=-4)

@@ -1,0 +1,5 @@
+"""The base classes of the estimators."""
+
+from .estimator import Estimator
+
+__all__ = ["Estimator"]

@@ -1,0 +1,181 @@
+"""What all estimators share: checks, batching, refinement and the result."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor, nn
+from torch.utils import _pytree as pytree
+
+from ..._utils.tensors import TensorLike, as_tensor, full_precision
+from ...covariance import as_covariance
+from ...estimate import Estimate
+from ...geometry.arrays import SensorArray
+from ...geometry.grids import Grid
+from ...kernels import runtime
+from ...refinement.base import Refinement
+from ...search.observation import Observation, check_num_sources, chunk_size, observe, widened
+from ...search.sources import Peaks, peaks_of, sources_at, to_estimate
+from ...search.tables import SearchSpace
+
+Result = TypeVar("Result")
+
+
+class Estimator(nn.Module):
+    """The base of all direction estimators. A new method supplies `scan`.
+
+    Args:
+        array: the sensors.
+        num_sources: K, with 1 ≤ K < N.
+        grid: the directions to search; by default, those that the array can tell apart.
+        refine: a module that moves the peaks off the grid.
+        backend: `"numba"` works in compiled CPU kernels, `"torch"` runs anywhere, and `"auto"`
+            takes the kernels where it can. Gradients flow in all.
+    """
+
+    #: Whether the method takes the `(..., F, N, N)` covariances of a wideband array.
+    wideband: bool = False
+    #: Whether the spectrum is a power, which scales with the covariance.
+    spectrum_is_power: bool = True
+
+    def __init__(
+        self,
+        array: SensorArray,
+        num_sources: int,
+        *,
+        grid: Grid | None = None,
+        refine: Refinement | None = None,
+        backend: str = "auto",
+    ) -> None:
+        super().__init__()
+        self._space = SearchSpace(array, grid)
+        self.array, self.grid = array, self._space.grid
+        self.num_sources = check_num_sources(num_sources, array.num_sensors, self.grid.size)
+        if array.num_bins and not self.wideband:
+            raise ValueError(
+                f"{type(self).__name__} is a narrowband method, but the array has "
+                f"{array.num_bins} wavelengths: use GCB, Bartlett, Capon or MUSIC"
+            )
+        if refine is not None and not isinstance(refine, Refinement):
+            raise TypeError(
+                f"refine must be a module such as LikelihoodRefinement(), got {refine!r}"
+            )
+        self.refine, self.backend = refine, runtime.check_backend(backend)
+        self.weighting: nn.Module | None = None
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # The tables were made from these, and a saved model would be rebuilt from the new ones.
+        if name in ("array", "grid") and hasattr(self, name):
+            raise AttributeError(f"an estimator's {name} is fixed: build a new estimator")
+        if name == "weighting" and not (value is None or callable(value)):
+            raise TypeError(
+                f"weighting must be a module, got {type(value).__name__}: "
+                "pass DiagonalWeighting(N), or DiagonalWeighting.known(gains)"
+            )
+        super().__setattr__(name, value)
+
+    def forward(self, covariance: TensorLike, num_sources: TensorLike | None = None) -> Estimate:
+        """Find the sources.
+
+        Args:
+            covariance: `(..., N, N)`, or `(..., F, N, N)` for a wideband array.
+            num_sources: `(...)` each item's own count, from 0 to K, as `count_sources` gives it.
+                The places beyond an item's count are not found.
+        """
+        return self._map(self._estimate, covariance, num_sources)
+
+    def spectrum(self, covariance: TensorLike, num_sources: TensorLike | None = None) -> Tensor:
+        """The `(..., *grid.shape)` spectrum whose peaks are the answer; 0 for a bad item."""
+        return self._map(self._spectrum, covariance, num_sources)
+
+    def scan(self, observation: Observation) -> tuple[Tensor, Tensor | None]:
+        """The method itself: a `(B, M)` spectrum, nowhere negative, and any `(B,)` status."""
+        raise NotImplementedError
+
+    def extra_repr(self) -> str:
+        return f"num_sources={self.num_sources}, grid={self.grid}"
+
+    def _compiled(self, covariance: Tensor) -> bool:
+        return runtime.usable(self.backend, covariance)
+
+    def _kernel_suffices(self, covariance: Tensor) -> bool:
+        """Whether a kernel may take the input as it came, with no step in PyTorch."""
+        followed = self.array.learnable or (covariance.requires_grad and torch.is_grad_enabled())
+        return not (followed or self.array.num_bins) and self._compiled(covariance)
+
+    def _search(self, observation: Observation, radius: int) -> Peaks:
+        """The peaks, with the spectrum within `radius` steps of each."""
+        with torch.set_grad_enabled(torch.is_grad_enabled() and radius > 0):
+            spectrum, status = self.scan(observation)
+        return replace(peaks_of(spectrum, observation, radius), status=status)
+
+    def _estimate(self, observation: Observation) -> Estimate:
+        return self._finish(
+            observation, self._search(observation, self.refine.radius if self.refine else 0)
+        )
+
+    def _finish(self, observation: Observation, peaks: Peaks) -> Estimate:
+        if self.refine is None:
+            sources = sources_at(observation, peaks.indices)
+        elif self.refine.precise:
+            sources = self.refine(widened(observation, self._space), peaks)
+        else:
+            sources = self.refine(observation, peaks)
+        return to_estimate(observation, sources, peaks.status)
+
+    def _spectrum(self, observation: Observation) -> Tensor:
+        unit = observation.scale.sum(-1) if self.spectrum_is_power else observation.status == 0
+        spectrum = self.scan(observation)[0].clamp_min(0) * unit.unsqueeze(-1)
+        return spectrum.unflatten(-1, self.grid.shape)
+
+    def _map(
+        self,
+        work: Callable[[Observation], Result],
+        covariance: TensorLike,
+        num_sources: TensorLike | None,
+    ) -> Result:
+        """Do the work chunk by chunk, and give each tensor of its result the input's batch axes."""
+        matrices = as_covariance(covariance, self.array.num_sensors, self.array.num_bins)
+        batch = matrices.shape[: -3 if self.array.num_bins else -2]
+        matrices = matrices.reshape(-1, self.array.num_bins or 1, *matrices.shape[-2:])
+        counts = self._counts(num_sources, batch, matrices.device)
+        with full_precision(matrices.device):
+            parts = [work(observation) for observation in self._observe(matrices, counts)]
+
+        def join(*tensors: Tensor) -> Tensor:
+            whole = torch.cat(tensors) if len(tensors) > 1 else tensors[0]
+            return whole.reshape((*batch, *whole.shape[1:]))
+
+        return pytree.tree_map(join, *parts)
+
+    def _observe(self, matrices: Tensor, counts: Tensor | None) -> Iterator[Observation]:
+        tables = self._space.tables(matrices)
+        if torch.compiler.is_compiling():
+            yield observe(matrices, tables, self.num_sources, counts, self.weighting)
+            return
+        compiled = not self.array.num_bins and self._compiled(matrices)
+        size = chunk_size(matrices, self.grid.size)
+        for start in range(0, max(len(matrices), 1), size):
+            part = slice(start, start + size)
+            some = None if counts is None else counts[part]
+            yield observe(matrices[part], tables, self.num_sources, some, self.weighting, compiled)
+
+    def _counts(
+        self, num_sources: TensorLike | None, batch: torch.Size, device: torch.device
+    ) -> Tensor | None:
+        if num_sources is None:
+            return None
+        if isinstance(num_sources, int) and not 0 <= num_sources <= self.num_sources:
+            raise ValueError(
+                f"num_sources must be from 0 to the estimator's {self.num_sources}, got "
+                f"{num_sources}: build the estimator for the largest count"
+            )
+        counts = as_tensor(num_sources, "num_sources")
+        if counts.is_floating_point() or counts.is_complex():
+            raise TypeError(f"num_sources must hold integers, got {counts.dtype}")
+        if counts.ndim and counts.shape != batch:
+            raise ValueError(
+                f"num_sources must have the batch's shape {tuple(batch)}, got {tuple(counts.shape)}"
+            )
+        return counts.to(device, torch.int64).expand(batch).reshape(-1)

@@ -1,0 +1,74 @@
+"""What Bartlett, Capon and MUSIC share: a spectrum that is one quadratic form or its reciprocal."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+from torch.utils import _pytree as pytree
+
+from ... import kernels
+from ..._utils.tensors import TensorLike
+from ...covariance import as_covariance
+from ...estimate import Estimate, Status
+from ...kernels.linalg import MAX_KERNEL_SIZE
+from ...search.hermitian import trace
+from ...search.observation import CPU_CHUNK, Observation
+from ...search.sources import Peaks
+from ...search.tables import Tables
+from .estimator import Estimator
+
+
+class SpectralEstimator(Estimator):
+    """The base of the methods whose spectrum is aᴴ R a, or 1 / aᴴ H a for a matrix H made from R.
+
+    The arguments are those of `Estimator`.
+    """
+
+    wideband = True
+
+    def forward(self, covariance: TensorLike, num_sources: TensorLike | None = None) -> Estimate:
+        array, sensors = self.array, self.array.num_sensors
+        matrices = as_covariance(covariance, sensors, array.num_bins)
+        plain = self.refine is None and num_sources is None and sensors <= MAX_KERNEL_SIZE
+        if not (plain and self._kernel_suffices(matrices)):
+            return super().forward(matrices, num_sources)
+        # The kernels screen and scale for themselves, so nothing is left for PyTorch to do.
+        tables, batch = self._space.tables(matrices), matrices.shape[:-2]
+        parts = [
+            self._compiled_search(part, torch.full((len(part),), self.num_sources), tables)[0]
+            for part in matrices.reshape(-1, sensors, sensors).split(CPU_CHUNK // sensors**2)
+        ]
+        whole = pytree.tree_map(lambda *some: torch.cat(some), *parts) if parts[1:] else parts[0]
+        return Estimate(*(f.reshape(batch + f.shape[1:]) for f in vars(whole).values()))
+
+    forward.__doc__ = Estimator.forward.__doc__
+
+    def _nulling(self, covariance: Tensor, counts: Tensor) -> tuple[Tensor | None, Tensor | None]:
+        """H, if the method has one, and the `(...)` mask of where it exists, if it may not."""
+        return None, None
+
+    def _search(self, observation: Observation, radius: int) -> Peaks:
+        if radius or not observation.compiled or self.array.learnable:
+            return super()._search(observation, radius)
+        covariance = observation.covariance.detach()[:, 0]
+        estimate, peaks = self._compiled_search(covariance, observation.counts, observation.tables)
+        # A refinement may yet find the sources that had no peak.
+        return Peaks(peaks, status=estimate.status * (estimate.status == Status.NEEDS_LOADING))
+
+    def _compiled_search(
+        self, covariance: Tensor, counts: Tensor, tables: Tables
+    ) -> tuple[Estimate, Tensor]:
+        nulling, exists = self._nulling(covariance, counts)
+        search = kernels.spectrum.search
+        if exists is None or exists.all():
+            return search(covariance, nulling, counts, tables, self.num_sources)
+        estimate, peaks = search(covariance, nulling, counts * exists, tables, self.num_sources)
+        singular = ~exists & (estimate.status == Status.OK)
+        status = estimate.status.masked_fill(singular, Status.NEEDS_LOADING.value)
+        return replace(estimate, status=status), peaks
+
+
+def null_spectrum(nulling: Tensor, observation: Observation) -> Tensor:
+    """`(B, F, M)` aᴴ H a, kept above its own rounding error, which at a source may exceed it."""
+    floor = trace(nulling.detach()) * torch.finfo(nulling.dtype).eps
+    return observation.tables.manifold.form(nulling).clamp_min_(floor.unsqueeze(-1))

@@ -1,0 +1,1 @@
+"""Methods that fit a power to each grid point by iteration: IAA, SPICE, SBL and CGDP."""

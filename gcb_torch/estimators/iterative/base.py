@@ -1,0 +1,109 @@
+"""What IAA, SPICE, SBL and CGDP share: the start, the loop and the rule that stops it."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ... import kernels
+from ..._utils.tensors import whole_number
+from ...estimate import Status
+from ...geometry.arrays import SensorArray
+from ...geometry.grids import Grid
+from ...refinement.base import Refinement
+from ...search.forms import LineManifold
+from ...search.hermitian import hermitian_part
+from ...search.iteration import iterate
+from ...search.observation import Observation, widened
+from ...search.peaks import FLAT_ROUNDINGS
+from ..base.estimator import Estimator
+from .model import LEAST_POWER, Fit, is_compiled, least_noise
+
+
+class FittingEstimator(Estimator):
+    """The base of the iterative methods, whose spectrum is γ. Each supplies `start` and `step`.
+
+    At a source the quadratic forms are smaller than elsewhere by the scene's whole dynamic range,
+    and their errors feed back, so the steps run in double precision wherever the device has it.
+
+    Args:
+        max_iterations: an item that needs more steps gets `Status.NOT_CONVERGED`, with the peaks
+            of its last step.
+        tolerance: an item stops once a step changes γ by this fraction, in the 1-norm.
+        backend: as for `GCB`.
+
+    The other arguments are those of `Estimator`.
+    """
+
+    def __init__(
+        self,
+        array: SensorArray,
+        num_sources: int,
+        *,
+        grid: Grid | None = None,
+        refine: Refinement | None = None,
+        max_iterations: int = 1000,
+        tolerance: float = 1e-3,
+        backend: str = "auto",
+    ) -> None:
+        super().__init__(array, num_sources, grid=grid, refine=refine, backend=backend)
+        self.max_iterations = whole_number(max_iterations, "max_iterations")
+        if not 0 <= tolerance < math.inf:
+            raise ValueError(f"tolerance must be finite and at least 0, got {tolerance}")
+        self.tolerance = float(tolerance)
+
+    def start(self, bartlett: Fit, observation: Observation) -> Fit:
+        """The first state, from one that holds the Bartlett spectrum and no noise."""
+        raise NotImplementedError
+
+    def step(self, fit: Fit, observation: Observation) -> Fit:
+        """The next state."""
+        raise NotImplementedError
+
+    def scan(self, observation: Observation) -> tuple[Tensor, Tensor]:
+        fit, status = self._fit(widened(observation, self._space))
+        return fit.powers[:, 0].to(observation.scale.dtype), status
+
+    def extra_repr(self) -> str:
+        limits = f"max_iterations={self.max_iterations}, tolerance={self.tolerance:g}"
+        return f"{super().extra_repr()}, {limits}"
+
+    def _fit(self, observation: Observation) -> tuple[Fit, Tensor]:
+        """The last state and the `(B,)` status, for an observation that has been widened."""
+        covariance = hermitian_part(observation.covariance)
+        manifold = observation.tables.manifold
+        powers = manifold.expand(manifold.form_at_nodes(covariance) / self.array.num_sensors**2)
+        powers = powers.clamp_min_(LEAST_POWER)
+        # On a flat spectrum, the steps would only grow peaks from the grid's own unevenness.
+        flatness = 1 + FLAT_ROUNDINGS * torch.finfo(observation.scale.dtype).eps
+        flat = powers.amax((1, 2)) <= powers.amin((1, 2)) * flatness
+
+        zeros = powers.new_zeros(len(powers), 1)
+        first = self.start(Fit(covariance, powers, zeros, powers[..., :0], zeros), observation)
+        on_line = isinstance(manifold, LineManifold) and is_compiled(observation)
+        last, converged = (self._loop_on_line if on_line else self._loop)(first, flat, observation)
+        return last, (~converged & (observation.counts > 0)) * Status.NOT_CONVERGED.value
+
+    def _loop(self, first: Fit, done: Tensor, observation: Observation) -> tuple[Fit, Tensor]:
+        def advance(fit: Fit) -> tuple[Fit, Tensor]:
+            following = self.step(fit, observation)
+            with torch.no_grad():
+                change = (following.powers - fit.powers).abs_().sum((1, 2))
+                return following, change <= self.tolerance * following.powers.sum((1, 2))
+
+        return iterate(advance, first, done, self.max_iterations)
+
+    def _loop_on_line(
+        self, first: Fit, done: Tensor, observation: Observation
+    ) -> tuple[Fit, Tensor]:
+        kernel = kernels.iterative
+        name, constant, shape = self._rule()
+        floors = LEAST_POWER, least_noise(first.powers.dtype)
+        limits = self.num_sources, self.max_iterations, float(self.tolerance)
+        settings = kernel.Settings(kernel.RULES[name], constant, shape, *floors, *limits)
+        powers, noise, converged = kernel.iterate(first, done, observation.tables, settings)
+        return first._replace(powers=powers, noise=noise), converged
+
+    def _rule(self) -> tuple[str, float, float]:
+        """The name of `step` in the compiled kernel, with its `constant` and `shape` there."""
+        raise NotImplementedError

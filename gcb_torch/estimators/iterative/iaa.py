@@ -1,0 +1,64 @@
+"""The iterative adaptive approach."""
+
+import torch
+
+from ...geometry.arrays import SensorArray
+from ...geometry.grids import Grid
+from ...refinement.base import Refinement
+from ...search.hermitian import loaded
+from ...search.observation import Observation
+from .base import FittingEstimator
+from .model import Fit, respond
+
+# A grid stands for white noise if no eigenvalue of A Aᴴ / M is under this. A ULA's least is 2 / π.
+FULL_COVERAGE = 0.5
+
+
+class IAA(FittingEstimator):
+    """IAA (Yardibi et al., 2010): γ ← q / s², from the Bartlett spectrum.
+
+    It works with coherent sources and with one snapshot. Its model has no noise term, because the
+    grid's own steering vectors stand for the noise. Where they cannot, as on a sector or with
+    closely spaced sensors, white noise at the spectrum's lowest level makes up the difference.
+
+    The arguments are those of `FittingEstimator`.
+    """
+
+    def __init__(
+        self,
+        array: SensorArray,
+        num_sources: int,
+        *,
+        grid: Grid | None = None,
+        refine: Refinement | None = None,
+        max_iterations: int = 50,
+        tolerance: float = 1e-2,
+        backend: str = "auto",
+    ) -> None:
+        super().__init__(
+            array,
+            num_sources,
+            grid=grid,
+            refine=refine,
+            max_iterations=max_iterations,
+            tolerance=tolerance,
+            backend=backend,
+        )
+        with torch.no_grad():
+            like = torch.zeros((), dtype=torch.complex128)
+            steering = self._space.tables(like).manifold.steering[0]
+            coverage = float(torch.linalg.eigvalsh(steering.mH @ steering)[0])
+        self._shortfall = max(FULL_COVERAGE * self.grid.size - coverage, 0.0)
+
+    def start(self, bartlett: Fit, observation: Observation) -> Fit:
+        # Rounding leaves a singular R with negative eigenvalues, which no Σ could settle on.
+        rounding = torch.finfo(observation.scale.dtype).eps * self.array.num_sensors**0.5
+        return bartlett._replace(covariance=loaded(bartlett.covariance, bartlett.noise + rounding))
+
+    def step(self, fit: Fit, observation: Observation) -> Fit:
+        fit = fit._replace(noise=self._shortfall * fit.powers.amin(-1))
+        response = respond(fit, observation)
+        return fit.moved_to(response.output() / response.gain().square(), response.noise)
+
+    def _rule(self) -> tuple[str, float, float]:
+        return "IAA", self._shortfall, 0.0

@@ -1,0 +1,111 @@
+"""The model Σ = A diag(γ) Aᴴ + σ²I that the iterative methods fit to the covariance R.
+
+Each of their steps needs the same two quadratic forms: the gain s = aᴴ Σ⁻¹ a, and the output
+q = aᴴ Σ⁻¹ R Σ⁻¹ a. Tensors keep the core's bin axis, with one bin.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ... import kernels
+from ...kernels.linalg import suits_kernels
+from ...search.forms import Manifold
+from ...search.hermitian import inverse_root, loaded, trace
+from ...search.observation import Observation
+from ...search.peaks import highest_peaks
+from ...search.sources import fit_powers
+
+# Powers and forms stay above this: 0 has no way back, and no square root with a finite gradient.
+LEAST_POWER = 1e-18
+
+
+class Fit(NamedTuple):
+    """The state of an iteration.
+
+    Attributes:
+        covariance: `(B, 1, N, N)` R.
+        powers: `(B, 1, M)` γ.
+        noise: `(B, 1)` σ².
+        point_terms: `(B, 1, M)` what else a method keeps for each grid point, or `(B, 1, 0)`.
+        item_term: `(B, 1)` what else it keeps for each item.
+    """
+
+    covariance: Tensor
+    powers: Tensor
+    noise: Tensor
+    point_terms: Tensor
+    item_term: Tensor
+
+    def moved_to(self, powers: Tensor, noise: Tensor) -> "Fit":
+        """The state with new powers."""
+        return self._replace(powers=powers.clamp_min(LEAST_POWER), noise=noise)
+
+
+@dataclass(frozen=True)
+class Response:
+    """How a model meets the data.
+
+    Attributes:
+        inverse: `(B, 1, N, N)` Σ⁻¹.
+        whitened: `(B, 1, N, N)` Σ⁻¹ R Σ⁻¹.
+        noise: `(B, 1)` the σ² that Σ was given.
+    """
+
+    manifold: Manifold
+    inverse: Tensor
+    whitened: Tensor
+    noise: Tensor
+
+    def gain(self) -> Tensor:
+        """`(B, 1, M)` s."""
+        return self.manifold.form(self.inverse).clamp_min_(LEAST_POWER)
+
+    def output(self) -> Tensor:
+        """`(B, 1, M)` q."""
+        return self.manifold.form(self.whitened).clamp_min_(LEAST_POWER)
+
+    def noise_output(self) -> Tensor:
+        """`(B, 1)` t = tr(Σ⁻¹ R Σ⁻¹)."""
+        return trace(self.whitened).clamp_min(LEAST_POWER)
+
+
+def least_noise(dtype: torch.dtype) -> float:
+    """The least σ², over the sources' power. Σ⁻¹ R Σ⁻¹ divides R's rounding by its square."""
+    return math.sqrt(torch.finfo(dtype).eps)
+
+
+def model_of(fit: Fit, manifold: Manifold) -> tuple[Tensor, Tensor]:
+    """`(B, 1, N, N)` Σ, and its `(B, 1)` σ², which is always enough to invert it."""
+    signal = manifold.synthesize(fit.powers)
+    noise = fit.noise.maximum(least_noise(signal.dtype) * signal[..., 0, 0].real)
+    return loaded(signal, noise), noise
+
+
+def is_compiled(observation: Observation) -> bool:
+    """Whether the CPU kernels are to do the algebra."""
+    suitable = observation.compiled and suits_kernels(observation.covariance)
+    return suitable and not observation.needs_gradient
+
+
+def respond(fit: Fit, observation: Observation) -> Response:
+    """The response of a fit's model. Of the observation, it takes the tables and the back end."""
+    manifold = observation.tables.manifold
+    model, noise = model_of(fit, manifold)
+    if is_compiled(observation):
+        inverse, whitened = kernels.cholesky.whiten(model, fit.covariance)
+    else:
+        # In this order, rounding errors grow as the condition number, and not as its square.
+        root, _ = inverse_root(model)
+        inverse, whitened = root.mH @ root, root.mH @ (root @ fit.covariance @ root.mH) @ root
+    return Response(manifold, inverse, whitened, noise)
+
+
+def residual_noise(fit: Fit, counts: Tensor, observation: Observation) -> Tensor:
+    """`(B, 1)` tr(P⊥ R) / (N − K): what each item's `(B, 1)` highest peaks of γ do not explain."""
+    peaks = highest_peaks(fit.powers[:, 0], observation.tables.topology, observation.num_sources)
+    wanted = torch.arange(observation.num_sources, device=peaks.device) < counts
+    return fit_powers(fit.covariance, observation.steering_at(peaks), wanted & (peaks >= 0))[1]

@@ -1,0 +1,27 @@
+"""Sparse Bayesian learning."""
+
+from ...search.observation import Observation
+from .base import FittingEstimator
+from .model import Fit, residual_noise, respond
+
+
+class SBL(FittingEstimator):
+    """SBL1 (Gerstoft et al., 2016): γ ← γ √(q / s), which raises the likelihood of Σ.
+
+    After each step, σ² is what the K highest peaks of γ leave unexplained, tr(P⊥ R) / (N − K).
+
+    The arguments are those of `FittingEstimator`.
+    """
+
+    def start(self, bartlett: Fit, observation: Observation) -> Fit:
+        counts = observation.counts.unsqueeze(-1).to(bartlett.noise)
+        noise = residual_noise(bartlett, counts, observation)
+        return bartlett._replace(noise=noise, item_term=counts)
+
+    def step(self, fit: Fit, observation: Observation) -> Fit:
+        response = respond(fit, observation)
+        fit = fit.moved_to(fit.powers * (response.output() / response.gain()).sqrt(), fit.noise)
+        return fit._replace(noise=residual_noise(fit, fit.item_term, observation))
+
+    def _rule(self) -> tuple[str, float, float]:
+        return "SBL", 0.0, 0.0

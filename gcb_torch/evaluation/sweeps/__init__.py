@@ -1,0 +1,1 @@
+"""Monte Carlo sweeps: from a config to stored results, CSV and plots."""

@@ -1,0 +1,134 @@
+"""The estimators of a sweep: any class, or a trained model's file."""
+
+import hashlib
+import inspect
+import pkgutil
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..._utils.tensors import as_real
+from ...estimate import Estimate
+from ...estimators.base.estimator import Estimator
+from ...geometry.arrays import SensorArray
+from ...saving import load
+from ...simulation.random_scenes import Trials
+from .parsing import build, check_keys, naming, parse_arguments
+
+#: The name under which the Cramér–Rao bound stands among the estimators.
+BOUND = "CRB"
+
+
+@dataclass(frozen=True)
+class Method:
+    """A named estimator. `identity` holds all that decides its answers."""
+
+    name: str
+    estimator: Callable[..., Any]
+    preprocess: nn.Module | None
+    identity: dict[str, Any]
+
+    def to(self, device: torch.device) -> None:
+        """Move any parameters to the device, and leave training mode."""
+        for part in (self.estimator, self.preprocess):
+            if isinstance(part, nn.Module):
+                part.to(device).eval()
+
+    def __call__(self, covariance: Tensor, counts: Tensor) -> Any:
+        """What the estimator returns. Those of this package are told each trial's count."""
+        if self.preprocess is not None:
+            covariance = self.preprocess(covariance)
+        if isinstance(self.estimator, Estimator) and (counts < self.estimator.num_sources).any():
+            return self.estimator(covariance, counts.clamp_max(self.estimator.num_sources))
+        return self.estimator(covariance)
+
+    @torch.no_grad()
+    def estimate(self, trials: Trials, device: torch.device) -> tuple[Tensor, Tensor]:
+        """The angles found and the `(B,)` mask of trials with a bad status, on the CPU."""
+        with naming(f"estimators.{self.name}"):
+            # A copy, so that an estimator which writes to its input cannot spoil the next one's.
+            result = self(trials.covariance.to(device, copy=True), trials.num_sources)
+            angles = as_real(getattr(result, "angles", result), "its result").cpu()
+            truth = trials.angles
+            if angles.shape[:1] + angles.shape[2:] != truth.shape[:1] + truth.shape[2:] or (
+                angles.ndim < 2
+            ):
+                raise ValueError(
+                    f"expected an Estimate or angles of shape {tuple(truth.shape)}, got "
+                    f"{tuple(angles.shape)}; a scene with elevations needs a SphereGrid, and "
+                    "one without an AzimuthGrid"
+                )
+        if isinstance(result, Estimate):
+            return angles, result.status.cpu() != 0
+        return angles, torch.zeros(len(angles), dtype=torch.bool)
+
+
+def build_method(
+    name: str, entry: Any, array: SensorArray, example: Trials, folder: Path
+) -> Method:
+    """The method of one entry under `estimators`, for trials like the example."""
+    entry = {"class_path": entry} if isinstance(entry, str) else entry
+    with naming(f"estimators.{name}"), torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(0)
+        check_keys(entry, ("class_path", "init_args", "model", "preprocess"))
+        if ("model" in entry) == ("class_path" in entry) or {"model", "init_args"} <= set(entry):
+            raise ValueError("give either 'class_path', with any 'init_args', or 'model'")
+        if "model" in entry:
+            path = Path(entry["model"]).expanduser()
+            path = folder / path if (folder / path).is_file() else path
+            estimator, files = load(path), [path]
+        else:
+            estimator = _construct(entry["class_path"], entry.get("init_args"), array, example)
+            files = []
+        preprocess = None
+        if entry.get("preprocess") is not None:
+            preprocess = build(nn.Module, entry["preprocess"], "preprocess")
+    files += _user_sources(estimator) + _user_sources(preprocess)
+    digests = [hashlib.sha256(file.read_bytes()).hexdigest() for file in files]
+    return Method(name, estimator, preprocess, {**entry, "files": digests})
+
+
+def _construct(class_path: str, given: Any, array: SensorArray, example: Trials) -> Any:
+    """The class's instance, given those of the scene's facts that its constructor asks for."""
+    try:
+        kind = pkgutil.resolve_name(class_path if "." in class_path else f"gcb_torch.{class_path}")
+    except (ImportError, AttributeError, ValueError) as error:
+        raise ValueError(f"cannot import the class_path {class_path!r}: {error}") from error
+    if not (inspect.isclass(kind) and any("__call__" in vars(base) for base in kind.__mro__)):
+        raise ValueError(f"the class_path {class_path!r} must be a class with callable instances")
+    given = {} if given is None else given
+    parameters = inspect.signature(kind).parameters
+    facts: dict[str, Any] = {
+        "array": array,
+        "num_sources": example.powers.shape[-1],
+        "num_snapshots": int(example.num_snapshots[0]),
+    }
+    # A subclass that only passes its arguments on names none of them.
+    implied = ("array", "num_sources") if issubclass(kind, Estimator) else ()
+    open_ended = any(
+        one.kind in (one.VAR_KEYWORD, one.VAR_POSITIONAL) for one in parameters.values()
+    )
+    facts = {
+        key: fact
+        for key, fact in facts.items()
+        if (key in parameters or (open_ended and key in implied)) and key not in given
+    }
+    with naming("init_args"):
+        arguments = parse_arguments(kind, given, frozenset(facts))
+    return kind(**facts, **arguments)
+
+
+def _user_sources(part: Any) -> list[Path]:
+    """The files that define the user's own classes in a method, whose results an edit outdates."""
+    objects = part.modules() if isinstance(part, nn.Module) else [part]
+    modules = {inspect.getmodule(base) for one in objects for base in type(one).__mro__}
+    files = [
+        getattr(module, "__file__", None)
+        for module in modules
+        if module and module.__name__.split(".")[0] not in ("gcb_torch", "torch")
+    ]
+    return sorted(Path(file) for file in files if file and Path(file).is_file())

@@ -1,0 +1,1 @@
+"""Sensor arrays and their responses, grids, and angles."""

@@ -1,0 +1,47 @@
+"""Directions in degrees: their shapes, their unit vectors, and wrapping their azimuths."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._utils.tensors import TensorLike, as_real
+
+
+def stack_angles(angles: TensorLike, elevation: TensorLike | None) -> Tensor:
+    """`(..., K, D)` directions from azimuths (D = 1), or azimuths and elevations (D = 2)."""
+    azimuth = torch.atleast_1d(as_real(angles, "angles"))
+    if elevation is None:
+        return azimuth.unsqueeze(-1)
+    height = as_real(elevation, "elevation").to(azimuth)
+    return torch.stack(torch.broadcast_tensors(azimuth, height), dim=-1)
+
+
+def unit_vectors(directions: Tensor) -> Tensor:
+    """`(..., 3)` unit vectors of `(..., D)` directions in degrees."""
+    radians = directions * (math.pi / 180)
+    azimuth = radians[..., 0]
+    if directions.shape[-1] == 1:
+        return torch.stack([azimuth.cos(), azimuth.sin(), torch.zeros_like(azimuth)], dim=-1)
+    level, height = radians[..., 1].cos(), radians[..., 1].sin()
+    return torch.stack([azimuth.cos() * level, azimuth.sin() * level, height], dim=-1)
+
+
+def wrap_azimuth(azimuth: Tensor) -> Tensor:
+    """The same azimuths in (−180, 180]; those already there keep every digit."""
+    return azimuth - 360 * torch.ceil((azimuth.detach() - 180) / 360)
+
+
+def wrap_directions(directions: Tensor) -> Tensor:
+    """The same `(..., D)` directions, with their azimuths in (−180, 180]."""
+    return torch.cat([wrap_azimuth(directions[..., :1]), directions[..., 1:]], dim=-1)
+
+
+def as_directions(angles: TensorLike, name: str, elevation: bool) -> Tensor:
+    """`(..., K, D)` directions from angles shaped like `Estimate.angles`."""
+    values = torch.atleast_1d(as_real(angles, name))
+    if not elevation:
+        return values.unsqueeze(-1)
+    if values.ndim < 2 or values.shape[-1] != 2:
+        raise ValueError(f"with elevation, {name} must be (..., K, 2), got {tuple(values.shape)}")
+    return values

@@ -1,0 +1,160 @@
+"""Sensor arrays and their steering vectors."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from .._utils.tensors import TensorLike, as_real, positive_number, whole_number, widest_real
+from .angles import stack_angles, unit_vectors
+
+MAX_SENSORS = 8192
+
+
+class SensorArray(nn.Module):
+    """An array of any geometry.
+
+    A sensor at p answers a source in unit direction u with exp(+j 2π p·u / λ).
+
+    Args:
+        positions: `(N, 2)` or `(N, 3)`, in the unit of `wavelength`. An `nn.Parameter`, or any
+            tensor that requires a gradient, stays live and receives gradients. Anything else is
+            copied in float64, where no cast of the module can round it.
+        wavelength: a number, or `(F,)` for an array that takes wideband covariances.
+    """
+
+    def __init__(self, positions: TensorLike, wavelength: TensorLike = 1.0) -> None:
+        super().__init__()
+        points = as_real(positions, "positions")
+        if points.ndim != 2 or points.shape[1] not in (2, 3) or len(points) < 2:
+            raise ValueError(
+                f"positions must be (N, 2) or (N, 3) with N of at least 2, got "
+                f"{tuple(points.shape)}: put each sensor in a row"
+            )
+        _check_size(len(points))
+        if not points.isfinite().all():
+            raise ValueError("positions must be finite, got NaN or Inf")
+        if (points == points[0]).all():
+            raise ValueError("positions must not all be one point: such an array has no direction")
+        lengths = as_real(wavelength, "wavelength").detach().to("cpu", torch.float64, copy=True)
+        if lengths.ndim > 1 or lengths.numel() == 0:
+            raise ValueError(f"wavelength must be a number or (F,), got {tuple(lengths.shape)}")
+        if not (lengths.isfinite() & (lengths > 0)).all():
+            raise ValueError("wavelength must be positive and finite: leave out the bin at 0 Hz")
+
+        self.learnable = isinstance(points, nn.Parameter) or points.requires_grad
+        self.positions = points if self.learnable else points.to("cpu", torch.float64, copy=True)
+        if not self.learnable and points.dtype == torch.float32:
+            self.positions = _straightened(self.positions)
+        self.wavelength = lengths
+        self.num_sensors = len(points)
+        self.num_bins = len(lengths) if lengths.ndim else None
+
+    def steering(self, angles: TensorLike, elevation: TensorLike | None = None) -> Tensor:
+        """Steering vectors, on the device and in the precision of `angles`.
+
+        Args:
+            angles: `(..., K)` azimuths in degrees. For an estimate on a `SphereGrid`, pass
+                `*estimate.angles.unbind(-1)`.
+            elevation: `(..., K)` elevations in degrees; 0 if left out.
+
+        Returns:
+            `(..., N, K)`, or `(..., F, N, K)` for a wideband array.
+        """
+        directions = stack_angles(angles, elevation)
+        real = widest_real(directions.device)
+        rows = steer(self.phase_positions().to(directions.device, real), directions.to(real))
+        steering = rows.mT.to(directions.dtype.to_complex())
+        return steering if self.num_bins else steering.squeeze(-3)
+
+    def phase_positions(self) -> Tensor:
+        """`(F, N, 3)` positions in radians, 2π p / λ, with F = 1 for a narrowband array."""
+        points = self.positions.to(widest_real(self.positions.device))
+        points = nn.functional.pad(points, (0, 3 - points.shape[1]))
+        return points * (2 * math.pi / self.wavelength.to(points).reshape(-1, 1, 1))
+
+    def is_uniform_line(self) -> bool:
+        """Whether the sensors are fixed, in order and evenly spaced on a line."""
+        if self.learnable:
+            return False
+        steps = self.positions.diff(dim=0)
+        return bool((steps - steps.mean(0)).abs().max() <= 1e-9 * steps.abs().max())
+
+    def extra_repr(self) -> str:
+        band = f"{self.num_bins} bins" if self.num_bins else f"wavelength={self.wavelength:g}"
+        return f"{self.num_sensors} sensors, {band}"
+
+
+class ULA(SensorArray):
+    """A uniform linear array of `n` sensors along −y, `spacing` wavelengths apart.
+
+    Azimuth is then the angle θ from broadside, and sensor i answers with exp(−j 2π i d sin θ).
+    """
+
+    def __init__(self, n: int, spacing: float = 0.5) -> None:
+        n, spacing = _check_size(whole_number(n, "n", 2)), positive_number(spacing, "spacing")
+        along = torch.arange(n, dtype=torch.float64) * spacing
+        super().__init__(torch.stack([torch.zeros_like(along), 0 - along], dim=1))
+        self.n, self.spacing = n, spacing
+
+    def extra_repr(self) -> str:
+        return f"{self.n}, spacing={self.spacing:g}"
+
+
+class UCA(SensorArray):
+    """A uniform circular array of `n` sensors in the xy-plane, with `radius` in wavelengths.
+
+    The first sensor is on +x, and the others follow counter-clockwise.
+    """
+
+    def __init__(self, n: int, radius: float) -> None:
+        n, radius = _check_size(whole_number(n, "n", 2)), positive_number(radius, "radius")
+        turn = torch.arange(n, dtype=torch.float64) * (2 * math.pi / n)
+        super().__init__(radius * torch.stack([turn.cos(), turn.sin()], dim=1))
+        self.n, self.radius = n, radius
+
+    def extra_repr(self) -> str:
+        return f"{self.n}, radius={self.radius:g}"
+
+
+class URA(SensorArray):
+    """A uniform rectangular array in the xy-plane, with `spacing` in wavelengths.
+
+    Sensor `row * columns + column` is at x = column · spacing, y = row · spacing.
+    """
+
+    def __init__(self, rows: int, columns: int, spacing: float = 0.5) -> None:
+        rows, columns = whole_number(rows, "rows"), whole_number(columns, "columns")
+        spacing = positive_number(spacing, "spacing")
+        index = torch.arange(_check_size(rows * columns))
+        super().__init__(torch.stack([index % columns, index // columns], dim=1).double() * spacing)
+        self.rows, self.columns, self.spacing = rows, columns, spacing
+
+    def extra_repr(self) -> str:
+        return f"{self.rows}, {self.columns}, spacing={self.spacing:g}"
+
+
+def angular_scale(array: SensorArray) -> float:
+    """The degrees that turn the sensors' phases by one radian RMS: about a third of a beam."""
+    phases = array.phase_positions().detach()
+    return math.degrees(1 / float(phases.var(1, correction=0).sum(-1).mean().sqrt()))
+
+
+def steer(phase_positions: Tensor, directions: Tensor) -> Tensor:
+    """`(..., F, K, N)` steering vectors, as rows, for `(..., K, D)` directions in degrees."""
+    phase = unit_vectors(directions).unsqueeze(-3) @ phase_positions.mT
+    return torch.complex(phase.cos(), phase.sin())
+
+
+def _straightened(points: Tensor) -> Tensor:
+    """An exactly uniform line, if the points are one to within float32's rounding."""
+    along = torch.linspace(0, 1, len(points), dtype=points.dtype).unsqueeze(1)
+    line = torch.lerp(points[0], points[-1], along)
+    rounding = 4 * torch.finfo(torch.float32).eps * points.abs().max()
+    return line if (line - points).abs().max() <= rounding else points
+
+
+def _check_size(num_sensors: int) -> int:
+    if num_sensors > MAX_SENSORS:
+        raise ValueError(f"an array may have at most {MAX_SENSORS} sensors, got {num_sensors}")
+    return num_sensors

@@ -1,0 +1,286 @@
+"""The loops of IAA, SPICE, SBL and CGDP on a uniform line: their `step`s, compiled.
+
+Σ is Toeplitz there, and a quadratic form needs only the sums of a matrix's diagonals. Each lane
+iterates on its own item, and takes the next one as soon as it has converged.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from ..search.forms import LineManifold
+from ..search.tables import Tables
+from . import simd
+from .algebra import fill
+from .cholesky import whiten_pack
+from .fit import project
+from .jit import inner, kernel, step
+from .lanes import conjugate, get, new_pack, plus, put, scaled, sqrt, where
+from .layout import Layout, layout_of
+from .peaks import highest_peaks
+from .runtime import run, to_numpy
+
+IAA, SPICE, SBL, CGDP = range(4)
+RULES = {"IAA": IAA, "SPICE": SPICE, "SBL": SBL, "CGDP": CGDP}
+# Grid points whose powers and table stay in the nearest cache while the lags are summed.
+BLOCK = 32
+
+
+class Settings(NamedTuple):
+    """What all items share.
+
+    Attributes:
+        rule: the method, from `RULES`.
+        constant: IAA's shortfall, or CGDP's number of snapshots.
+        shape: that of CGDP's prior.
+        least_power, least_noise: the floors of `estimators/model.py`.
+    """
+
+    rule: int
+    constant: float
+    shape: float
+    least_power: float
+    least_noise: float
+    num_sources: int
+    max_iterations: int
+    tolerance: float
+
+
+def iterate(fit: Any, done: Tensor, tables: Tables, settings: Settings) -> tuple[Tensor, ...]:
+    """The last powers and noise of a `Fit` in double precision, and the items that converged.
+
+    The fit's own powers may be overwritten.
+    """
+    layout = layout_of(tables)
+    if "lags" not in tables.compiled:
+        assert isinstance(tables.manifold, LineManifold)
+        steps, (points, sensors) = to_numpy(tables.manifold.phase_step[0]), layout.steering.shape
+        steps = steps[: (points + 1) // 2] if layout.mirrored else steps
+        phase = np.outer(steps, np.arange(sensors + sensors % 2))
+        tables.compiled["lags"] = np.stack([np.cos(phase), -np.sin(phase)], axis=-1)
+    table = tables.compiled["lags"]
+    covariance, powers, noise, point_terms, item_terms = (to_numpy(part[:, 0]) for part in fit)
+    noise, converged = noise.copy(), to_numpy(done).copy()
+    state = (covariance, powers, noise, point_terms, item_terms, converged)
+    run(covariance_fitting, len(powers), 32 * table.size, state, table, layout, settings)
+    return tuple(map(torch.from_numpy, (powers[:, None], noise[:, None], converged)))
+
+
+@kernel
+def covariance_fitting(
+    start: int,
+    stop: int,
+    state: tuple[ndarray, ...],
+    table: ndarray,
+    layout: Layout,
+    settings: Settings,
+) -> None:
+    covariance, powers, noise, _, item_terms, converged = state
+    lanes, most = simd.lanes(powers), settings.num_sources
+    size, sensors = layout.steering.shape
+    data, inverse = new_pack(sensors, sensors, powers), new_pack(sensors, sensors, powers)
+    whitened, room = new_pack(sensors, sensors, powers), new_pack(sensors, sensors, powers)
+    # Planes: γ with its next value; and the point terms. The extra point is an absent mirror image.
+    grid = new_pack(2, size + 1, powers)
+    lags = new_pack(1, table.shape[1], powers)
+    # Rows: σ², the item term, the least γ, and the step's relative change.
+    scalars = np.zeros((4, lanes))
+    items, steps = np.full(lanes, -1), np.zeros(lanes, np.int64)
+
+    tiles = (sensors + lanes - 1) // lanes
+    matrices = np.zeros((lanes, tiles, sensors, 2, lanes))
+    vectors, echoes = np.zeros((most, 2, tiles * lanes)), np.zeros((most, 2, tiles * lanes))
+    small, spectrum = np.zeros((2, most, most), np.complex128), np.zeros(size + 6 * lanes)
+    peaks, candidates = np.empty(most, np.int64), np.empty(len(spectrum), np.int64)
+
+    waiting = start
+    while True:
+        busy = False
+        for lane in range(lanes):
+            while items[lane] < 0 and waiting < stop:
+                if not converged[waiting]:
+                    items[lane], steps[lane] = waiting, 0
+                    _enter(data, grid, scalars, lane, state, waiting)
+                    fill(matrices[lane], covariance[waiting], 1.0)
+                waiting += 1
+            busy |= items[lane] >= 0
+        if not busy:
+            return
+
+        _synthesize(lags, grid, table, layout.mirrored)
+        _build_model(inverse, lags, scalars, settings)
+        whiten_pack(inverse, whitened, data, room)
+        _sum_diagonals(inverse)
+        _sum_diagonals(whitened)
+        _propose(grid, inverse, whitened, scalars, table, layout.mirrored, settings)
+        _accept(grid, inverse, whitened, scalars, settings)
+
+        for lane in range(lanes):
+            item = items[lane]
+            if item < 0:
+                continue
+            if settings.rule == SBL:
+                for point in range(size):
+                    spectrum[2 * lanes + point] = grid[0, point, 0, lane]
+                wanted = peaks[: int(item_terms[item])]
+                count = highest_peaks(wanted, vectors, spectrum, layout, candidates)
+                fit = project(small, echoes, matrices[lane], vectors, count, layout.rounding)
+                scalars[0, lane] = max(sensors - fit, 0.0) / (sensors - count)
+            steps[lane] += 1
+            converged[item] = scalars[3, lane] <= settings.tolerance
+            if converged[item] or steps[lane] == settings.max_iterations:
+                for point in range(size):
+                    powers[item, point] = grid[0, point, 0, lane]
+                noise[item], items[lane] = scalars[0, lane], -1
+
+
+@step
+def _enter(
+    data: ndarray, grid: ndarray, scalars: ndarray, lane: int, state: tuple[ndarray, ...], item: int
+) -> None:
+    covariance, powers, noise, point_terms, item_terms, _ = state
+    for row in range(len(data)):
+        for column in range(len(data)):
+            data[row, column, 0, lane] = covariance[item, row, column].real
+            data[row, column, 1, lane] = covariance[item, row, column].imag
+    least = np.inf
+    for point in range(powers.shape[1]):
+        grid[0, point, 0, lane] = powers[item, point]
+        least = min(least, powers[item, point])
+    for point in range(point_terms.shape[1]):
+        grid[1, point, 0, lane] = point_terms[item, point]
+    scalars[0, lane], scalars[1, lane], scalars[2, lane] = noise[item], item_terms[item], least
+
+
+@inner
+def _image(point: int, grid: ndarray, mirrored: bool) -> int:
+    """The point with the opposite phase step, or else the extra one, whose power is 0."""
+    size = grid.shape[1] - 1
+    return size - 1 - point if mirrored and 2 * point + 1 != size else size
+
+
+@step
+def _synthesize(lags: ndarray, grid: ndarray, table: ndarray, mirrored: bool) -> None:
+    """lags = the first row of A diag(γ) Aᴴ, two lags at a time."""
+    zero = simd.zeros(grid)
+    for lag in range(table.shape[1]):
+        put(lags, 0, lag, (zero, zero))
+    for block in range(0, len(table), BLOCK):
+        for lag in range(0, table.shape[1], 2):
+            (real, imag), (next_real, next_imag) = get(lags, 0, lag), get(lags, 0, lag + 1)
+            for point in range(block, min(block + BLOCK, len(table))):
+                here, there = get(grid, 0, point)[0], get(grid, 0, _image(point, grid, mirrored))[0]
+                even, odd = here + there, here - there
+                real += even * table[point, lag, 0]
+                imag += odd * table[point, lag, 1]
+                next_real += even * table[point, lag + 1, 0]
+                next_imag += odd * table[point, lag + 1, 1]
+            put(lags, 0, lag, (real, imag))
+            put(lags, 0, lag + 1, (next_real, next_imag))
+
+
+@step
+def _build_model(model: ndarray, lags: ndarray, scalars: ndarray, settings: Settings) -> None:
+    """Set the lower triangle of Σ, and σ² to what it was given."""
+    noise, power = simd.load(scalars, (0, 0)), get(lags, 0, 0)[0]
+    if settings.rule == IAA:
+        noise = simd.load(scalars, (2, 0)) * settings.constant
+    noise = simd.maximum(noise, power * settings.least_noise)
+    simd.store(scalars, (0, 0), noise)
+    put(lags, 0, 0, (power + noise, simd.zeros(lags)))
+    for row in range(len(model)):
+        for column in range(row + 1):
+            put(model, row, column, conjugate(get(lags, 0, row - column)))
+
+
+@step
+def _sum_diagonals(pack: ndarray) -> None:
+    """Put the coefficients of the matrix's quadratic form in its first row."""
+    for lag in range(len(pack)):
+        total = get(pack, 0, lag)
+        for row in range(1, len(pack) - lag):
+            total = plus(total, get(pack, row, row + lag))
+        put(pack, 0, lag, scaled(total, 2 if lag else 1))
+
+
+@step
+def _propose(
+    grid: ndarray,
+    inverse: ndarray,
+    whitened: ndarray,
+    scalars: ndarray,
+    table: ndarray,
+    mirrored: bool,
+    settings: Settings,
+) -> None:
+    """Find the gain and the output at each point and its mirror image, and from them the next γ."""
+    for point in range(len(table)):
+        gain_even = gain_odd = output_even = output_odd = simd.zeros(grid)
+        for lag in range(len(inverse)):
+            gain, output = get(inverse, 0, lag), get(whitened, 0, lag)
+            gain_even += gain[0] * table[point, lag, 0]
+            gain_odd += gain[1] * table[point, lag, 1]
+            output_even += output[0] * table[point, lag, 0]
+            output_odd += output[1] * table[point, lag, 1]
+        _update(grid, point, gain_even + gain_odd, output_even + output_odd, scalars, settings)
+        if mirrored:
+            image = _image(point, grid, mirrored)
+            _update(grid, image, gain_even - gain_odd, output_even - output_odd, scalars, settings)
+
+
+@inner
+def _update(
+    grid: ndarray, point: int, gain: Any, output: Any, scalars: ndarray, settings: Settings
+) -> None:
+    gain = simd.maximum(gain, settings.least_power)
+    output = simd.maximum(output, settings.least_power)
+    power = get(grid, 0, point)[0]
+    if settings.rule == IAA:
+        power = output / (gain * gain)
+    elif settings.rule == SPICE:
+        power = power * sqrt(output / get(grid, 1, point)[0])
+    elif settings.rule == SBL:
+        power = power * sqrt(output / gain)
+    else:
+        penalty, unit, shape = get(grid, 1, point)[0], simd.load(scalars, (1, 0)), settings.shape
+        pull = 0.5 - settings.constant * power * gain
+        energy = settings.constant * power * power * output
+        reach = simd.maximum(pull, 0 - pull) + sqrt(pull * pull + penalty * energy)
+        power = 2 * where(pull >= 0, reach, energy) / where(pull >= 0, penalty, reach)
+        rate = 2 * (shape + 2) / (sqrt(shape * shape + 2 * (shape + 2) * unit * power) + shape)
+        simd.store(grid, (1, point, 0, 0), unit * rate * rate)
+    simd.store(grid, (0, point, 1, 0), power)
+
+
+@step
+def _accept(
+    grid: ndarray, inverse: ndarray, whitened: ndarray, scalars: ndarray, settings: Settings
+) -> None:
+    """Update σ² (SBL's apart), move γ to its next value, and measure the change."""
+    size, zero = grid.shape[1] - 1, simd.zeros(grid)
+    noise, factor = simd.load(scalars, (0, 0)), zero + 1
+    noise_output = simd.maximum(get(whitened, 0, 0)[0], settings.least_power)
+    if settings.rule == SPICE:
+        noise_weight = simd.load(scalars, (1, 0))
+        noise = noise * sqrt(noise_output / noise_weight)
+        total = noise * noise_weight
+        for point in range(size):
+            total += get(grid, 0, point)[1] * get(grid, 1, point)[0]
+        factor = 1 / total
+    elif settings.rule == CGDP:
+        noise = noise + noise * noise * (noise_output - get(inverse, 0, 0)[0]) / len(inverse)
+
+    change, total, least = zero, zero, zero + np.inf
+    for point in range(size):
+        old, new = get(grid, 0, point)
+        new = simd.maximum(new * factor, settings.least_power)
+        simd.store(grid, (0, point, 0, 0), new)
+        change += simd.maximum(new - old, old - new)
+        total += new
+        least = simd.minimum(least, new)
+    simd.store(scalars, (0, 0), noise * factor)
+    simd.store(scalars, (2, 0), least)
+    simd.store(scalars, (3, 0), change / total)

@@ -1,0 +1,1 @@
+"""From a recording to bearings: front ends, blocks, calibration, checks and plots."""

@@ -1,0 +1,131 @@
+"""A recording as a stream of covariances, in memory that does not grow with the file."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from numbers import Integral
+
+import torch
+from torch import Tensor
+
+from .._utils.messages import log
+from ..readers.recording import Recording
+from .front_ends import FrontEnd, Statistics
+from .health import ChannelMonitor
+
+# A number of samples, of seconds, or either as text: 4096, 0.01, "10ms".
+Duration = int | float | str
+
+_SECONDS = {"": 1.0, "s": 1.0, "ms": 1e-3, "us": 1e-6, "µs": 1e-6, "min": 60.0}
+# Samples of all channels that are in memory at once: a few MB, which stay in the cache.
+_PIECE = 2**19
+# Covariances go to the estimator in batches, which spreads the cost of a call.
+_BATCH_BLOCKS, _BATCH_ENTRIES = 256, 2**20
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """`count` blocks of `length` samples (or stored covariances), `hop` apart from `start`."""
+
+    start: int
+    length: int
+    hop: int
+    count: int
+
+    @property
+    def span(self) -> int:
+        """The number of samples from the first block's start to the last one's end."""
+        return (self.count - 1) * self.hop + self.length
+
+    def part(self, first: int, count: int) -> "Blocks":
+        """At most `count` of these blocks, from the one numbered `first`."""
+        count = min(count, self.count - first)
+        return Blocks(self.start + first * self.hop, self.length, self.hop, count)
+
+
+def to_samples(duration: Duration, recording: Recording, flag: str, minimum: int = 1) -> int:
+    """A whole number counts samples; anything with a decimal point or a unit is a time."""
+    if isinstance(duration, Integral) or str(duration).isdecimal():
+        samples = int(duration)
+    else:
+        match = re.fullmatch(r"(\d*\.?\d+(?:e-\d+)?)\s*(\w*)", str(duration).lower())
+        if match is None or match[2] not in _SECONDS:
+            raise ValueError(
+                f"{flag} {duration}: expected a number of samples, or a time such as 10ms or 0.5s"
+            )
+        if recording.is_covariance:
+            raise ValueError(f"{flag} counts covariances in {recording.name}: give a whole number")
+        if recording.sample_rate is None:
+            raise ValueError(
+                f"{flag} {duration} is a time, but {recording.name} does not give its sample "
+                "rate: pass --sample-rate, or a whole number of samples"
+            )
+        samples = round(float(match[1]) * _SECONDS[match[2]] * recording.sample_rate)
+    if samples < minimum:
+        raise ValueError(f"{flag} {duration} is {samples} samples; expected at least {minimum}")
+    return samples
+
+
+def plan_blocks(
+    recording: Recording,
+    *,
+    block: Duration | None = None,
+    hop: Duration | None = None,
+    start: Duration = 0,
+    duration: Duration | None = None,
+) -> Blocks:
+    """Cut a part of a recording into whole blocks; without a `block`, into one."""
+    first = to_samples(start, recording, "--start", 0)
+    available = recording.length - first
+    if available < 1:
+        raise ValueError(f"--start {start} is beyond the {recording.length} samples of the file")
+    if duration is not None:
+        available = min(available, to_samples(duration, recording, "--duration"))
+    length = available if block is None else to_samples(block, recording, "--block")
+    step = length if hop is None else to_samples(hop, recording, "--hop")
+    if length > available:
+        raise ValueError(f"--block {block} is {length} samples, but there are only {available}")
+    blocks = Blocks(first, length, step, (available - length) // step + 1)
+    if blocks.count * step < available > blocks.span:
+        log.info("leaving out the last %d samples, less than a block", available - blocks.span)
+    return blocks
+
+
+def count_snapshots(recording: Recording, front_end: FrontEnd, blocks: Blocks) -> int | None:
+    """L, the number of snapshots behind each block's covariance, if it is known."""
+    if not recording.is_covariance:
+        return front_end.num_frames(blocks.length)
+    return recording.num_snapshots and recording.num_snapshots * blocks.length
+
+
+def summarize_blocks(
+    monitor: ChannelMonitor, front_end: FrontEnd, blocks: Blocks
+) -> Iterator[Statistics]:
+    """The statistics of all the blocks, a batch at a time."""
+    recording = monitor.recording
+    piece = max(_PIECE // recording.num_channels ** (2 if recording.is_covariance else 1), 1)
+
+    def read(start: int, stop: int) -> Tensor:
+        data = monitor.read(start, stop)
+        return data.movedim(0, -1) if recording.is_covariance else data
+
+    def pieces(group: Blocks) -> Iterator[Tensor]:
+        stop = group.start + group.span
+        if group.count > 1:
+            yield read(group.start, stop).unfold(-1, group.length, group.hop).movedim(-2, 0)
+        else:
+            for start in range(group.start, stop, piece):
+                yield read(start, min(start + piece, stop)).unsqueeze(0)
+
+    most = max(min(_BATCH_BLOCKS, _BATCH_ENTRIES // recording.num_channels**2), 1)
+    group_size = max(min(piece // max(blocks.length, blocks.hop), most), 1)
+    waiting: list[Tensor] = []
+    for first in range(0, blocks.count, group_size):
+        statistics = front_end.summarize(pieces(blocks.part(first, group_size)))
+        if not isinstance(statistics, Tensor):
+            yield statistics
+            continue
+        waiting.append(statistics)
+        if (len(waiting) + 1) * group_size > most or first + group_size >= blocks.count:
+            yield torch.cat(waiting)
+            waiting = []

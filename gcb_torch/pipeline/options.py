@@ -1,0 +1,93 @@
+"""The options of `locate` and `track`, which are the flags of `gcb-torch estimate`."""
+
+import math
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+from .._utils.tensors import whole_number
+from ..readers.opening import Source
+from ..readers.recording import SPEEDS
+from ..refinement.base import Refinement
+from .blocks import Duration
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """Everything beyond how the file is read. docs/command.md describes each option."""
+
+    speed: float | str | None = None
+    conjugate: bool = False
+    remove_dc: bool = False
+    band: tuple[float, float] | None = None
+    start: Duration = 0
+    duration: Duration | None = None
+    num_snapshots: int | None = None
+
+    calibration: Source | None = None
+    calibration_azimuth: float | None = None
+    calibration_elevation: float = 0.0
+
+    method: str | None = None
+    refine: str | Refinement | None = None
+    model: str | os.PathLike[str] | torch.nn.Module | None = None
+    count: str | None = None
+    max_sources: int | None = None
+    elevation: bool = False
+    sector: tuple[float, float] | None = None
+    step: float | None = None
+    device: str | torch.device = "cpu"
+
+    compass: bool = False
+    heading: float | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("num_snapshots", "max_sources"):
+            if (value := getattr(self, name)) is not None:
+                whole_number(value, flag(name))
+        for name in ("heading", "calibration_azimuth", "calibration_elevation", "sector", "band"):
+            if (value := getattr(self, name)) is not None and not np.isfinite(value).all():
+                raise ValueError(f"{flag(name)} must be finite, got {value}")
+        if self.band is not None and not 0 <= self.band[0] < self.band[1]:
+            raise ValueError(f"--band must rise from 0 Hz or more, got {self.band}")
+        if self.calibration_azimuth is not None and self.calibration is None:
+            raise ValueError("--calibration-azimuth needs the recording to use, as --calibration")
+
+    def metres_per_second(self) -> float | None:
+        """The speed as a number, if one was given."""
+        if self.speed is None:
+            return None
+        try:
+            speed = SPEEDS.get(str(self.speed).lower()) or float(self.speed)
+        except ValueError:
+            speed = math.nan
+        if not 0 < speed < math.inf:
+            raise ValueError(f"--speed must be light, sound or a speed in m/s, got {self.speed}")
+        return speed
+
+
+def working_device(name: str | torch.device) -> torch.device:
+    """The device, once it is known to work."""
+    try:
+        torch.ones(1, device=name).item()
+    except (RuntimeError, AssertionError, ImportError) as error:
+        cause = str(error).splitlines()[0][:120]
+        raise ValueError(f"--device {name} is not available: {cause}") from None
+    return torch.device(name)
+
+
+def flag(option: str) -> str:
+    """The command's flag for an option."""
+    return "--" + option.removeprefix("num_").replace("_", "-")
+
+
+def choose(option: str, value: str, choices: dict[str, Any]) -> Any:
+    """Look up an option's value, in any letter case and with or without hyphens."""
+    key = str(value).lower().replace("-", "").replace("_", "")
+    for name, chosen in choices.items():
+        if name.replace("-", "") == key:
+            return chosen
+    raise ValueError(f"{flag(option)} must be one of {', '.join(choices)}; got {value}")

@@ -1,0 +1,261 @@
+"""A recording, its array and the options, checked against each other and joined up."""
+
+import dataclasses
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from .._utils.messages import log
+from ..estimate import Status
+from ..geometry.arrays import SensorArray
+from ..readers.gains import read_gains
+from ..readers.opening import PathName, Source, open_recording
+from ..readers.recording import SPEEDS, Recording
+from .bearings import Bearings
+from .blocks import Blocks, Duration, count_snapshots, plan_blocks, summarize_blocks
+from .calibration import measure_gains
+from .front_ends import Statistics, choose_front_end, covariance_of, map_matrices
+from .geometry import ArraySpec, Geometry, parse_geometry
+from .health import ChannelMonitor
+from .methods import check_model, load_model
+from .options import Settings
+from .solver import Solver
+
+_SETTINGS = {field.name for field in dataclasses.fields(Settings)}
+_READING = set(open_recording.__kwdefaults__ or ())
+_SHORTCOMINGS = {
+    Status.TOO_FEW_PEAKS: "found fewer sources than were asked for",
+    Status.NOT_CONVERGED: "the method stopped before it had converged",
+}
+
+
+class Pipeline:
+    """Everything between a file and its bearings. Building it reads no samples of the recording.
+
+    `options` are the fields of `Settings` and the keywords of `open_recording`. Without a `block`,
+    the blocks are those that the file itself is cut into, unless it is to be taken `whole`.
+    """
+
+    def __init__(
+        self,
+        source: Source,
+        array: ArraySpec | None,
+        num_sources: int | None,
+        options: dict[str, Any],
+        *,
+        block: Duration | None = None,
+        hop: Duration | None = None,
+        whole: bool = False,
+    ) -> None:
+        settings = Settings(**{key: options[key] for key in options.keys() & _SETTINGS})
+        reading = {key: options[key] for key in options.keys() - _SETTINGS}
+        if unknown := sorted(reading.keys() - _READING):
+            known = ", ".join(sorted(_SETTINGS | _READING))
+            raise TypeError(f"unknown option {unknown[0]!r}; beside num_sources, there are {known}")
+        if hop is not None and block is None:
+            raise ValueError("--hop needs the length of a block, as --block")
+        model = load_model(settings)
+        if array is None and model is not None:
+            array = model.array
+        if array is None:
+            raise ValueError("describe the sensors with --array, such as ula:8 or positions.csv")
+        geometry = parse_geometry(array)
+        if settings.elevation and geometry.is_line() and not geometry.is_mast():
+            raise ValueError(
+                "sensors on one line cannot tell elevation from azimuth; drop --elevation"
+            )
+        if geometry.is_mast() and not settings.elevation:
+            raise ValueError("sensors one above another measure elevation alone; add --elevation")
+        recording = open_recording(source, geometry.num_sensors, **reading)
+        if recording.is_covariance:
+            count = settings.num_snapshots or recording.num_snapshots
+            recording = dataclasses.replace(recording, num_snapshots=count)
+        elif settings.num_snapshots is not None:
+            raise ValueError(f"--snapshots is for covariances; {recording.name} holds samples")
+        _describe(recording)
+
+        self.settings, self.recording = settings, recording
+        self.blocks = plan_blocks(
+            recording,
+            block=self._own_block() if block is None and not whole else block,
+            hop=hop,
+            start=settings.start,
+            duration=settings.duration,
+        )
+        self.in_blocks = block is not None or self.blocks.count > 1
+        used = _sensors_in_use(geometry, recording)
+        speed = _speed(settings, recording) if geometry.in_metres else settings.metres_per_second()
+        self.front_end = choose_front_end(
+            recording,
+            band=settings.band,
+            remove_dc=settings.remove_dc,
+            crossing=used.crossing_time(speed),
+            block_length=self.blocks.length,
+        )
+        self.array = used.array(self.front_end.frequency, speed)
+        _describe_array(self.array, used, settings)
+        if model is not None:
+            check_model(model, self.array)
+        self.solver = Solver(
+            self.array,
+            num_sources,
+            count_snapshots(recording, self.front_end, self.blocks),
+            settings,
+            model=model,
+            heading=_heading(settings, geometry),
+            num_blocks=self.blocks.count,
+        )
+        self._gains = self._calibration(geometry, reading)
+
+    def run(self, *, plot: PathName | None, progress: bool | None) -> Iterator[Bearings]:
+        """Each block's answer, and then any plot. `progress=None` shows a bar on a terminal."""
+        if plot is None:
+            return (bearings for bearings, _ in self._solve(progress))
+        from .plots import check_plot_path
+
+        check_plot_path(plot)
+        return self._solve_and_plot(plot, progress)
+
+    def _solve_and_plot(self, path: PathName, progress: bool | None) -> Iterator[Bearings]:
+        from .plots import TrackPlot, save_figure, spectrum_figure
+
+        track, solver = TrackPlot(), self.solver
+        for bearings, batch in self._solve(progress):
+            yield bearings
+            if self.in_blocks:
+                track.add(bearings)
+            else:
+                spectrum = solver.spectrum(batch, len(bearings.azimuth))
+                figure = spectrum_figure(spectrum, solver.grid, bearings, heading=solver.heading)
+        save_figure(
+            track.figure() if self.in_blocks else figure, path, Path(self.recording.name).name
+        )
+        log.info("wrote %s", path)
+
+    def _solve(self, progress: bool | None) -> Iterator[tuple[Bearings, Statistics]]:
+        """Each block's answer, with the batch that the block was in."""
+        blocks, recording = self.blocks, self.recording
+        with tqdm(
+            total=blocks.span,
+            unit=" covariances" if recording.is_covariance else " samples",
+            unit_scale=True,
+            disable=None if progress is None else not progress,
+            leave=bool(progress),
+        ) as bar:
+            monitor = ChannelMonitor(
+                recording,
+                refuse_nan=not self.in_blocks,
+                on_read=lambda stop: bar.update(stop - blocks.start - bar.n),
+            )
+            batches = map(self._calibrate, self._summaries(monitor, blocks))
+            answers = ((each, batch) for batch in batches for each in self.solver.solve(batch))
+            for index, (bearings, batch) in enumerate(answers):
+                yield self._place(bearings, index), batch
+
+    def _place(self, bearings: Bearings, index: int) -> Bearings:
+        """Give a block its number and time. A bad block is no reason to stop; a bad file is."""
+        if self.in_blocks:
+            rate = None if self.recording.is_covariance else self.recording.sample_rate
+            time = rate and (self.blocks.start + index * self.blocks.hop) / rate
+            return dataclasses.replace(bearings, block=index, time=time)
+        if bearings.status in _SHORTCOMINGS:
+            warnings.warn(_SHORTCOMINGS[bearings.status], stacklevel=2)
+        elif bearings.status:
+            raise ValueError(f"{self.recording.name}: {bearings.status.cause}")
+        return bearings
+
+    def _calibrate(self, statistics: Statistics) -> Statistics:
+        if self._gains is None:
+            return statistics
+        products = self._gains.unsqueeze(-1) * self._gains.unsqueeze(-2).conj()
+        return map_matrices(lambda matrices: matrices / products.to(matrices), statistics)
+
+    def _summaries(self, monitor: ChannelMonitor, blocks: Blocks) -> Iterator[Statistics]:
+        for batch in summarize_blocks(monitor, self.front_end, blocks):
+            yield map_matrices(torch.conj_physical, batch) if self.settings.conjugate else batch
+
+    def _own_block(self) -> int | None:
+        """The length of the blocks that the file itself is cut into, if it is."""
+        return 1 if self.recording.is_covariance else self.recording.num_snapshots
+
+    def _calibration(self, geometry: Geometry, reading: dict[str, Any]) -> Tensor | None:
+        """The gains of the channels, after any conjugation."""
+        settings, recording = self.settings, self.recording
+        if settings.calibration is None:
+            return None
+        if settings.calibration_azimuth is None:
+            gains = read_gains(settings.calibration, recording)
+            return gains.conj_physical() if settings.conjugate else gains
+        reference = open_recording(settings.calibration, geometry.num_sensors, **reading)
+        if self.front_end.frame > 1 and (
+            reference.is_complex or reference.sample_rate != recording.sample_rate
+        ):
+            raise ValueError(
+                f"{reference.name} must have the sample rate and kind of {recording.name}"
+            )
+        if None not in (reference.frequency, recording.frequency) and (
+            reference.frequency != recording.frequency
+        ):
+            raise ValueError(
+                f"{reference.name} was recorded at {reference.frequency:g} Hz, but "
+                f"{recording.name} at {recording.frequency:g} Hz; calibrate at the same carrier"
+            )
+        if reference.length < self.front_end.frame:
+            raise ValueError(f"{reference.name} is shorter than a frame of {self.front_end.frame}")
+        monitor = ChannelMonitor(reference, refuse_nan=True)
+        (covariance,) = covariance_of(next(self._summaries(monitor, plan_blocks(reference))))
+        direction = torch.tensor([settings.calibration_azimuth], dtype=torch.float64)
+        steering = self.array.steering(direction, settings.calibration_elevation)
+        return measure_gains(covariance, steering[..., 0])
+
+
+def _describe(recording: Recording) -> None:
+    kind = "complex" if recording.is_complex else "real"
+    what = "covariance" if recording.is_covariance else f"{kind} sample"
+    extent = f"{recording.length} {what}{'' if recording.length == 1 else 's'}"
+    if (rate := recording.sample_rate) is not None and not recording.is_covariance:
+        extent += f" at {rate:.10g} Hz ({recording.length / rate:.4g} s)"
+    tuning = f", frequency {recording.frequency:.12g} Hz" if recording.frequency else ""
+    log.info("%s: %d channels, %s%s", recording.name, recording.num_channels, extent, tuning)
+
+
+def _describe_array(array: SensorArray, geometry: Geometry, settings: Settings) -> None:
+    """Its size in wavelengths shows up a length in the wrong unit."""
+    if settings.speed is not None and not geometry.in_metres:
+        warnings.warn(
+            "--speed is not used, as the array is in wavelengths; give it a unit, as in ula:8:62mm",
+            stacklevel=2,
+        )
+    width = float(torch.pdist(array.positions).max() / array.wavelength.min())
+    log.info("the array is %.3g wavelengths across%s", width, " at most" * bool(array.num_bins))
+    if not settings.elevation and not geometry.is_line() and not array.num_bins:
+        log.info("taking the sources to be at elevation 0; others give ghosts (see --elevation)")
+
+
+def _sensors_in_use(geometry: Geometry, recording: Recording) -> Geometry:
+    """With fewer channels than sensors, each channel that is left out takes its sensor along."""
+    if recording.channels is None or len(recording.channels) == geometry.num_sensors:
+        return geometry
+    log.info("using %d of the array's %d sensors", len(recording.channels), geometry.num_sensors)
+    return geometry.select(recording.channels)
+
+
+def _speed(settings: Settings, recording: Recording) -> float | None:
+    if settings.speed is not None or recording.speed is None:
+        return settings.metres_per_second()
+    medium = next(name for name, speed in SPEEDS.items() if speed == recording.speed)
+    log.info("assuming the speed of %s, %.9g m/s (see --speed)", medium, recording.speed)
+    return recording.speed
+
+
+def _heading(settings: Settings, geometry: Geometry) -> float | None:
+    if settings.heading is not None or not settings.compass:
+        return settings.heading
+    facing = "east, and +y north" if geometry.surveyed else "north"
+    log.info("assuming that the array's +x axis points %s (see --heading)", facing)
+    return 90.0 if geometry.surveyed else 0.0

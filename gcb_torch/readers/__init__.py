@@ -1,0 +1,1 @@
+"""From files to samples, positions and gains. Nothing here knows of an estimator."""

@@ -1,0 +1,45 @@
+"""How much each bin of a wideband covariance counts, and how the bins' spectra become one."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._utils.tensors import squared_magnitude
+from .observation import Observation
+
+
+def combine_bins(spectra: Tensor, observation: Observation) -> Tensor:
+    """The `(B, P)` weighted mean of the bins' own `(B, F, P)` spectra.
+
+    A bin counts by its coherence, so that bins of noise alone do not bury a few that hold a source,
+    and by its frequency, as the wide beams of low bins pull neighbouring sources together.
+    """
+    if spectra.shape[1] == 1:
+        return spectra.squeeze(1)
+    rounding = torch.finfo(spectra.dtype)
+    weights = (mean_coherence(observation.covariance) + rounding.eps) * (observation.scale > 0)
+    weights = (weights * relative_frequency(observation)).to(spectra.dtype)
+    weights = weights / weights.sum(-1, keepdim=True).clamp_min(rounding.eps**2)
+    return (weights.unsqueeze(1) @ spectra).squeeze(1)
+
+
+def signal_share(observation: Observation) -> Tensor:
+    """`(B, F)` each bin's weight in a likelihood, from 0 if it is empty towards 1 at a high SNR."""
+    coherence = mean_coherence(observation.covariance)
+    share = coherence / (coherence + 1 / observation.covariance.shape[-1])
+    return (share + torch.finfo(share.dtype).eps) * (observation.scale > 0)
+
+
+def mean_coherence(scaled: Tensor) -> Tensor:
+    """`(B, F)` mean |R_mn|² over sensor pairs, of covariances whose mean diagonal is 1.
+
+    It is 1 for one plane wave with no noise, and about 1 / L for L snapshots of noise alone.
+    """
+    return squared_magnitude(scaled.triu(1)).sum((-2, -1)) / math.comb(scaled.shape[-1], 2)
+
+
+def relative_frequency(observation: Observation) -> Tensor:
+    """`(F,)` the bins' frequencies over the highest."""
+    sizes = observation.tables.phase_positions.detach().flatten(1).norm(dim=1)
+    return (sizes / sizes.max()).to(observation.scale.dtype)

@@ -1,0 +1,186 @@
+"""The greedy Capon step in PyTorch: for any device, and wherever gradients flow.
+
+With Q the interference-plus-noise covariance, the spectrum is aᴴ Q⁻¹ R Q⁻¹ a / (aᴴ Q⁻¹ a)². Adding
+a source to Q changes Q⁻¹, and so both quadratic forms, by rank-one terms.
+"""
+
+import functools
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from .._utils.tensors import on_host
+from .bins import combine_bins
+from .observation import Observation
+from .peaks import highest_peaks
+
+# On a symmetric array two peaks can be equally coherent. The higher then wins, by this many
+# rounding errors a rank, so that rounding does not decide.
+TIE_ROUNDINGS = 16
+
+
+@dataclass(frozen=True)
+class Update:
+    """One source added to Q, which takes s u uᴴ from Q⁻¹ and s (u vᴴ + v uᴴ) from Q⁻¹ R Q⁻¹.
+
+    Attributes:
+        weights: `(B, F, N)` u = Q⁻¹ a.
+        echo: `(B, F, N)` v = Q⁻¹ R u − s (uᴴ R u) u / 2.
+        step: `(B, F, 1)` s = γ / (1 + γ aᴴ u), for a source of power γ.
+    """
+
+    weights: Tensor
+    echo: Tensor
+    step: Tensor
+
+
+@dataclass(frozen=True)
+class Interference:
+    """Q, as the updates that have been made to `loading` times the identity."""
+
+    observation: Observation
+    loading: Tensor | float = 1.0
+    updates: tuple[Update, ...] = ()
+
+    def solve(self, vectors: Tensor) -> Tensor:
+        """Q⁻¹ a for `(B, F, P, N)` vectors a."""
+        result = vectors * (1 / self.loading)
+        if not self.updates:
+            return result
+        weights = torch.stack([update.weights for update in self.updates], dim=-2)
+        steps = torch.stack([update.step for update in self.updates], dim=-1)
+        return result - ((vectors @ weights.mH) * steps) @ weights
+
+    def spectrum_at(self, steering: Tensor) -> Tensor:
+        """The `(B, P)` spectrum at `(B, F, P, N)` steering vectors."""
+        _, _, output, gain = self._beamform(steering)
+        return combine_bins(output / gain.square(), self.observation)
+
+    def add(self, steering: Tensor, power_scale: Tensor) -> "Interference":
+        """Q with one more source, at the `(B, F, 1, N)` steering vectors.
+
+        Its power is the paper's estimate times the `(B,)` scale, where 0 leaves Q as it is.
+        """
+        weights, echo, output, gain = self._beamform(steering)
+        power = ((output / gain - 1) / gain).clamp_min(0) * power_scale[:, None, None]
+        if not self.updates:
+            power = power * (steering.shape[-1] / (steering.shape[-1] - 1))
+        return self._updated(weights, echo, output, power / (1 + power * gain))
+
+    def null(self, steering: Tensor, where: Tensor) -> "Interference":
+        """Q with an infinitely strong source added where the `(B,)` mask is set.
+
+        With such sources alone, Q⁻¹ is the projector P⊥ off their steering vectors.
+        """
+        weights, echo, output, gain = self._beamform(steering)
+        return self._updated(weights, echo, output, where[:, None, None] / gain)
+
+    def _beamform(self, steering: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """u = Q⁻¹ a, R u, uᴴ R u and aᴴ u."""
+        weights = self.solve(steering)
+        echo = weights @ self.observation.covariance.mT
+        gain = torch.linalg.vecdot(steering, weights).real
+        gain = gain.clamp_min(torch.finfo(gain.dtype).eps ** 2)
+        return weights, echo, torch.linalg.vecdot(weights, echo).real, gain
+
+    def _updated(
+        self, weights: Tensor, echo: Tensor, output: Tensor, step: Tensor
+    ) -> "Interference":
+        echo = self.solve(echo) - (step * output / 2).unsqueeze(-1) * weights
+        update = Update(weights.squeeze(-2), echo.squeeze(-2), step)
+        return replace(self, updates=(*self.updates, update))
+
+
+@dataclass(frozen=True)
+class Forms:
+    """The spectrum's two quadratic forms at the manifold's nodes.
+
+    Attributes:
+        output: `(B, F, Q)` aᴴ Q⁻¹ R Q⁻¹ a.
+        gain: aᴴ Q⁻¹ a; `(1, F, Q)` at first, when all items share it.
+    """
+
+    observation: Observation
+    output: Tensor
+    gain: Tensor
+
+    @staticmethod
+    def initial(interference: Interference) -> "Forms":
+        """The forms before any source is added."""
+        observation, loading = interference.observation, interference.loading
+        manifold = observation.tables.manifold
+        output = manifold.form_at_nodes(observation.tapered_matrices(observation.covariance))
+        gain = manifold.norms_at_nodes(observation.taper).expand(output.shape[1], -1)
+        return Forms(observation, output / loading**2, gain.unsqueeze(0) / loading)
+
+    @staticmethod
+    def of(interference: Interference) -> "Forms":
+        """The forms after all of Q's updates."""
+        return functools.reduce(Forms.after, interference.updates, Forms.initial(interference))
+
+    def after(self, update: Update) -> "Forms":
+        """The forms once a source is added."""
+        manifold, tapered = self.observation.tables.manifold, self.observation.tapered
+        square, cross = manifold.rank_one_forms(tapered(update.weights), tapered(update.echo))
+        output = torch.addcmul(self.output, update.step, cross, value=-2)
+        gain = torch.addcmul(self.gain, update.step, square, value=-1)
+        return Forms(self.observation, output, gain)
+
+    def spectrum(self) -> Tensor:
+        """The `(B, M)` spectrum on the grid."""
+        manifold = self.observation.tables.manifold
+        output, gain = manifold.expand(self.output), manifold.expand(self.gain)
+        # The floor is for a steering vector of zeros, which a measured manifold may hold.
+        floor = torch.finfo(gain.dtype).tiny
+        if output is self.output or torch.is_grad_enabled() or not on_host(gain):
+            spectra = output / gain.square().clamp_min(floor)
+        else:  # Fresh memory costs more than this arithmetic does.
+            spectra = output.div_(torch.addcmul(gain.new_tensor(floor), gain, gain, out=gain))
+        return combine_bins(spectra, self.observation)
+
+
+def coherence(observation: Observation, peaks: Tensor, picks: Tensor) -> Tensor:
+    """`(B, P)` largest |aᴴ b| of each of the peaks, highest first, with the `(B, J)` picks."""
+    products = observation.steering_at(peaks) @ observation.steering_at(picks).mH
+    likeness, sensors = products.abs().mean(1).amax(-1), observation.covariance.shape[-1]
+    ranks = torch.arange(peaks.shape[1], dtype=likeness.dtype, device=peaks.device)
+    return likeness + ranks * (TIE_ROUNDINGS * torch.finfo(ranks.dtype).eps * sensors)
+
+
+def pick_next(spectrum: Tensor, observation: Observation, picks: Tensor) -> Tensor:
+    """`(B, 1)` the next source: of the J + 1 highest peaks, the least like the `(B, J)` picks."""
+    peaks = highest_peaks(spectrum, observation.tables.topology, picks.shape[1] + 1)
+    if picks.shape[1] == 0:
+        return peaks
+    likeness = coherence(observation, peaks, picks)
+    return peaks.gather(1, torch.where(peaks >= 0, likeness, torch.inf).argmin(1, keepdim=True))
+
+
+@torch.no_grad()
+def greedy_search(observation: Observation) -> tuple[Tensor, Tensor]:
+    """Run GCB.
+
+    Returns:
+        The `(B, K − 1)` grid points that were added to Q, with −1 where an item needed no more,
+        and the last `(B, M)` spectrum, whose highest peaks are the answer.
+    """
+    interference = Interference(observation)
+    forms = Forms.initial(interference)
+    picks = observation.counts.new_empty(observation.counts.shape[0], 0)
+    for stage in range(1, observation.num_sources):
+        pick = pick_next(forms.spectrum(), observation, picks)
+        pick = torch.where(stage < observation.counts.unsqueeze(-1), pick, -1)
+        interference = interference.add(observation.steering_at(pick), pick[:, 0] >= 0)
+        forms = forms.after(interference.updates[-1])
+        picks = torch.cat([picks, pick], dim=1)
+    return picks, forms.spectrum()
+
+
+def replay(observation: Observation, picks: Tensor) -> Interference:
+    """Q after the given picks, with gradients. Choosing them needed none."""
+    interference = Interference(observation)
+    for stage in range(picks.shape[1]):
+        steering = observation.steering_at(picks[:, stage : stage + 1])
+        interference = interference.add(steering, picks[:, stage] >= 0)
+    return interference

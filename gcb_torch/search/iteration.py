@@ -1,0 +1,65 @@
+"""A loop that each item of a batch leaves when it has converged."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+from torch.utils import _pytree as pytree
+
+from .._utils.tensors import on_host
+
+State = TypeVar("State")
+
+
+def iterate(
+    step: Callable[[State], tuple[State, Tensor]], state: State, done: Tensor, max_iterations: int
+) -> tuple[State, Tensor]:
+    """Repeat a step, so that no item's result depends on the others.
+
+    On the host, finished items leave the batch. A device is never asked who has finished: it takes
+    all `max_iterations` steps, and holds those items still.
+
+    Args:
+        step: gives the next state, and the `(B,)` mask of the items that have converged with it.
+        state: a tuple of `(B, ...)` tensors.
+        done: `(B,)` the items that need no step at all.
+        max_iterations: the most steps that an item takes.
+
+    Returns:
+        The last state, and the `(B,)` mask of the items that converged.
+    """
+    if not on_host(done):
+        for _ in range(max_iterations):
+            following, converged = step(state)
+            state, done = _choose(done, state, following), done | converged
+        return state, done
+
+    places = torch.arange(len(done))
+    finished = []
+    for _ in range(max_iterations):
+        if done.all():
+            break
+        if done.any():
+            finished.append(_take((places, state, done), done.nonzero()[:, 0]))
+            places, state = _take((places, state), (~done).nonzero()[:, 0])
+        state, done = step(state)
+    if not finished:
+        return state, done
+    places, state, done = pytree.tree_map(
+        lambda *parts: torch.cat(parts), *finished, (places, state, done)
+    )
+    return _take((state, done), places.argsort())
+
+
+def _take(state: State, items: Tensor) -> State:
+    return pytree.tree_map(lambda tensor: tensor.index_select(0, items), state)
+
+
+def _choose(mask: Tensor, first: State, second: State) -> State:
+    def choose(one: Tensor, other: Tensor) -> Tensor:
+        if one is other:
+            return one
+        return torch.where(mask.reshape(-1, *[1] * (one.ndim - 1)), one, other)
+
+    return pytree.tree_map(choose, first, second)

@@ -1,0 +1,1 @@
+"""The maximum-likelihood search: its costs, Newton's method, and the starts that it tries."""

@@ -1,0 +1,162 @@
+"""How badly K directions explain a covariance, with the first two derivatives of that cost.
+
+The *deterministic* cost is the power left over, r = tr(P⊥ R). The *stochastic* one, of Gaussian
+sources with an unknown covariance, is
+
+    log(r + δ (N − K)) + [log det Aᴴ (R + δ I) A − log det Aᴴ A] / (N − K),
+
+where the loading δ keeps it bounded when there are few snapshots. Bins add up as logarithms, since
+each has its own noise level.
+
+Each source moves in the plane tangent to its direction, so the zenith is a point like any other.
+With d the derivatives of A and e = P⊥ d, both costs fall along 2 Re diag(U Aᴴ R e). Here
+U = W − ρ V, with W = (Aᴴ A)⁻¹, V = (Aᴴ (R + δ I) A)⁻¹, and ρ = r / (N − K) + δ, or 0 for the
+deterministic cost. `kernels/cost.py` is the same, compiled.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...geometry.angles import unit_vectors
+from ..bins import signal_share
+from ..observation import Observation
+from ..sources import inverse_gram
+
+# The most by which other sources may inflate the variance of one's amplitude. Beyond it two
+# sources have collided, and would cancel each other with huge powers.
+MAX_INFLATION = 1e5
+
+
+class Derivatives(NamedTuple):
+    """The cost and its derivatives by the P = K·D tangent coordinates, in radians.
+
+    Attributes:
+        cost: `(B,)`, infinite where sources have collided.
+        unit: `(B,)` its change for a unit of residual power.
+        slope: `(B, P)` downhill. It alone carries gradients.
+        newton: `(B, P, P)` the curvature.
+        gauss: `(B, P, P)` Gauss–Newton's stand-in for it, which is never negative.
+        audible: `(B, K)` whether the source explains more than rounding.
+    """
+
+    cost: Tensor
+    unit: Tensor
+    slope: Tensor
+    newton: Tensor
+    gauss: Tensor
+    audible: Tensor
+
+
+def resolution(observation: Observation) -> float:
+    """The least power along one steering vector that the input's precision can vouch for."""
+    return max(8 * torch.finfo(observation.unscaled.dtype).eps, 1e-10)
+
+
+def residual_matrix(observation: Observation, directions: Tensor, found: Tensor) -> Tensor:
+    """`(B, F, N, N)` P⊥ R P⊥ for the found ones of `(B, K, D)` directions."""
+    steering = observation.steering_towards(directions) * found[:, None, :, None]
+    pseudoinverse = inverse_gram(steering, found) @ steering.conj()
+    half = observation.covariance - steering.mT @ (pseudoinverse @ observation.covariance)
+    return half - (half @ steering.mT) @ pseudoinverse
+
+
+def residual_power(observation: Observation, directions: Tensor, found: Tensor) -> Tensor:
+    """`(B, F)` tr(P⊥ R) for the found ones of `(B, K, D)` directions."""
+    steering = observation.steering_towards(directions) * found[:, None, :, None]
+    captured = steering.conj() @ observation.covariance @ steering.mT
+    fit = torch.linalg.vecdot(inverse_gram(steering, found), captured).real.sum(-1)
+    return steering.shape[-1] - fit
+
+
+def deterministic_cost(observation: Observation, residual: Tensor) -> tuple[Tensor, Tensor]:
+    """The `(B,)` cost of `(B, F)` residual powers, and its derivative by each of them."""
+    if residual.shape[1] == 1:
+        return residual[:, 0], torch.ones_like(residual)
+    floored, share = residual.clamp_min(0) + resolution(observation), _share(observation)
+    return (floored.log() * share).sum(1), share / floored
+
+
+def tangents(directions: Tensor) -> Tensor:
+    """`(B, K, D, 3)` unit vectors towards rising azimuth, and rising elevation."""
+    azimuth = directions[..., :1]
+    vectors = [unit_vectors(azimuth + 90)]
+    if directions.shape[-1] == 2:
+        vectors.append(unit_vectors(torch.cat([azimuth, directions[..., 1:] + 90], dim=-1)))
+    return torch.stack(vectors, dim=-2)
+
+
+def differentiate(
+    observation: Observation, directions: Tensor, found: Tensor, loading: Tensor | None
+) -> Derivatives:
+    """The stochastic cost's derivatives for a `(B, F)` loading δ; the deterministic's for None."""
+    covariance, positions = observation.covariance, observation.tables.phase_positions
+    sensors, axes = covariance.shape[-1], directions.shape[-1]
+    steering = observation.steering_towards(directions) * found[:, None, :, None]
+    echoes = steering @ covariance.mT
+    inverse, captured = inverse_gram(steering, found), steering.conj() @ echoes.mT
+    residual = sensors - torch.linalg.vecdot(inverse, captured).real.sum(-1)
+
+    if loading is None:
+        cost, weights = deterministic_cost(observation, residual)
+        mixer = inverse
+    else:
+        room = sensors - found.sum(-1, keepdim=True)
+        noise = (residual / room + loading).clamp_min(resolution(observation) / 4)
+        absent = torch.diag_embed(~found).unsqueeze(1)
+        loaded = captured + loading[..., None, None] * (steering.conj() @ steering.mT) + absent
+        loaded_inverse = torch.linalg.inv_ex(loaded).inverse
+        volume = torch.linalg.slogdet((inverse @ loaded).detach()).logabsdet
+        cost = ((noise.log() + volume / room) * _share(observation)).sum(1)
+        weights = _share(observation) / (noise * room)
+        mixer = inverse - noise[..., None, None] * loaded_inverse
+
+    rates = tangents(directions).flatten(1, 2).unsqueeze(1) @ positions.mT
+    owner = torch.arange(rates.shape[2], device=rates.device) // axes
+    slopes = steering[:, :, owner] * rates * 1j
+    leaks = echoes - (inverse @ captured).mT @ steering
+    coupling = leaks.conj() @ slopes.mT
+    pulls = (mixer @ coupling)[:, :, owner]
+    slope = 2 * (pulls.diagonal(dim1=-2, dim2=-1).real * weights.unsqueeze(-1)).sum(1)
+
+    def pairs(matrix: Tensor) -> Tensor:
+        return matrix[:, :, owner][..., owner]
+
+    with torch.no_grad():
+        overlaps = inverse @ (steering.conj() @ slopes.mT)
+        novel = slopes - overlaps.mT @ steering
+        sources, lengths = inverse @ captured @ inverse, novel @ novel.mH
+        gauss = (pairs(sources) * lengths).real
+        cross = (overlaps[:, :, owner] * pulls.mT).real
+        newton = gauss - (pairs(mixer) * (novel @ covariance.mT @ novel.mH)).real + cross + cross.mT
+        # A steering vector's second derivative is −(p·t)(p·t′) a − j (p·u) a.
+        products = ((mixer.mT @ leaks).conj() * steering)[:, :, owner]
+        radial = (unit_vectors(directions).unsqueeze(1) @ positions.mT)[:, :, owner]
+        newton += ((products.real * rates) @ rates.mT) * (owner == owner.unsqueeze(-1))
+        newton -= torch.diag_embed((products.imag * radial).sum(-1))
+        if loading is not None:
+            shifts = loaded_inverse @ coupling
+            terms = pairs(loading[..., None, None] * loaded_inverse - inverse) * lengths
+            terms -= pairs(loaded_inverse) * (shifts.mT @ coupling.conj())
+            terms -= shifts[:, :, owner] * shifts[:, :, owner].mT
+            newton += noise[..., None, None] * terms.real
+        if loading is not None or covariance.shape[1] > 1:  # The logarithm of r bends too.
+            fall = (inverse @ coupling)[:, :, owner].diagonal(dim1=-2, dim2=-1).real.unsqueeze(-1)
+            rate = weights / _share(observation).clamp_min(torch.finfo(weights.dtype).tiny)
+            newton -= 2 * rate[..., None, None] * fall * fall.mT
+        gauss, newton = (2 * (part * weights[..., None, None]).sum(1) for part in (gauss, newton))
+
+        variances = inverse.diagonal(dim1=-2, dim2=-1).real
+        strengths = (sources.diagonal(dim1=-2, dim2=-1).real / variances).amax(1)
+        inflation = (variances.amin(1) * sensors * found).amax(-1)
+        cost = torch.where(inflation < MAX_INFLATION, cost, torch.inf)
+        unit, audible = weights.sum(1), strengths > resolution(observation)
+    return Derivatives(cost, unit, slope, newton, gauss, audible)
+
+
+def _share(observation: Observation) -> Tensor:
+    """`(B, F)` the weight of each bin's logarithm."""
+    if observation.scale.shape[1] == 1:
+        return torch.ones_like(observation.scale)
+    return signal_share(observation)

@@ -1,0 +1,145 @@
+"""A batch of covariances in the form that estimators and refinements work on."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from .._utils.tensors import needs_gradient, whole_number, widest_real
+from ..covariance import divide, mean_diagonal, screen
+from ..estimate import Status
+from ..geometry.arrays import steer
+from .tables import SearchSpace, Tables
+
+# Maps `(..., N, N)` covariances to ones with white noise, and gives the `(N,)` real taper, of mean
+# square 1, that the steering vectors have from then on.
+Weighting = Callable[[Tensor], tuple[Tensor, Tensor]]
+
+# Numbers in one (batch, bins, grid) tensor: what a CPU's cache holds, and what a GPU's memory does.
+CPU_CHUNK, DEVICE_CHUNK = 2**21, 2**28
+
+
+@dataclass(frozen=True)
+class Observation:
+    """Screened and scaled covariances, with one batch axis B and one bin axis F (1 if narrowband).
+
+    Attributes:
+        covariance: `(B, F, N, N)`, each with a mean diagonal of 1. Where a bin is empty or an item
+            is bad, it is the identity.
+        unscaled: the same before scaling, for work that needs every digit of the input.
+        scale: `(B, F)` the mean diagonal of `unscaled`; 0 where the identity stands in.
+        status: `(B,)` from `Status`.
+        counts: `(B,)` the number of sources to find; 0 for a bad item.
+        num_sources: K, the length of the source axis, which no count exceeds.
+        taper: `(N,)` real gains on the steering vectors, or None without a weighting.
+        tables: those of the array and the grid.
+        compiled: whether the CPU kernels may do the work.
+    """
+
+    covariance: Tensor
+    unscaled: Tensor
+    scale: Tensor
+    status: Tensor
+    counts: Tensor
+    num_sources: int
+    taper: Tensor | None
+    tables: Tables
+    compiled: bool = False
+
+    @property
+    def wanted(self) -> Tensor:
+        """`(B, K)` mask of the first `counts` places of each item."""
+        return torch.arange(self.num_sources, device=self.counts.device) < self.counts.unsqueeze(-1)
+
+    @property
+    def needs_gradient(self) -> bool:
+        """Whether autograd is following the covariance, the taper or the sensors' positions."""
+        return needs_gradient(self.covariance, self.taper, self.tables.phase_positions)
+
+    def steering_at(self, indices: Tensor) -> Tensor:
+        """`(B, F, P, N)` tapered steering vectors at `(B, P)` grid points; −1 gives any one."""
+        rows = self.tables.manifold.steering.index_select(1, indices.clamp_min(0).flatten())
+        return self.tapered(rows.unflatten(1, indices.shape).transpose(0, 1))
+
+    def steering_towards(self, directions: Tensor) -> Tensor:
+        """`(B, F, P, N)` tapered steering vectors towards `(B, P, D)` directions in degrees."""
+        positions = self.tables.phase_positions
+        return self.tapered(steer(positions, directions.to(positions)).to(self.covariance.dtype))
+
+    def tapered(self, vectors: Tensor) -> Tensor:
+        """`(..., N)` vectors times the taper."""
+        return vectors if self.taper is None else vectors * self.taper
+
+    def tapered_matrices(self, matrices: Tensor) -> Tensor:
+        """T H T, whose form at plain steering vectors is that of H at tapered ones."""
+        return matrices if self.taper is None else matrices * torch.outer(self.taper, self.taper)
+
+
+def observe(
+    covariance: Tensor,
+    tables: Tables,
+    num_sources: int,
+    counts: Tensor | None = None,
+    weighting: Weighting | None = None,
+    compiled: bool = False,
+) -> Observation:
+    """Screen, weight and scale `(B, F, N, N)` covariances."""
+    unscaled, active, status = screen(covariance)
+    if counts is None:
+        counts = torch.full_like(status, num_sources)
+    else:
+        out_of_range = (counts < 0) | (counts > num_sources)
+        status = torch.where(out_of_range & (status == 0), Status.BAD_COUNT.value, status)
+        active = active & ~out_of_range.unsqueeze(-1)
+    taper = None
+    if weighting is not None:
+        unscaled, taper = weighting(unscaled)
+    scale = mean_diagonal(unscaled)
+    return Observation(
+        divide(unscaled, scale),
+        unscaled,
+        scale * active,
+        status,
+        counts * (status == 0),
+        num_sources,
+        taper,
+        tables,
+        compiled,
+    )
+
+
+def widened(observation: Observation, space: SearchSpace) -> Observation:
+    """The observation in the device's widest precision, scaled afresh so that no digit is lost."""
+    real = widest_real(observation.scale.device)
+    if observation.scale.dtype == real:
+        return observation
+    wide = observation.unscaled.to(real.to_complex())
+    return replace(
+        observation,
+        covariance=divide(wide, mean_diagonal(wide)),
+        taper=None if observation.taper is None else observation.taper.to(real),
+        tables=space.tables(wide),
+    )
+
+
+def chunk_size(covariance: Tensor, grid_size: int) -> int:
+    """How many of the `(B, F, N, N)` covariances to work on at a time."""
+    _, bins, sensors, _ = covariance.shape
+    budget = CPU_CHUNK if covariance.is_cpu else DEVICE_CHUNK
+    return max(budget // (bins * max(grid_size, sensors**2 // 2)), 1)
+
+
+def check_num_sources(num_sources: int, num_sensors: int, grid_size: int) -> int:
+    """The number of sources as an int, or an error that says why it cannot be."""
+    count = whole_number(num_sources, "num_sources")
+    if count >= num_sensors:
+        raise ValueError(
+            f"num_sources must be less than the number of sensors, {num_sensors}, got {count}"
+        )
+    if count > grid_size:
+        raise ValueError(
+            f"num_sources must not exceed the grid's {grid_size} points, got {count}: "
+            "use a finer grid"
+        )
+    return count

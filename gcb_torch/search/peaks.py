@@ -1,0 +1,207 @@
+"""Peak search on a grid, which every estimator shares."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from .._utils.tensors import on_host, squared_magnitude
+
+# A peak must clear the spectrum's lowest point by this many rounding errors.
+FLAT_ROUNDINGS = 256
+# Steering vectors this many rounding errors apart, in 1 − cos², are one direction.
+TWIN_ROUNDINGS = 16384
+# However coarse the grid, directions further apart than this stay two.
+MAX_TWIN_DISTANCE = 0.05
+
+
+@dataclass(frozen=True)
+class Topology:
+    """Which points of a grid touch, and which are one direction.
+
+    Attributes:
+        shape: the grid's shape.
+        ends: `(2,)` the columns that lie before the first and after the last, along the last
+            axis. An open end has its one real neighbour there again.
+        poles: whether the first and the last row each are a single direction.
+        signatures: `(M, S)` unit vectors that tell directions apart: the steering vectors.
+        twin_distance: `()` the 1 − cos² between signatures up to which two peaks are one. Rounding
+            splits a peak where the grid is crowded, as at endfire, and a lattice splits an oblique
+            ridge; neither may take a second source's place.
+    """
+
+    shape: tuple[int, ...]
+    ends: Tensor
+    poles: tuple[bool, bool]
+    signatures: Tensor
+    twin_distance: Tensor
+
+
+def find_topology(
+    steering: Tensor,
+    shape: tuple[int, ...],
+    *,
+    circular: bool = False,
+    poles: tuple[bool, bool] = (False, False),
+) -> Topology:
+    """The topology of `(M, S)` steering vectors, with no wait for the device.
+
+    The two ends of the last axis touch if the grid is `circular`, or if the steering vectors come
+    back to where they began, as they do between −90° and 90° on a half-wavelength line.
+    """
+    rounding = torch.finfo(steering.real.dtype)
+    lengths = squared_magnitude(steering).sum(-1, keepdim=True).sqrt()
+    signatures = steering / lengths.clamp_min(rounding.tiny)
+    lattice = signatures.reshape(*shape, -1)
+
+    widest_step = steering.real.new_zeros(())
+    for axis, size in enumerate(shape):
+        if size > 1:
+            steps = _distance(lattice.narrow(axis, 0, size - 1), lattice.narrow(axis, 1, size - 1))
+            widest_step = widest_step + steps.max()
+    twin_distance = widest_step.clamp(TWIN_ROUNDINGS * rounding.eps, MAX_TWIN_DISTANCE)
+
+    last = shape[-1] - 1
+    outer = torch.arange(2, device=steering.device).flip(0) * last
+    inward = 1 - 2 * torch.arange(2, device=steering.device)
+    ends = (outer.flip(0) + inward).clamp(0, last)
+    if last >= 3:
+        gap, step, middle = (
+            _distance(lattice[..., 0, :], lattice[..., column, :]).max()
+            for column in (last, 1, last // 2)
+        )
+        repeated = gap <= 0.1 * step + (FLAT_ROUNDINGS * rounding.eps) ** 2
+        joined = ((gap < 0.5) & (gap < middle)) | circular
+        ends = torch.where(joined, outer - inward * repeated, ends)
+    return Topology(shape, ends, poles, signatures, twin_distance)
+
+
+def peak_heights(spectrum: Tensor, topology: Topology) -> Tensor:
+    """A `(B, M)` spectrum where no neighbour beats it, and at most 0 elsewhere.
+
+    Of equal neighbours, the earlier one wins. Masks are floats and are made in place, which on a
+    CPU is several times faster than booleans.
+    """
+    values = spectrum.reshape(spectrum.shape[0], *topology.shape)
+    before, after = values.index_select(-1, topology.ends).split(1, dim=-1)
+    rising = values.new_empty(*values.shape[:-1], values.shape[-1] + 1)
+    rising[..., :1], rising[..., -1:] = values[..., :1] >= before, after > values[..., -1:]
+    if on_host(values):
+        torch.gt(values[..., 1:], values[..., :-1], out=rising[..., 1:-1])
+    else:
+        rising[..., 1:-1] = values[..., 1:] > values[..., :-1]
+    heights = (rising[..., :-1] - rising[..., 1:]).mul_(values)
+    if len(topology.shape) == 1:
+        return heights
+
+    fenced = torch.cat([before, values, after], dim=-1)
+    nearby = torch.maximum(values, torch.maximum(fenced[..., :-2], fenced[..., 2:]))
+    for axis in range(len(topology.shape) - 1, 0, -1):
+        inner = values.shape[axis] - 1
+        for start, beats in ((1, Tensor.gt_), (0, Tensor.ge_)):
+            mask = beats(
+                values.narrow(axis, start, inner).clone(), nearby.narrow(axis, 1 - start, inner)
+            )
+            heights.narrow(axis, start, inner).mul_(mask)
+        if axis > 1:
+            padding = (0, 0) * (values.ndim - 1 - axis) + (1, 1)
+            nearby = nn.functional.pad(nearby, padding).unfold(axis, 3, 1).amax(-1)
+    for is_pole, row, ring in zip(topology.poles, (0, -1), (1, -2), strict=True):
+        if is_pole:
+            heights[:, row] *= values[:, row] >= values[:, ring].amax(-1, keepdim=True)
+    return heights.flatten(1)
+
+
+def highest_peaks(spectrum: Tensor, topology: Topology, count: int) -> Tensor:
+    """`(B, count)` indices of the highest peaks of a `(B, M)` spectrum that is nowhere negative.
+
+    The highest comes first, and −1 fills in for missing ones. A flat spectrum has no peak.
+    """
+    spectrum = spectrum.detach()
+    floor = spectrum.amin(-1, keepdim=True).clamp_min(0)
+    floor = floor * (1 + FLAT_ROUNDINGS * torch.finfo(spectrum.dtype).eps)
+    if count == 1:
+        heights, indices = _largest(spectrum, 1)
+        return torch.where(heights > floor, indices, -1)
+
+    scores = peak_heights(spectrum, topology)
+    if not on_host(scores):
+        return _highest_distinct(scores, floor, topology, count)
+
+    # Twins are rare, and on the host it is free to look whether an item has any.
+    heights, indices = _largest(scores, count)
+    real = heights > floor
+    indices = torch.where(real, indices, -1)
+    signatures = nn.functional.embedding(indices.clamp_min(0), topology.signatures)
+    earlier = torch.ones(count, count, dtype=torch.bool).triu(1)
+    likeness = squared_magnitude(signatures @ signatures.mH) * (earlier & real.unsqueeze(1))
+    likeness = likeness.flatten(1).amax(-1)
+    doubtful = (likeness >= 1 - topology.twin_distance).nonzero().squeeze(1)
+    if len(doubtful):
+        indices[doubtful] = _highest_distinct(scores[doubtful], floor[doubtful], topology, count)
+    return indices
+
+
+def patch_indices(indices: Tensor, topology: Topology, radius: int) -> Tensor:
+    """The points within `radius` steps of each of the `(B, K)` points.
+
+    Returns:
+        `(B, K, W)` or `(B, K, W, W)` indices, with W = 2 radius + 1. They wrap round a seam and
+        are mirrored at an open edge, so that a peak on the edge looks symmetric.
+    """
+    offsets = torch.arange(-radius, radius + 1, device=indices.device)
+    width = topology.shape[-1]
+    points = indices.clamp_min(0).unsqueeze(-1)
+    columns = points % width + offsets
+    before = topology.ends[:1]
+    period = before + 1
+    wrapped = torch.where((columns < 0) | (columns >= width), columns % period, columns)
+    columns = torch.where(before > 1, wrapped, _mirror(columns, width))
+    if len(topology.shape) == 1:
+        return columns
+    rows = _mirror(points // width + offsets, topology.shape[0])
+    return rows.unsqueeze(-1) * width + columns.unsqueeze(-2)
+
+
+def _highest_distinct(scores: Tensor, floor: Tensor, topology: Topology, count: int) -> Tensor:
+    """Take the highest score, strike out its twins, and repeat."""
+    found = []
+    for rank in range(count):
+        height, index = scores.max(-1, keepdim=True)
+        found.append(torch.where(height > floor, index, -1))
+        if rank + 1 < count:
+            overlap = topology.signatures[index[:, 0]].conj() @ topology.signatures.T
+            scores = scores * (squared_magnitude(overlap) < 1 - topology.twin_distance)
+    return torch.cat(found, dim=-1)
+
+
+def _largest(scores: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """`topk` along the rows, which on a CPU is slow enough to be worth a first round.
+
+    The points are dealt into teams, whose best scores a vectorised pass finds. The highest points
+    are all in the highest teams.
+    """
+    size = scores.shape[1]
+    teams = math.isqrt(size * count) // 32 * 32
+    if not on_host(scores) or teams < 2 * count:
+        heights, indices = scores.topk(count)
+        return heights, indices
+    whole = size // teams * teams
+    dealt = scores[:, :whole].unflatten(1, (-1, teams))
+    best = dealt.amax(1)
+    best[:, : size - whole].clamp_min_(scores[:, whole:])
+    rounds = torch.arange(0, size, teams).unsqueeze(-1)
+    members = (best.topk(count, sorted=False).indices.unsqueeze(1) + rounds).flatten(1)
+    heights, places = (scores.gather(1, members.clamp_max(size - 1)) * (members < size)).topk(count)
+    return heights, members.gather(1, places)
+
+
+def _distance(first: Tensor, second: Tensor) -> Tensor:
+    """1 − cos² between unit vectors, from their difference, which keeps small values exact."""
+    overlap = (first.conj() * second).sum(-1, keepdim=True)
+    return squared_magnitude(second - overlap * first).sum(-1)
+
+
+def _mirror(index: Tensor, size: int) -> Tensor:
+    return (size - 1 - (size - 1 - index.abs()).abs()).clamp_min(0)

@@ -1,0 +1,125 @@
+"""From peaks to sources: the records that pass between the steps, and the fit of the powers."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..covariance import mean_diagonal
+from ..estimate import Estimate, Status
+from .observation import Observation
+from .peaks import highest_peaks, patch_indices
+
+# Added to the Gram matrix's diagonal, in rounding errors, so that sources may collide.
+RIDGE_ROUNDINGS = 16
+# Where a neighbour inflates a source's variance this much, the two can cancel each other at any
+# power. Such a source is given no more than a plain beam sees in its direction.
+COLLIDED = 100
+
+
+@dataclass(frozen=True)
+class Peaks:
+    """What a search on the grid found.
+
+    Attributes:
+        indices: `(B, K)` grid points, the highest peak first; −1, and last, where there is none.
+        patches: the spectrum at `patch_indices` round each peak, if a refinement asked for it.
+        status: `(B,)` what went wrong in the search, if anything can.
+    """
+
+    indices: Tensor
+    patches: Tensor | None = None
+    status: Tensor | None = None
+
+
+@dataclass(frozen=True)
+class Sources:
+    """Directions in no particular order, with their powers.
+
+    Attributes:
+        directions: `(B, K, D)` degrees, with azimuths in (−180, 180]; finite even where not found.
+        found: `(B, K)`.
+        powers: `(B, F, K)` in the unit of the scaled covariance.
+        noise_power: `(B, F)` in the same unit.
+    """
+
+    directions: Tensor
+    found: Tensor
+    powers: Tensor
+    noise_power: Tensor
+
+
+def inverse_gram(steering: Tensor, found: Tensor) -> Tensor:
+    """`(B, F, K, K)` (Aᴴ A)⁻¹ of `(B, F, K, N)` steering vectors that are 0 where not found."""
+    ridge = RIDGE_ROUNDINGS * torch.finfo(steering.real.dtype).eps * steering.shape[-1]
+    diagonal = torch.diag_embed((~found).to(steering.real.dtype) + ridge).unsqueeze(1)
+    return torch.linalg.inv_ex(steering.conj() @ steering.mT + diagonal).inverse
+
+
+def fit_powers(covariance: Tensor, steering: Tensor, found: Tensor) -> tuple[Tensor, Tensor]:
+    """Least-squares powers, which are unbiased at the true directions for any source correlation.
+
+    The noise power is σ² = tr(P⊥ R) / (N − K), and the sources' are diag(A⁺ (R − σ² I) A⁺ᴴ).
+
+    Args:
+        covariance: `(B, F, N, N)`.
+        steering: `(B, F, K, N)`.
+        found: `(B, K)`.
+
+    Returns:
+        `(B, F, K)` source powers and `(B, F)` noise powers, both clamped at 0.
+    """
+    sensors = steering.shape[-1]
+    steering = steering * found[:, None, :, None]
+    inverse = inverse_gram(steering, found)
+    beams = steering.conj() @ covariance @ steering.mT
+    captured = inverse @ beams
+    residual = sensors * mean_diagonal(covariance) - found.shape[-1] * mean_diagonal(captured)
+    noise = residual.clamp_min(0) / (sensors - found.sum(-1, keepdim=True))
+    variances = inverse.diagonal(dim1=-2, dim2=-1).real
+    powers = torch.linalg.vecdot(inverse, captured).real - noise.unsqueeze(-1) * variances
+    visible = beams.diagonal(dim1=-2, dim2=-1).real / sensors**2
+    powers = torch.where(variances * sensors > COLLIDED, torch.minimum(powers, visible), powers)
+    return powers.clamp_min(0) * found.unsqueeze(1), noise
+
+
+def sources_towards(observation: Observation, directions: Tensor, found: Tensor) -> Sources:
+    """Sources in the `(B, K, D)` directions, with their powers fitted."""
+    steering = observation.steering_towards(directions)
+    return Sources(directions, found, *fit_powers(observation.covariance, steering, found))
+
+
+def sources_at(observation: Observation, indices: Tensor) -> Sources:
+    """Sources at the `(B, K)` grid points, with their powers fitted."""
+    found = indices >= 0
+    fitted = fit_powers(observation.covariance, observation.steering_at(indices), found)
+    return Sources(observation.tables.directions[indices], found, *fitted)
+
+
+def to_estimate(observation: Observation, sources: Sources, status: Tensor | None) -> Estimate:
+    """Sort the sources by azimuth, give them the input's unit, and settle each item's status."""
+    scale = observation.scale
+    directions = sources.directions.to(scale.dtype)
+    order = torch.where(sources.found, directions[..., 0].detach(), torch.inf).argsort(stable=True)
+    found = sources.found.gather(1, order)
+    directions = directions.gather(1, order.unsqueeze(-1).expand_as(directions))
+    angles = torch.where(found.unsqueeze(-1), directions, torch.nan).squeeze(-1)
+    powers = (sources.powers.to(scale.dtype) * scale.unsqueeze(-1)).sum(1).gather(1, order)
+    noise_power = (sources.noise_power.to(scale.dtype) * scale).sum(1)
+
+    outcome = (found.sum(-1) < observation.counts) * Status.TOO_FEW_PEAKS.value
+    for earlier in (status, observation.status):
+        if earlier is not None:
+            outcome = torch.where(earlier != 0, earlier, outcome)
+    return Estimate(angles, powers, noise_power, found, outcome)
+
+
+def peaks_of(spectrum: Tensor, observation: Observation, radius: int) -> Peaks:
+    """Each item's highest peaks in a `(B, M)` spectrum, with the values round them."""
+    topology = observation.tables.topology
+    indices = highest_peaks(spectrum, topology, observation.num_sources)
+    indices = torch.where(observation.wanted, indices, -1)
+    if radius == 0:
+        return Peaks(indices)
+    points = patch_indices(indices, topology, radius)
+    return Peaks(indices, spectrum.gather(1, points.flatten(1)).reshape(points.shape))

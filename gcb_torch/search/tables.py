@@ -1,0 +1,169 @@
+"""An array and a grid together, with the tables that follow from them."""
+
+import math
+import warnings
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._utils.tensors import squared_magnitude, widest_real
+from ..geometry.angles import unit_vectors, wrap_directions
+from ..geometry.arrays import SensorArray, angular_scale, steer
+from ..geometry.grids import MAX_STEP_SCALES, AzimuthGrid, Grid, default_grid
+from .forms import LineManifold, Manifold, general_manifold
+from .peaks import Topology, find_topology, peak_heights
+
+# 2 GiB in complex128.
+MAX_STEERING_ENTRIES = 2**27
+
+
+@dataclass(frozen=True)
+class Tables:
+    """What a search needs, on one device and in one precision.
+
+    Attributes:
+        grid: the grid.
+        directions: `(M, D)` its points in degrees, with azimuths in (−180, 180].
+        phase_positions: `(F, N, 3)` 2π p / λ from the array's centre, in the widest precision.
+        manifold: the steering vectors and their quadratic forms.
+        topology: the neighbours of each point.
+        seeds: `(S,)` grid points about a third of a beam apart, from which a search can start.
+        compiled: room for what the compiled kernels derive from these tables.
+    """
+
+    grid: Grid
+    directions: Tensor
+    phase_positions: Tensor
+    manifold: Manifold
+    topology: Topology
+    seeds: Tensor
+    compiled: dict[str, Any] = field(default_factory=dict)
+
+    @staticmethod
+    def without_geometry(manifold: Manifold, topology: Topology) -> "Tables":
+        """The tables of bare steering vectors, which serve a search but no refinement."""
+        empty = manifold.steering.real.new_empty(0, 0)
+        positions = empty.new_empty(1, 0, 3, dtype=widest_real(empty.device))
+        return Tables(AzimuthGrid(0, 0, 1), empty, positions, manifold, topology, topology.ends[:0])
+
+
+class SearchSpace:
+    """Builds the tables of an array on a grid, once for each device and precision.
+
+    They are no buffers: they follow the input, so no cast of a module can round them, and they
+    stay out of its `state_dict`.
+    """
+
+    def __init__(self, array: SensorArray, grid: Grid | None) -> None:
+        if not isinstance(array, SensorArray):
+            raise TypeError(
+                f"array must be a SensorArray, got {type(array).__name__}: "
+                "wrap positions in SensorArray(positions, wavelength)"
+            )
+        if grid is not None and not isinstance(grid, Grid):
+            raise TypeError(
+                f"grid must be an AzimuthGrid or a SphereGrid, got {type(grid).__name__}"
+            )
+        self.array, self.grid = array, grid or default_grid(array)
+        check_table_size((array.num_bins or 1) * array.num_sensors * self.grid.size)
+        self._uniform, self._scale = array.is_uniform_line(), angular_scale(array)
+        if self.grid.step > MAX_STEP_SCALES * self._scale:
+            warnings.warn(
+                f"the grid's step of {self.grid.step:g}° can miss this array's beams, which no "
+                f"refinement mends; use a step of at most {self._scale:.2g}°",
+                stacklevel=4,
+            )
+        self._cache: dict[tuple[torch.device, torch.dtype], Tables] = {}
+        self._warn_if_ambiguous()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_cache": {}}
+
+    def tables(self, like: Tensor) -> Tables:
+        """The tables on the device, and in the precision, of a complex tensor."""
+        if self.array.learnable:
+            return self._build(like.device, like.dtype)
+        key = (like.device, like.dtype)
+        if key in self._cache:
+            return self._cache[key]
+        if torch.compiler.is_compiling():
+            return self._build(*key)
+        # Tables made in inference mode could never be used for training.
+        with torch.inference_mode(False):
+            tables = self._build(*key)
+        if type(tables.directions) is Tensor and (
+            torch.func.debug_unwrap(tables.directions) is tables.directions
+        ):
+            self._cache[key] = tables
+        return tables
+
+    def _build(self, device: torch.device, dtype: torch.dtype) -> Tables:
+        positions = self.array.phase_positions()
+        positions = positions - positions.mean(1, keepdim=True)
+        directions = self.grid.angles.reshape(self.grid.size, -1).to(positions)
+        steering = torch.stack([steer(one, directions).to(dtype)[0] for one in positions.split(1)])
+        steering = steering.to(device)
+        manifold: Manifold
+        if self._uniform:
+            phase_step = (positions[:, 1] - positions[:, 0]) @ unit_vectors(directions).T
+            manifold = LineManifold(steering, phase_step)
+        else:
+            manifold = general_manifold(steering, reused=not self.array.learnable)
+        directions = wrap_directions(directions)
+        points = torch.arange(self.grid.size, device=device).reshape(self.grid.shape)
+        stride = max(round(min(self._scale, 30) / self.grid.step), 1)
+        return Tables(
+            self.grid,
+            directions.to(device, steering.real.dtype),
+            positions.to(device, widest_real(device)),
+            manifold,
+            self._topology(steering.detach()),
+            points[(slice(None, None, stride),) * points.ndim].flatten(),
+        )
+
+    def _topology(self, steering: Tensor) -> Topology:
+        poles = (False, False)
+        if len(self.grid.shape) == 2 and self.grid.shape[0] > 1:
+            lowest = self.grid.ranges()[1][0]
+            highest = lowest + self.grid.step * (self.grid.shape[0] - 1)
+            poles = (lowest < -90 + 1e-6, highest > 90 - 1e-6)
+        # A few bins across the band are enough to tell directions apart.
+        last = len(steering) - 1
+        bins = sorted({0, last // 3, last * 3 // 4, last})
+        signatures = torch.cat([steering[index] for index in bins], dim=-1)
+        return find_topology(signatures, self.grid.shape, circular=self.grid.circular, poles=poles)
+
+    def _warn_if_ambiguous(self) -> None:
+        """Steer at a few directions, and look for a second peak that is as high, and far away."""
+        tables = self.tables(torch.empty(0, dtype=torch.complex64, device="cpu"))
+        topology, directions = tables.topology, tables.directions
+        # The golden ratio spreads the probes, and keeps them off the axes of symmetry.
+        probes = (torch.arange(1, 17) * 0.618034 % 1 * self.grid.size).long()
+        likeness = squared_magnitude(topology.signatures[probes].conj() @ topology.signatures.T)
+        vectors = unit_vectors(directions)
+        apart = math.cos(math.radians(max(min(4 * self._scale, 23), 3 * self.grid.step)))
+        twins = peak_heights(likeness, topology) >= 1 - topology.twin_distance
+        twins &= vectors[probes] @ vectors.T < apart
+        if twins.any(-1).sum() > 1:
+            probe, twin = twins.nonzero()[0]
+            first, second = (
+                "/".join(f"{angle:g}°" for angle in directions[index].tolist())
+                for index in (probes[probe], twin)
+            )
+            warnings.warn(
+                f"the grid is ambiguous for this array: {first} and {second} have the same "
+                "steering vector (a mirror image, or aliasing from wide spacing), so either may "
+                "be reported; narrow the grid to where the sources can be",
+                stacklevel=5,
+            )
+
+
+def check_table_size(entries: int) -> None:
+    """Refuse a table of steering vectors that would not fit in memory, before making it."""
+    if entries > MAX_STEERING_ENTRIES:
+        raise ValueError(
+            f"bins × sensors × grid points may be at most {MAX_STEERING_ENTRIES:,}, got "
+            f"{entries:,}: use a coarser grid, and a refinement for precision"
+        )
