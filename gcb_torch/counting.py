@@ -13,14 +13,14 @@ from .geometry.arrays import SensorArray, angular_scale
 from .geometry.grids import Grid
 from .refinement.likelihood import LikelihoodRefinement
 from .search.likelihood.cost import resolution
-from .search.observation import Observation, widened
+from .search.observation import Observation, in_widest_precision
 from .search.sources import Peaks
 from .search.tables import SearchSpace
 
 # About how often noise alone is taken for one more source.
 FALSE_ALARMS = 0.005
-# The path ends when this many sources past the best count have not paid half their penalty. Half,
-# as the sources still to come count as noise against each of the first few.
+# Stop after this many further sources have each raised the log-likelihood by less than half the
+# penalty. Half, because the sources that are not yet in the model act as noise against the first.
 PATIENCE = 4
 DEFAULT_MOST = 16
 
@@ -75,7 +75,7 @@ def count_sources(
 
 def count_greedily(observation: Observation, space: SearchSpace, num_snapshots: float) -> Tensor:
     """`(B,)` the count with the highest log-likelihood along GCB's path, less its penalties."""
-    wide = widened(observation, space)
+    wide = in_widest_precision(observation, space)
     sensors, axes = observation.covariance.shape[-1], len(space.grid.shape)
     active = wide.scale > 0
     bins = active.sum(-1).clamp_min(1)

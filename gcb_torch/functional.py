@@ -17,7 +17,7 @@ from ._utils.tensors import (
 )
 from .covariance import as_covariance
 from .kernels import runtime
-from .search.forms import general_manifold
+from .search.forms import general_evaluator
 from .search.greedy import greedy_search
 from .search.observation import check_num_sources, chunk_size, observe
 from .search.peaks import find_topology, highest_peaks
@@ -64,8 +64,8 @@ def gcb(
     shape = (size,) if grid_shape is None else tuple(grid_shape)
     if not shape or math.prod(whole_number(length, "grid_shape") for length in shape) != size:
         raise ValueError(f"grid_shape must multiply to steering's {size} columns, got {shape}")
-    compiled = runtime.usable(runtime.check_backend(backend), matrices)
-    compiled = compiled and len(shape) <= runtime.MAX_GRID_AXES
+    use_kernels = runtime.usable(runtime.check_backend(backend), matrices)
+    use_kernels = use_kernels and len(shape) <= runtime.MAX_GRID_AXES
 
     # The method needs ‖a‖² = N: otherwise its spectrum would favour the shortest vectors.
     tiny = torch.finfo(columns.dtype).tiny
@@ -74,9 +74,9 @@ def gcb(
     rows = rows.to(matrices).contiguous()
     flat = matrices.reshape(-1, 1, sensors, sensors)
     with full_precision(matrices.device):
-        manifold = general_manifold(rows.unsqueeze(0), reused=not compiled)
-        tables = Tables.without_geometry(manifold, find_topology(rows, shape))
-        if compiled:
+        evaluator = general_evaluator(rows.unsqueeze(0), reused=not use_kernels)
+        tables = Tables.without_geometry(evaluator, find_topology(rows, shape))
+        if use_kernels:
             indices = kernels.api.grid_points(flat, tables, count)
         else:
             chunks = flat.split(chunk_size(flat, size))

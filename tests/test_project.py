@@ -75,6 +75,13 @@ def test_the_readers_know_no_estimator():
     assert parts <= {"readers", "_utils", "geometry"}
 
 
+def test_only_the_command_names_flags():
+    files = [file for file in ROOT.glob("gcb_torch/**/*.py") if file.parent.name != "cli"]
+    naming = [file.name for file in files if re.search(r"--[a-z]", file.read_text("utf-8"))]
+    assert len(files) > 100
+    assert naming == []
+
+
 @pytest.mark.parametrize("package", PUBLIC)
 def test_the_public_names_are_these_and_are_documented(package):
     module = importlib.import_module(gcb_torch.__name__ + package)

@@ -1,6 +1,7 @@
 """Notes on what was assumed, and options named as their reader would type them."""
 
 import logging
+import os
 from collections.abc import Callable
 from contextvars import ContextVar
 
@@ -9,7 +10,8 @@ log = logging.getLogger("gcb_torch.io")
 
 
 def _as_keyword(name: str, value: object) -> str:
-    return f"`{name}`" if value is None else f"`{name}={value!r}`"
+    shown = os.fspath(value) if isinstance(value, os.PathLike) else value
+    return f"`{name}`" if value is None else f"`{name}={shown!r}`"
 
 
 #: How options are written. The command sets its own spelling, which gives flags.

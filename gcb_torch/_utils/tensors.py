@@ -11,6 +11,8 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from .messages import option
+
 TensorLike = Tensor | ArrayLike
 
 
@@ -105,3 +107,13 @@ def full_precision(device: torch.device) -> Iterator[None]:
                 stack.callback(setattr, matmul, "fp32_precision", matmul.fp32_precision)
                 matmul.fp32_precision = "ieee"
         yield
+
+
+def working_device(name: str | torch.device) -> torch.device:
+    """The device, once it is known to work."""
+    try:
+        torch.ones(1, device=name).item()
+    except (RuntimeError, AssertionError, ImportError) as error:
+        cause = str(error).splitlines()[0][:120]
+        raise ValueError(f"{option('device', name)} is not available: {cause}") from None
+    return torch.device(name)

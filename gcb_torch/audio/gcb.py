@@ -27,7 +27,8 @@ from .votes import Voters, climb, count_talkers, elect, gather_voters
 
 # The squared mean amplitude over the mean power: at least this for steady noise, 1 for a tone.
 STEADINESS = math.pi / 4
-# How far steady sound may fall short of it: by chance, over √frames, and however long it lasts.
+# Steady sound may fall short of that by the larger of `CHANCE_SHORTFALL` / √frames and
+# `MIN_SHORTFALL`.
 CHANCE_SHORTFALL, MIN_SHORTFALL = 0.25, 0.03
 # A syllable is steady too, so a shorter recording cannot show that its sound is.
 MIN_STEADY_FRAMES = 48
@@ -37,7 +38,8 @@ FRAME_WORTH = 0.95
 COHERENCE_SCORE = 6.0
 # With more frames than this, any small fault of the model would be counted as a source.
 MAX_COUNTING_FRAMES = 128
-# The noise that counting adds: a share of the power, and a multiple of a bin's own smear.
+# Counting adds white noise: this share of the power, plus this multiple of the spread of the
+# steering vectors within a bin.
 COUNTING_FLOOR, SMEAR_MARGIN = 0.02, 50.0
 
 

@@ -99,9 +99,9 @@ def gather_voters(observation: Observation, onsets: Tensor) -> Voters:
     whitened = precision @ onsets
     filtered = divide(whitened @ precision, mean_diagonal(whitened) * onsets.shape[-1])
 
-    manifold = observation.tables.manifold
-    fit = manifold.form(filtered.flatten(0, 1)).unflatten(0, filtered.shape[:2])
-    fit = fit / manifold.form(precision[:, 0]).unsqueeze(1)
+    evaluator = observation.tables.evaluator
+    fit = evaluator.form(filtered.flatten(0, 1)).unflatten(0, filtered.shape[:2])
+    fit = fit / evaluator.form(precision[:, 0]).unsqueeze(1)
     best_fit = fit.amax(-1, keepdim=True)
 
     # High bins place a source more sharply than low ones.

@@ -10,6 +10,8 @@ from typing import Any, NoReturn
 
 from tqdm import tqdm
 
+from .._utils.messages import spelling
+
 
 class Parser(argparse.ArgumentParser):
     """Keeps the layout of examples, and reports bad usage in one line."""
@@ -29,6 +31,12 @@ def say(message: str) -> None:
     tqdm.write(" ".join(part.strip() for part in message.splitlines()), file=sys.stderr)
 
 
+def _as_flag(keyword: str, value: object) -> str:
+    flag = "--" + keyword.removeprefix("num_").replace("_", "-")
+    words = value if isinstance(value, tuple) else () if value is None or value is True else [value]
+    return " ".join([flag, *map(str, words)])
+
+
 class _Notes(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         say(f"{'warning' if record.levelno > logging.INFO else 'note'}: {record.getMessage()}")
@@ -36,7 +44,7 @@ class _Notes(logging.Handler):
 
 @contextmanager
 def messages_on_stderr() -> Iterator[None]:
-    """Show the package's log as notes, and each distinct warning once."""
+    """Show the package's log as notes, and each distinct warning once. Both name flags."""
     shown: set[str] = set()
 
     def show(message: Warning | str, *_: object, **__: object) -> None:
@@ -45,7 +53,7 @@ def messages_on_stderr() -> Iterator[None]:
             say(f"warning: {message}")
 
     logger, handler = logging.getLogger("gcb_torch"), _Notes()
-    level = logger.level
+    level, keywords = logger.level, spelling.set(_as_flag)
     logger.addHandler(handler)
     logger.setLevel(logging.INFO)
     try:
@@ -55,3 +63,4 @@ def messages_on_stderr() -> Iterator[None]:
     finally:
         logger.removeHandler(handler)
         logger.setLevel(level)
+        spelling.reset(keywords)

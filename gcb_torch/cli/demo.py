@@ -5,11 +5,11 @@ from collections.abc import Callable
 
 import torch
 
+from .._utils.tensors import working_device
 from ..bounds import cramer_rao_bound
 from ..estimators.gcb import GCB
 from ..geometry.arrays import ULA
 from ..io import Bearings
-from ..pipeline.options import working_device
 from ..pipeline.plots import check_plot_path, save_figure, spectrum_figure
 from ..refinement.likelihood import LikelihoodRefinement
 from ..simulation import simulate_covariance

@@ -11,6 +11,7 @@ import torch
 from torch import distributed
 
 from .._utils.configs import shipped_configs
+from .._utils.tensors import working_device
 from ..evaluation.sweeps.config import Sweep
 from ..evaluation.sweeps.plots import metric_column
 from ..evaluation.sweeps.results import Row, as_text
@@ -71,16 +72,9 @@ def _parser() -> Parser:
 
 def _device(name: str) -> torch.device:
     """The device, which under torchrun is each process's own GPU."""
-    try:
-        device = torch.device(name)
-        if device.type == "cuda" and device.index is None and torch.cuda.is_available():
-            local_rank = int(os.environ.get("LOCAL_RANK", 0))
-            device = torch.device("cuda", local_rank % torch.cuda.device_count())
-        torch.zeros(1, device=device).item()
-    except (RuntimeError, AssertionError, ImportError) as error:
-        cause = str(error).splitlines()[0][:80]
-        raise ValueError(f"cannot use --device {name} ({cause}): try cpu") from None
-    return device
+    if name == "cuda" and torch.cuda.is_available():
+        name = f"cuda:{int(os.environ.get('LOCAL_RANK', 0)) % torch.cuda.device_count()}"
+    return working_device(name)
 
 
 @contextmanager

@@ -149,7 +149,7 @@ def _with_configs_read(argv: list[str]) -> tuple[list[str], str]:
 
 @contextmanager
 def _plain_messages() -> Iterator[None]:
-    """Leave out Lightning's small talk, and make its errors ones that print as a line."""
+    """Hide Lightning's informational messages, and turn its errors into one-line `ValueError`s."""
     loggers = [logging.getLogger(f"lightning.{part}") for part in ("pytorch", "fabric")]
     levels = [logger.level for logger in loggers]
     try:

@@ -17,6 +17,6 @@ class Bartlett(SpectralEstimator):
     """
 
     def scan(self, observation: Observation) -> tuple[Tensor, None]:
-        manifold = observation.tables.manifold
-        at_nodes = manifold.form_at_nodes(observation.covariance) / self.array.num_sensors**2
-        return combine_bins(manifold.expand(at_nodes).clamp_min_(0), observation), None
+        evaluator = observation.tables.evaluator
+        at_nodes = evaluator.form_at_nodes(observation.covariance) / self.array.num_sensors**2
+        return combine_bins(evaluator.expand(at_nodes).clamp_min_(0), observation), None

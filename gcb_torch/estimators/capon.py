@@ -55,7 +55,7 @@ class Capon(SpectralEstimator):
 
     def scan(self, observation: Observation) -> tuple[Tensor, Tensor]:
         counts = observation.counts.unsqueeze(-1).expand_as(observation.scale)
-        inverse, exists = self._nulling(observation.covariance, counts)
+        inverse, exists = self._null_matrix(observation.covariance, counts)
         form = null_spectrum(inverse, observation)
         usable = replace(observation, scale=observation.scale * exists)
         spectrum = combine_bins(exists.to(form.dtype).unsqueeze(-1) / form, usable)
@@ -64,11 +64,11 @@ class Capon(SpectralEstimator):
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, loading={self.loading!r}"
 
-    def _nulling(self, covariance: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:
-        compiled = self._compiled(covariance)
+    def _null_matrix(self, covariance: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:
+        use_kernels = self._use_kernels(covariance)
         if self.loading == "auto":
             least = self.array.num_sensors / MAX_CONDITION
-            loading = noise_level(covariance, counts, compiled).clamp_min(least)
-            return invert(covariance, loading, 0.0, compiled)
+            loading = noise_level(covariance, counts, use_kernels).clamp_min(least)
+            return invert(covariance, loading, 0.0, use_kernels)
         loading = torch.full_like(counts, float(self.loading), dtype=covariance.dtype.to_real())
-        return invert(covariance, loading, torch.finfo(covariance.dtype).eps, compiled)
+        return invert(covariance, loading, torch.finfo(covariance.dtype).eps, use_kernels)

@@ -10,7 +10,7 @@ from ..geometry.arrays import SensorArray
 from ..geometry.grids import Grid
 from ..refinement.base import Refinement
 from ..refinement.parabolic import ParabolicRefinement
-from ..search.greedy import Forms, greedy_search, replay
+from ..search.greedy import NodeForms, greedy_search, replay
 from ..search.observation import Observation
 from ..search.peaks import patch_indices
 from ..search.sources import Peaks, peaks_of
@@ -60,7 +60,7 @@ class GCB(Estimator):
         plain = (
             (parabolic or self.refine is None) and self.weighting is None and num_sources is None
         )
-        if not (plain and self._kernel_suffices(matrices)):
+        if not (plain and self._takes_raw_input(matrices)):
             return super().forward(matrices, num_sources)
         # The kernel screens, searches, fits and sorts, so nothing is left for PyTorch to do.
         tables = self._space.tables(matrices)
@@ -71,16 +71,18 @@ class GCB(Estimator):
     def scan(self, observation: Observation) -> tuple[Tensor, None]:
         picks, _, spectrum = choose(observation, keep_spectrum=not observation.needs_gradient)
         if observation.needs_gradient:
-            spectrum = Forms.of(replay(observation, picks)).spectrum()
+            spectrum = NodeForms.of(replay(observation, picks)).spectrum()
         return spectrum, None
 
     def _search(self, observation: Observation, radius: int) -> Peaks:
-        followed = observation.needs_gradient
-        picks, indices, spectrum = choose(observation, keep_spectrum=radius > 0 and not followed)
+        differentiated = observation.needs_gradient
+        picks, indices, spectrum = choose(
+            observation, keep_spectrum=radius > 0 and not differentiated
+        )
         if radius == 0:
             return Peaks(indices)
         points = patch_indices(indices, observation.tables.topology, radius)
-        if followed:
+        if differentiated:
             steering = observation.steering_at(points.flatten(1))
             values = replay(observation, picks).spectrum_at(steering)
         else:
@@ -90,7 +92,7 @@ class GCB(Estimator):
 
 def choose(observation: Observation, keep_spectrum: bool = False) -> tuple[Tensor, Tensor, Tensor]:
     """With no gradient: the picks that make up Q, the last spectrum's peaks, and that spectrum."""
-    if observation.compiled:
+    if observation.use_kernels:
         return kernels.api.choose(observation, keep_spectrum)
     picks, spectrum = greedy_search(observation)
     return picks, peaks_of(spectrum, observation, 0).indices, spectrum

@@ -23,11 +23,11 @@ class MUSIC(SpectralEstimator):
 
     def scan(self, observation: Observation) -> tuple[Tensor, None]:
         counts = observation.counts.unsqueeze(-1).expand_as(observation.scale)
-        form = null_spectrum(self._nulling(observation.covariance, counts)[0], observation)
+        form = null_spectrum(self._null_matrix(observation.covariance, counts)[0], observation)
         if form.shape[1] > 1:
             form = form / form.amin(-1, keepdim=True)
         return combine_bins(form.reciprocal(), observation), None
 
-    def _nulling(self, covariance: Tensor, counts: Tensor) -> tuple[Tensor, None]:
+    def _null_matrix(self, covariance: Tensor, counts: Tensor) -> tuple[Tensor, None]:
         rounding = torch.finfo(covariance.dtype).eps
-        return noise_projector(covariance, counts, rounding, self._compiled(covariance)), None
+        return noise_projector(covariance, counts, rounding, self._use_kernels(covariance)), None

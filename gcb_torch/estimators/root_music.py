@@ -11,9 +11,9 @@ from ..geometry.angles import wrap_azimuth
 from ..geometry.arrays import SensorArray
 from ..kernels.linalg import inner_roots, noise_projector
 from ..search.forms import diagonal_sums
-from ..search.observation import Observation, widened
+from ..search.observation import Observation, in_widest_precision
 from ..search.peaks import FLAT_ROUNDINGS
-from ..search.roots import follow_roots
+from ..search.roots import roots_with_gradient
 from ..search.sources import sources_towards, to_estimate
 from .base.estimator import Estimator
 from .music import MUSIC
@@ -69,19 +69,19 @@ class RootMUSIC(MUSIC):
 
     def _estimate(self, observation: Observation) -> Estimate:
         # A source is nearly a double root, which keeps only half of the polynomial's digits.
-        covariance = widened(observation, self._space).covariance[:, 0]
-        rounding, compiled = torch.finfo(observation.scale.dtype).eps, observation.compiled
-        lags = diagonal_sums(noise_projector(covariance, observation.counts, rounding, compiled))
+        covariance = in_widest_precision(observation, self._space).covariance[:, 0]
+        rounding, use_kernels = torch.finfo(observation.scale.dtype).eps, observation.use_kernels
+        lags = diagonal_sums(noise_projector(covariance, observation.counts, rounding, use_kernels))
 
         total = lags.detach().abs().sum(-1, keepdim=True)
         lift = max(LIFT, LIFT_ROUNDINGS * torch.finfo(lags.dtype).eps) * total
         lags = torch.cat([lags[:, :1].real + lift, lags[:, 1:]], dim=-1)
         flat = total <= lags[:, :1].real * (1 + FLAT_ROUNDINGS * rounding) + lift
 
-        roots, converged = inner_roots(lags, self.max_iterations, compiled)
+        roots, converged = inner_roots(lags, self.max_iterations, use_kernels)
         distance, nearest = self._distance(roots).topk(self.num_sources, largest=False)
         found = observation.wanted & ~flat & (distance < torch.inf)
-        roots = follow_roots(torch.where(found, roots.gather(1, nearest), 0.5), lags)
+        roots = roots_with_gradient(torch.where(found, roots.gather(1, nearest), 0.5), lags)
 
         sine = roots.angle() / self._endfire_phase
         inside = sine.abs() < 1

@@ -13,7 +13,7 @@ from ..estimate import Estimate
 from ..geometry.arrays import SensorArray
 from ..geometry.grids import Grid
 from ..refinement.base import Refinement
-from ..search.greedy import Forms, Interference
+from ..search.greedy import Interference, NodeForms
 from ..search.observation import Observation, observe
 from ..search.selection import select
 from ..search.sources import peaks_of, sources_towards, to_estimate
@@ -138,7 +138,7 @@ class UnrolledGCB(Estimator):
         """Each stage's observation and `(B, M)` spectrum."""
         observation = self._through(self.front, self._start(observation))
         interference = self._start(observation)
-        forms = Forms.initial(interference)
+        forms = NodeForms.initial(interference)
         temperature = self.temperature if self.training else 0.0
         picks = observation.counts.new_empty(len(observation.counts), 0)
         added: list[tuple[Tensor, Tensor]] = []
@@ -159,7 +159,7 @@ class UnrolledGCB(Estimator):
                 interference = self._start(observation)
                 for source in added:
                     interference = interference.add(*source)
-                forms = Forms.of(interference)
+                forms = NodeForms.of(interference)
         yield observation, forms.spectrum()
 
     def _start(self, observation: Observation) -> Interference:

@@ -31,7 +31,7 @@ def pair_optimally(
     distances, present = _distances(estimated, truth, elevation, period)
     sources, size = distances.shape[-2], max(distances.shape[-2:])
     distances = nn.functional.pad(distances, (0, size - distances.shape[-1]), value=math.inf)
-    # Going without an estimate costs more than taking any, so none is left over while one is due.
+    # A missing estimate costs more than any real one, so a source is unpaired only if none is left.
     cost = distances.clamp_max(max(period, 360)).square() * present.unsqueeze(-1)
     if size <= MAX_ENUMERATED:
         orders = torch.tensor(

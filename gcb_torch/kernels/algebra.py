@@ -9,19 +9,19 @@ from numpy import ndarray
 from ..covariance import HERMITIAN_TOLERANCE
 from ..estimate import Status
 from . import simd
-from .jit import inner, step
+from .jit import inline, subroutine
 
 NOT_FINITE, NO_POWER = Status.NOT_FINITE.value, Status.NO_POWER.value
 NOT_HERMITIAN = Status.NOT_HERMITIAN.value
 
 
-@inner
+@inline
 def squared(value: complex) -> float:
     """|z|²."""
     return value.real * value.real + value.imag * value.imag
 
 
-@inner
+@inline
 def dot(left: ndarray, right: ndarray) -> complex:
     """leftᴴ right."""
     real = imag = simd.zeros(left)
@@ -33,7 +33,7 @@ def dot(left: ndarray, right: ndarray) -> complex:
     return complex(simd.total(real), simd.total(imag))
 
 
-@inner
+@inline
 def copy(target: ndarray, source: ndarray, scale: float) -> None:
     """target = scale · source."""
     for at in range(0, target.shape[1], simd.lanes(target)):
@@ -41,7 +41,7 @@ def copy(target: ndarray, source: ndarray, scale: float) -> None:
         simd.store(target, (1, at), simd.load(source, (1, at)) * scale)
 
 
-@inner
+@inline
 def subtract(target: ndarray, source: ndarray, scale: complex) -> None:
     """target −= scale · source."""
     for at in range(0, target.shape[1], simd.lanes(target)):
@@ -51,7 +51,7 @@ def subtract(target: ndarray, source: ndarray, scale: complex) -> None:
         simd.store(target, (1, at), old_imag - imag * scale.real - real * scale.imag)
 
 
-@inner
+@inline
 def apply_taper(target: ndarray, source: ndarray, taper: ndarray) -> None:
     """target = taper ∘ source, for a real taper padded like them."""
     for at in range(0, target.shape[1], simd.lanes(target)):
@@ -60,7 +60,7 @@ def apply_taper(target: ndarray, source: ndarray, taper: ndarray) -> None:
         simd.store(target, (1, at), simd.load(source, (1, at)) * gains)
 
 
-@inner
+@inline
 def gather(target: ndarray, steering: ndarray, point: int) -> None:
     """target = the steering vector of a grid point."""
     for at in range(0, steering.shape[1], simd.lanes(target)):
@@ -69,8 +69,8 @@ def gather(target: ndarray, steering: ndarray, point: int) -> None:
         simd.store(target, (1, at), imag)
 
 
-@inner
-def respond(matrix: ndarray, tile: int, vector: ndarray, rows: int) -> tuple[Any, ...]:
+@inline
+def tile_product(matrix: ndarray, tile: int, vector: ndarray, rows: int) -> tuple[Any, ...]:
     """Over one tile and the first rows: vectorᴴ matrix and vectorᴴ conj(matrix), each in parts."""
     # Four sums, so that no multiply-add waits for the one before.
     real_real = imag_imag = real_imag = imag_real = simd.zeros(matrix)
@@ -88,16 +88,16 @@ def respond(matrix: ndarray, tile: int, vector: ndarray, rows: int) -> tuple[Any
     )
 
 
-@step
+@subroutine
 def multiply(target: ndarray, matrix: ndarray, vector: ndarray) -> None:
     """target = matrix · vector, for a Hermitian matrix."""
     for tile in range(matrix.shape[0]):
-        real, imag, _, _ = respond(matrix, tile, vector, matrix.shape[1])
+        real, imag, _, _ = tile_product(matrix, tile, vector, matrix.shape[1])
         simd.store(target, (0, tile * simd.lanes(matrix)), real)
         simd.store(target, (1, tile * simd.lanes(matrix)), imag * -1.0)
 
 
-@step
+@subroutine
 def inspect(covariance: ndarray, tiny: float) -> tuple[int, float]:
     """The status and the mean diagonal of an `(N, N)` complex covariance, as `screen` has them."""
     size = len(covariance)
@@ -106,13 +106,13 @@ def inspect(covariance: ndarray, tiny: float) -> tuple[int, float]:
         scale += covariance[row, row].real
     scale /= size
     # Unsigned indices spare this loop Numba's test for negative ones.
-    skew, doubt = covariance[0, 0].imag, covariance[0, 0].imag
+    skew, checksum = covariance[0, 0].imag, covariance[0, 0].imag
     for row in range(np.uint64(size)):
         for column in range(row, np.uint64(size)):
             gap = covariance[row, column] - covariance[column, row].conjugate()
             skew = max(skew, max(abs(gap.real), abs(gap.imag)))
-            doubt += gap.real + gap.imag  # `max` would lose a NaN.
-    hermitian = skew <= HERMITIAN_TOLERANCE * abs(scale) and math.isfinite(doubt)
+            checksum += gap.real + gap.imag  # `max` would lose a NaN.
+    hermitian = skew <= HERMITIAN_TOLERANCE * abs(scale) and math.isfinite(checksum)
     if hermitian:
         return (0 if scale >= tiny else NO_POWER), scale
     for row in range(size):
@@ -122,7 +122,7 @@ def inspect(covariance: ndarray, tiny: float) -> tuple[int, float]:
     return NOT_HERMITIAN, scale
 
 
-@step
+@subroutine
 def fill(matrix: ndarray, covariance: ndarray, scale: float) -> None:
     """matrix = covariance / scale."""
     for tile in range(len(matrix)):

@@ -6,7 +6,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from . import simd
-from .jit import kernel, step
+from .jit import kernel, subroutine
 from .lanes import (
     dot,
     get,
@@ -54,7 +54,7 @@ def loaded_inverses(
     start: int, stop: int, matrices: ndarray, loadings: ndarray, inverses: ndarray, norms: ndarray
 ) -> None:
     size, lanes = matrices.shape[1], simd.lanes(norms)
-    pack, room = new_pack(size, size, norms), new_pack(size, size, norms)
+    pack, scratch = new_pack(size, size, norms), new_pack(size, size, norms)
     for first in range(start, stop, lanes):
         last = min(first + lanes, stop)
         read(pack, matrices[first:last])
@@ -62,15 +62,15 @@ def loaded_inverses(
         for row in range(size):
             for lane in range(last - first):
                 pack[row, row, 0, lane] += loadings[first + lane]
-        _inverse_root(pack, room)
-        _multiply_out(pack, room)
+        _inverse_root(pack, scratch)
+        _multiply_out(pack, scratch)
         write(inverses[first:last], pack)
         squares = simd.zeros(pack)
         for row in range(size):
             squares += dot(pack, row, pack, row, 0, size)[0]
-        simd.store(room, (0, 0, 0, 0), sqrt(squares))
+        simd.store(scratch, (0, 0, 0, 0), sqrt(squares))
         for lane in range(last - first):
-            norms[first + lane] = room[0, 0, 0, lane]
+            norms[first + lane] = scratch[0, 0, 0, lane]
 
 
 @kernel
@@ -85,17 +85,17 @@ def whitened_covariances(
 ) -> None:
     size, lanes = covariances.shape[1], simd.lanes(like)
     inverse, data = new_pack(size, size, like), new_pack(size, size, like)
-    room = new_pack(size, size, like)
+    scratch = new_pack(size, size, like)
     for first in range(start, stop, lanes):
         last = min(first + lanes, stop)
         read(inverse, models[first:last])
         read(data, covariances[first:last])
-        whiten_pack(inverse, data, data, room)
+        whiten_pack(inverse, data, data, scratch)
         write(inverses[first:last], inverse)
         write(whitened[first:last], data)
 
 
-@step
+@subroutine
 def whiten_pack(model: ndarray, whitened: ndarray, data: ndarray, root: ndarray) -> None:
     """Invert Σ in place, and set `whitened`, which may be `data` itself, to Xᴴ (X R Xᴴ) X."""
     size = len(model)
@@ -115,7 +115,7 @@ def whiten_pack(model: ndarray, whitened: ndarray, data: ndarray, root: ndarray)
     _multiply_out(model, root)
 
 
-@step
+@subroutine
 def _inverse_root(pack: ndarray, root: ndarray) -> None:
     """Turn the lower triangle of H into L, with H = L Lᴴ, and that of `root` into X = L⁻¹.
 
@@ -133,7 +133,7 @@ def _inverse_root(pack: ndarray, root: ndarray) -> None:
             put_pair(root, column, row, entry)
 
 
-@step
+@subroutine
 def _multiply_out(inverse: ndarray, root: ndarray) -> None:
     """inverse = Xᴴ X."""
     size = len(root)

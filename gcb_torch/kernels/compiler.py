@@ -1,8 +1,9 @@
 """A leaner way through Numba's compiler, which cuts the wait on first use by half.
 
 Numba optimises every function and makes machine code for it, then does both again inside each
-caller. A kernel's steps are never called from Python, so here that is done once, for the kernel.
-This overrides private methods, so other releases of Numba than those tried get its usual way.
+caller. A kernel's subroutines are never called from Python, so here that is done once, for the
+kernel. This overrides private methods, so other releases of Numba than those tried get its usual
+way.
 """
 
 import gc
@@ -13,10 +14,10 @@ from llvmlite import binding as llvm
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 
-TRIED = numba.version_info.short in [(0, 68)]
+TESTED_NUMBA = numba.version_info.short in [(0, 68)]
 
 
-class _StepLibrary(JITCodeLibrary):
+class _SubroutineLibrary(JITCodeLibrary):
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self.codegen._data_layout
 
@@ -42,13 +43,13 @@ class _KernelLibrary(JITCodeLibrary):
         builder.getModulePassManager().run(self._final_module, builder)
 
 
-class StepCompiler(Compiler):
+class SubroutineCompiler(Compiler):
     """Compiles a function as far as LLVM's IR, for kernels to link."""
 
-    library_class: Any = _StepLibrary
+    library_class: Any = _SubroutineLibrary
 
     def compile_extra(self, func: Any) -> Any:
-        if TRIED:
+        if TESTED_NUMBA:
             self.state.library = self.library_class(self.state.targetctx.codegen(), func.__name__)
             self.state.library.enable_object_caching()
         # The compiler makes so many objects that collecting among PyTorch's would take seconds.
@@ -61,7 +62,7 @@ class StepCompiler(Compiler):
                 gc.enable()
 
 
-class KernelCompiler(StepCompiler):
-    """Compiles a kernel, with all its steps, to machine code."""
+class KernelCompiler(SubroutineCompiler):
+    """Compiles a kernel, with all its subroutines, to machine code."""
 
     library_class = _KernelLibrary

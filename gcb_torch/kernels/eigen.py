@@ -13,7 +13,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from . import simd
-from .jit import inner, kernel, step
+from .jit import inline, kernel, subroutine
 from .lanes import (
     conjugate,
     dot,
@@ -71,26 +71,26 @@ def noise_subspaces(
 ) -> None:
     size, lanes = matrices.shape[1], simd.lanes(levels)
     pack, signal = new_pack(size, size, levels), new_pack(size, size, levels)
-    room, band = new_pack(2, size, levels), new_pack(1, size, levels)[0]
+    scratch, band = new_pack(2, size, levels), new_pack(1, size, levels)[0]
     basis = np.empty((size, size, lanes), levels.dtype)
     for first in range(start, stop, lanes):
         last = min(first + lanes, stop)
         read(pack, matrices[first:last])
         normalize(pack)
-        _tridiagonalize(pack, band, room, rounding)
+        _tridiagonalize(pack, band, scratch, rounding)
         _diagonalize(band, basis, rounding)
         most = _select(signal, levels[first:last], band, basis, counts[first:last], tie)
         for source in range(most):
-            _reflect_back(signal, source, pack, room)
+            _reflect_back(signal, source, pack, scratch)
         _complement(pack, signal, most)
         write(projectors[first:last], pack)
 
 
-@step
-def _tridiagonalize(pack: ndarray, band: ndarray, room: ndarray, rounding: float) -> None:
+@subroutine
+def _tridiagonalize(pack: ndarray, band: ndarray, scratch: ndarray, rounding: float) -> None:
     """Fill `band`, `(N, 2, lanes)`, with the diagonal and the one beside it.
 
-    Reflection k is I − τ v vᴴ. Its v is left in row k of `pack`, and its τ in row 0 of `room`.
+    Reflection k is I − τ v vᴴ. Its v is left in row k of `pack`, and its τ in row 0 of `scratch`.
     """
     size, zero = len(pack), simd.zeros(pack)
     for at in range(size - 1):
@@ -104,7 +104,7 @@ def _tridiagonalize(pack: ndarray, band: ndarray, room: ndarray, rounding: float
         simd.store(band, (at, 1, 0), length)
         pivot = head[0] - length, head[1]
         factor = scaled(pivot, -1 / length)
-        put(room, 0, at, factor)
+        put(scratch, 0, at, factor)
         pivot = scaled(pivot, 1 / (pivot[0] * pivot[0] + pivot[1] * pivot[1]))
         put(pack, at, rest, (zero + 1, zero))
         for column in range(rest + 1, size):
@@ -112,22 +112,22 @@ def _tridiagonalize(pack: ndarray, band: ndarray, room: ndarray, rounding: float
 
         # With p = τ H v and w = p − (τ pᴴ v / 2) v, the rest of H loses v wᴴ + w vᴴ.
         for row in range(rest, size):
-            put(room, 1, row, times(factor, dot(pack, at, pack, row, rest, size)))
-        shift = times(factor, dot(pack, at, room, 1, rest, size))[0] * 0.5
+            put(scratch, 1, row, times(factor, dot(pack, at, pack, row, rest, size)))
+        shift = times(factor, dot(pack, at, scratch, 1, rest, size))[0] * 0.5
         for row in range(rest, size):
             normal = get(pack, at, row)
-            echo = minus(get(room, 1, row), scaled(normal, shift))
-            put(room, 1, row, echo)
+            correction = minus(get(scratch, 1, row), scaled(normal, shift))
+            put(scratch, 1, row, correction)
             for column in range(rest, row + 1):
                 loss = plus(
-                    times_conjugate(get(room, 1, column), normal),
-                    times_conjugate(get(pack, at, column), echo),
+                    times_conjugate(get(scratch, 1, column), normal),
+                    times_conjugate(get(pack, at, column), correction),
                 )
                 put_pair(pack, row, column, minus(get(pack, row, column), loss))
     simd.store(band, (size - 1, 0, 0), get(pack, size - 1, size - 1)[0])
 
 
-@step
+@subroutine
 def _diagonalize(band: ndarray, basis: ndarray, rounding: float) -> None:
     """Turn the band's diagonal into its eigenvalues, and set the rows of `basis` to the vectors."""
     size, zero = len(band), simd.zeros(band)
@@ -147,7 +147,7 @@ def _diagonalize(band: ndarray, basis: ndarray, rounding: float) -> None:
             _qr_step(band, basis, last, shift, busy, rounding)
 
 
-@inner
+@inline
 def _qr_step(
     band: ndarray, basis: ndarray, last: int, shift: Any, busy: int, rounding: float
 ) -> None:
@@ -177,7 +177,7 @@ def _qr_step(
     _update(band, (last, 0, 0), cosine * pivot + shift, busy)
 
 
-@step
+@subroutine
 def _select(
     signal: ndarray, levels: ndarray, band: ndarray, basis: ndarray, counts: ndarray, tie: float
 ) -> int:
@@ -211,17 +211,17 @@ def _select(
     return most
 
 
-@step
-def _reflect_back(signal: ndarray, source: int, pack: ndarray, room: ndarray) -> None:
+@subroutine
+def _reflect_back(signal: ndarray, source: int, pack: ndarray, scratch: ndarray) -> None:
     size = len(pack)
     for at in range(size - 2, -1, -1):
-        share = times(get(room, 0, at), dot(signal, source, pack, at, at + 1, size))
+        share = times(get(scratch, 0, at), dot(signal, source, pack, at, at + 1, size))
         for column in range(at + 1, size):
             loss = times(share, get(pack, at, column))
             put(signal, source, column, minus(get(signal, source, column), loss))
 
 
-@step
+@subroutine
 def _complement(pack: ndarray, signal: ndarray, count: int) -> None:
     """pack = I − Σ u uᴴ, where the first rows of `signal` are the conjugates of the u."""
     zero = simd.zeros(pack)
@@ -234,13 +234,13 @@ def _complement(pack: ndarray, signal: ndarray, count: int) -> None:
             put_pair(pack, row, column, entry)
 
 
-@inner
+@inline
 def _nudged(values: Any, rounding: float) -> Any:
     """The values, moved off zero by far less than a rounding error, so that no length is 0."""
     nudge = rounding * rounding
     return where(values > 0, values + nudge, values - nudge)
 
 
-@inner
+@inline
 def _update(array: ndarray, index: tuple[int, ...], values: Any, mask: int) -> None:
     simd.store(array, index, where(mask, values, simd.load(array, index)))

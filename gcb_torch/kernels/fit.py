@@ -1,24 +1,24 @@
-"""The powers of sources in known directions, and their order: `sources.py`, compiled."""
+"""The powers of sources in known directions, and their order: `search/sources.py`, compiled."""
 
 import math
 
 from numpy import ndarray
 
 from ..estimate import Status
-from ..search.sources import COLLIDED, RIDGE_ROUNDINGS
+from ..search.sources import COLLISION_INFLATION, RIDGE_ROUNDINGS
 from .algebra import dot, multiply
-from .jit import step
+from .jit import subroutine
 
 TOO_FEW_PEAKS = Status.TOO_FEW_PEAKS.value
 
 
-@step
+@subroutine
 def wrapped(angle: float) -> float:
     """The same angle in (−180, 180]."""
     return angle - 360 * math.ceil((angle - 180) / 360)
 
 
-@step
+@subroutine
 def steer(
     target: ndarray, positions: ndarray, direction: ndarray, taper: ndarray, line: bool
 ) -> None:
@@ -42,7 +42,7 @@ def steer(
         )
 
 
-@step
+@subroutine
 def invert(matrix: ndarray, size: int, measure: bool) -> float:
     """Invert a Hermitian leading block in place, by Gauss–Jordan.
 
@@ -65,17 +65,22 @@ def invert(matrix: ndarray, size: int, measure: bool) -> float:
     return volume
 
 
-@step
+@subroutine
 def project(
-    small: ndarray, echoes: ndarray, matrix: ndarray, vectors: ndarray, count: int, rounding: float
+    small: ndarray,
+    products: ndarray,
+    matrix: ndarray,
+    vectors: ndarray,
+    count: int,
+    rounding: float,
 ) -> float:
-    """Set echoes = R A, small[0] = (Aᴴ A)⁻¹ and small[1] = Aᴴ R A. Returns the fit, tr(P_A R)."""
+    """Set products = R A, small[0] = (Aᴴ A)⁻¹ and small[1] = Aᴴ R A. Returns the fit, tr(P_A R)."""
     inverse, captured = small[0], small[1]
     for column in range(count):
-        multiply(echoes[column], matrix, vectors[column])
+        multiply(products[column], matrix, vectors[column])
         for row in range(column + 1):
             inverse[row, column] = dot(vectors[row], vectors[column])
-            captured[row, column] = dot(vectors[row], echoes[column])
+            captured[row, column] = dot(vectors[row], products[column])
             inverse[column, row] = inverse[row, column].conjugate()
             captured[column, row] = captured[row, column].conjugate()
         inverse[column, column] += RIDGE_ROUNDINGS * rounding * matrix.shape[1]
@@ -87,7 +92,7 @@ def project(
     return fit
 
 
-@step
+@subroutine
 def fit_powers(powers: ndarray, small: ndarray, count: int, fit: float, sensors: int) -> float:
     """Fill in the sources' powers after `project`, and return the noise power."""
     inverse, captured = small[0], small[1]
@@ -99,13 +104,13 @@ def fit_powers(powers: ndarray, small: ndarray, count: int, fit: float, sensors:
             for column in range(count):
                 total += captured[row, column] * inverse[column, source]
             power += (inverse[source, row] * total).real
-        if inverse[source, source].real * sensors > COLLIDED:
+        if inverse[source, source].real * sensors > COLLISION_INFLATION:
             power = min(power, captured[source, source].real / (sensors * sensors))
         powers[source] = max(power, 0.0)
     return noise
 
 
-@step
+@subroutine
 def write_sorted(
     angles: ndarray,
     powers: ndarray,

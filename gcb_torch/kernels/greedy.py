@@ -1,4 +1,4 @@
-"""GCB from raw covariances to sorted sources in one pass: `greedy.py` of the core, compiled."""
+"""GCB from raw covariances to sorted sources in one pass: `search/greedy.py`, compiled."""
 
 import math
 from typing import NamedTuple
@@ -11,7 +11,7 @@ from . import simd
 from .algebra import apply_taper, copy, dot, fill, inspect, squared
 from .fit import TOO_FEW_PEAKS, fit_powers, project, steer, write_sorted
 from .forms import add_source, norms_at_nodes, scan, start_forms
-from .jit import kernel, step
+from .jit import kernel, subroutine
 from .layout import Layout
 from .parabolic import move_to_top
 from .peaks import highest_peaks
@@ -71,11 +71,11 @@ def greedy_capon(
     weights = np.zeros((group, most, 2, padded), real)
     steps, scales = np.zeros((group, most), real), np.zeros((group,), real)
     wanted = np.zeros((group,), np.int64)
-    # Room that they share.
-    vectors, echoes = np.zeros((most, 2, padded), real), np.zeros((most, 2, padded), real)
+    # Scratch arrays that the members share.
+    vectors, products = np.zeros((most, 2, padded), real), np.zeros((most, 2, padded), real)
     rows = np.zeros((1 if line else sensors, 2, 2 * padded), real)
     folded, small = (
-        np.zeros((group, 2, 2, layout.room), real),
+        np.zeros((group, 2, 2, layout.scratch_size), real),
         np.zeros((2, most, most), np.complex128),
     )
     directions, fitted = np.zeros((most, axes), real), np.zeros((most,), real)
@@ -127,7 +127,7 @@ def greedy_capon(
                             source,
                             taper,
                             layout,
-                            echoes,
+                            products,
                             False,
                         )
                     continue
@@ -146,7 +146,7 @@ def greedy_capon(
                         steer(vectors[peak], layout.positions, directions[peak], taper, line)
                     for axis in range(0 if parabolic else axes):
                         directions[peak, axis] = layout.directions[peaks[peak], axis]
-                fit = project(small, echoes, matrix, vectors, found, layout.rounding)
+                fit = project(small, products, matrix, vectors, found, layout.rounding)
                 noise = fit_powers(fitted, small, found, fit, sensors)
                 results.noise_power[item] = noise * scales[member]
                 angles, powers, marks = (
@@ -159,17 +159,17 @@ def greedy_capon(
                 )
 
 
-@step
+@subroutine
 def _least_coherent(candidates: ndarray, chosen: ndarray, tie: float) -> int:
     best, least = 0, np.inf
-    # The lowest peak is likeliest to be new, and then the others are soon seen to have lost.
+    # Start from the lowest peak. It usually wins, which lets the inner loop end early for the rest.
     for candidate in range(len(candidates) - 1, -1, -1):
-        likeness = candidate * tie
+        similarity = candidate * tie
         for earlier in range(len(chosen)):
             overlap = math.sqrt(squared(dot(candidates[candidate], chosen[earlier])))
-            likeness = max(likeness, overlap + candidate * tie)
-            if likeness > least:
+            similarity = max(similarity, overlap + candidate * tie)
+            if similarity > least:
                 break
-        if likeness <= least:
-            best, least = candidate, likeness
+        if similarity <= least:
+            best, least = candidate, similarity
     return best

@@ -11,13 +11,13 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from ..search.forms import LineManifold
+from ..search.forms import LineEvaluator
 from ..search.tables import Tables
 from . import simd
 from .algebra import fill
 from .cholesky import whiten_pack
 from .fit import project
-from .jit import inner, kernel, step
+from .jit import inline, kernel, subroutine
 from .lanes import conjugate, get, new_pack, plus, put, scaled, sqrt, where
 from .layout import Layout, layout_of
 from .peaks import highest_peaks
@@ -29,14 +29,14 @@ RULES = {"IAA": IAA, "SPICE": SPICE, "SBL": SBL, "CGDP": CGDP}
 BLOCK = 32
 
 
-class Settings(NamedTuple):
+class LoopConstants(NamedTuple):
     """What all items share.
 
     Attributes:
         rule: the method, from `RULES`.
         constant: IAA's shortfall, or CGDP's number of snapshots.
         shape: that of CGDP's prior.
-        least_power, least_noise: the floors of `estimators/model.py`.
+        least_power, least_noise: the floors of `estimators/iterative/model.py`.
     """
 
     rule: int
@@ -49,23 +49,23 @@ class Settings(NamedTuple):
     tolerance: float
 
 
-def iterate(fit: Any, done: Tensor, tables: Tables, settings: Settings) -> tuple[Tensor, ...]:
+def iterate(fit: Any, done: Tensor, tables: Tables, constants: LoopConstants) -> tuple[Tensor, ...]:
     """The last powers and noise of a `Fit` in double precision, and the items that converged.
 
     The fit's own powers may be overwritten.
     """
     layout = layout_of(tables)
-    if "lags" not in tables.compiled:
-        assert isinstance(tables.manifold, LineManifold)
-        steps, (points, sensors) = to_numpy(tables.manifold.phase_step[0]), layout.steering.shape
+    if "lags" not in tables.kernel_tables:
+        assert isinstance(tables.evaluator, LineEvaluator)
+        steps, (points, sensors) = to_numpy(tables.evaluator.phase_step[0]), layout.steering.shape
         steps = steps[: (points + 1) // 2] if layout.mirrored else steps
         phase = np.outer(steps, np.arange(sensors + sensors % 2))
-        tables.compiled["lags"] = np.stack([np.cos(phase), -np.sin(phase)], axis=-1)
-    table = tables.compiled["lags"]
+        tables.kernel_tables["lags"] = np.stack([np.cos(phase), -np.sin(phase)], axis=-1)
+    table = tables.kernel_tables["lags"]
     covariance, powers, noise, point_terms, item_terms = (to_numpy(part[:, 0]) for part in fit)
     noise, converged = noise.copy(), to_numpy(done).copy()
     state = (covariance, powers, noise, point_terms, item_terms, converged)
-    run(covariance_fitting, len(powers), 32 * table.size, state, table, layout, settings)
+    run(covariance_fitting, len(powers), 32 * table.size, state, table, layout, constants)
     return tuple(map(torch.from_numpy, (powers[:, None], noise[:, None], converged)))
 
 
@@ -76,13 +76,13 @@ def covariance_fitting(
     state: tuple[ndarray, ...],
     table: ndarray,
     layout: Layout,
-    settings: Settings,
+    constants: LoopConstants,
 ) -> None:
     covariance, powers, noise, _, item_terms, converged = state
-    lanes, most = simd.lanes(powers), settings.num_sources
+    lanes, most = simd.lanes(powers), constants.num_sources
     size, sensors = layout.steering.shape
     data, inverse = new_pack(sensors, sensors, powers), new_pack(sensors, sensors, powers)
-    whitened, room = new_pack(sensors, sensors, powers), new_pack(sensors, sensors, powers)
+    whitened, scratch = new_pack(sensors, sensors, powers), new_pack(sensors, sensors, powers)
     # Planes: γ with its next value; and the point terms. The extra point is an absent mirror image.
     grid = new_pack(2, size + 1, powers)
     lags = new_pack(1, table.shape[1], powers)
@@ -92,7 +92,7 @@ def covariance_fitting(
 
     tiles = (sensors + lanes - 1) // lanes
     matrices = np.zeros((lanes, tiles, sensors, 2, lanes))
-    vectors, echoes = np.zeros((most, 2, tiles * lanes)), np.zeros((most, 2, tiles * lanes))
+    vectors, products = np.zeros((most, 2, tiles * lanes)), np.zeros((most, 2, tiles * lanes))
     small, spectrum = np.zeros((2, most, most), np.complex128), np.zeros(size + 6 * lanes)
     peaks, candidates = np.empty(most, np.int64), np.empty(len(spectrum), np.int64)
 
@@ -111,33 +111,33 @@ def covariance_fitting(
             return
 
         _synthesize(lags, grid, table, layout.mirrored)
-        _build_model(inverse, lags, scalars, settings)
-        whiten_pack(inverse, whitened, data, room)
+        _build_model(inverse, lags, scalars, constants)
+        whiten_pack(inverse, whitened, data, scratch)
         _sum_diagonals(inverse)
         _sum_diagonals(whitened)
-        _propose(grid, inverse, whitened, scalars, table, layout.mirrored, settings)
-        _accept(grid, inverse, whitened, scalars, settings)
+        _propose(grid, inverse, whitened, scalars, table, layout.mirrored, constants)
+        _accept(grid, inverse, whitened, scalars, constants)
 
         for lane in range(lanes):
             item = items[lane]
             if item < 0:
                 continue
-            if settings.rule == SBL:
+            if constants.rule == SBL:
                 for point in range(size):
                     spectrum[2 * lanes + point] = grid[0, point, 0, lane]
                 wanted = peaks[: int(item_terms[item])]
                 count = highest_peaks(wanted, vectors, spectrum, layout, candidates)
-                fit = project(small, echoes, matrices[lane], vectors, count, layout.rounding)
+                fit = project(small, products, matrices[lane], vectors, count, layout.rounding)
                 scalars[0, lane] = max(sensors - fit, 0.0) / (sensors - count)
             steps[lane] += 1
-            converged[item] = scalars[3, lane] <= settings.tolerance
-            if converged[item] or steps[lane] == settings.max_iterations:
+            converged[item] = scalars[3, lane] <= constants.tolerance
+            if converged[item] or steps[lane] == constants.max_iterations:
                 for point in range(size):
                     powers[item, point] = grid[0, point, 0, lane]
                 noise[item], items[lane] = scalars[0, lane], -1
 
 
-@step
+@subroutine
 def _enter(
     data: ndarray, grid: ndarray, scalars: ndarray, lane: int, state: tuple[ndarray, ...], item: int
 ) -> None:
@@ -155,14 +155,14 @@ def _enter(
     scalars[0, lane], scalars[1, lane], scalars[2, lane] = noise[item], item_terms[item], least
 
 
-@inner
+@inline
 def _image(point: int, grid: ndarray, mirrored: bool) -> int:
     """The point with the opposite phase step, or else the extra one, whose power is 0."""
     size = grid.shape[1] - 1
     return size - 1 - point if mirrored and 2 * point + 1 != size else size
 
 
-@step
+@subroutine
 def _synthesize(lags: ndarray, grid: ndarray, table: ndarray, mirrored: bool) -> None:
     """lags = the first row of A diag(γ) Aᴴ, two lags at a time."""
     zero = simd.zeros(grid)
@@ -182,13 +182,13 @@ def _synthesize(lags: ndarray, grid: ndarray, table: ndarray, mirrored: bool) ->
             put(lags, 0, lag + 1, (next_real, next_imag))
 
 
-@step
-def _build_model(model: ndarray, lags: ndarray, scalars: ndarray, settings: Settings) -> None:
+@subroutine
+def _build_model(model: ndarray, lags: ndarray, scalars: ndarray, constants: LoopConstants) -> None:
     """Set the lower triangle of Σ, and σ² to what it was given."""
     noise, power = simd.load(scalars, (0, 0)), get(lags, 0, 0)[0]
-    if settings.rule == IAA:
-        noise = simd.load(scalars, (2, 0)) * settings.constant
-    noise = simd.maximum(noise, power * settings.least_noise)
+    if constants.rule == IAA:
+        noise = simd.load(scalars, (2, 0)) * constants.constant
+    noise = simd.maximum(noise, power * constants.least_noise)
     simd.store(scalars, (0, 0), noise)
     put(lags, 0, 0, (power + noise, simd.zeros(lags)))
     for row in range(len(model)):
@@ -196,7 +196,7 @@ def _build_model(model: ndarray, lags: ndarray, scalars: ndarray, settings: Sett
             put(model, row, column, conjugate(get(lags, 0, row - column)))
 
 
-@step
+@subroutine
 def _sum_diagonals(pack: ndarray) -> None:
     """Put the coefficients of the matrix's quadratic form in its first row."""
     for lag in range(len(pack)):
@@ -206,7 +206,7 @@ def _sum_diagonals(pack: ndarray) -> None:
         put(pack, 0, lag, scaled(total, 2 if lag else 1))
 
 
-@step
+@subroutine
 def _propose(
     grid: ndarray,
     inverse: ndarray,
@@ -214,7 +214,7 @@ def _propose(
     scalars: ndarray,
     table: ndarray,
     mirrored: bool,
-    settings: Settings,
+    constants: LoopConstants,
 ) -> None:
     """Find the gain and the output at each point and its mirror image, and from them the next γ."""
     for point in range(len(table)):
@@ -225,58 +225,64 @@ def _propose(
             gain_odd += gain[1] * table[point, lag, 1]
             output_even += output[0] * table[point, lag, 0]
             output_odd += output[1] * table[point, lag, 1]
-        _update(grid, point, gain_even + gain_odd, output_even + output_odd, scalars, settings)
+        _update(grid, point, gain_even + gain_odd, output_even + output_odd, scalars, constants)
         if mirrored:
             image = _image(point, grid, mirrored)
-            _update(grid, image, gain_even - gain_odd, output_even - output_odd, scalars, settings)
+            _update(grid, image, gain_even - gain_odd, output_even - output_odd, scalars, constants)
 
 
-@inner
+@inline
 def _update(
-    grid: ndarray, point: int, gain: Any, output: Any, scalars: ndarray, settings: Settings
+    grid: ndarray, point: int, gain: Any, output: Any, scalars: ndarray, constants: LoopConstants
 ) -> None:
-    gain = simd.maximum(gain, settings.least_power)
-    output = simd.maximum(output, settings.least_power)
+    gain = simd.maximum(gain, constants.least_power)
+    output = simd.maximum(output, constants.least_power)
     power = get(grid, 0, point)[0]
-    if settings.rule == IAA:
+    if constants.rule == IAA:
         power = output / (gain * gain)
-    elif settings.rule == SPICE:
+    elif constants.rule == SPICE:
         power = power * sqrt(output / get(grid, 1, point)[0])
-    elif settings.rule == SBL:
+    elif constants.rule == SBL:
         power = power * sqrt(output / gain)
     else:
-        penalty, unit, shape = get(grid, 1, point)[0], simd.load(scalars, (1, 0)), settings.shape
-        pull = 0.5 - settings.constant * power * gain
-        energy = settings.constant * power * power * output
-        reach = simd.maximum(pull, 0 - pull) + sqrt(pull * pull + penalty * energy)
-        power = 2 * where(pull >= 0, reach, energy) / where(pull >= 0, penalty, reach)
+        penalty, unit, shape = get(grid, 1, point)[0], simd.load(scalars, (1, 0)), constants.shape
+        linear_term = 0.5 - constants.constant * power * gain
+        data_term = constants.constant * power * power * output
+        root_sum = simd.maximum(linear_term, 0 - linear_term) + sqrt(
+            linear_term * linear_term + penalty * data_term
+        )
+        power = (
+            2
+            * where(linear_term >= 0, root_sum, data_term)
+            / where(linear_term >= 0, penalty, root_sum)
+        )
         rate = 2 * (shape + 2) / (sqrt(shape * shape + 2 * (shape + 2) * unit * power) + shape)
         simd.store(grid, (1, point, 0, 0), unit * rate * rate)
     simd.store(grid, (0, point, 1, 0), power)
 
 
-@step
+@subroutine
 def _accept(
-    grid: ndarray, inverse: ndarray, whitened: ndarray, scalars: ndarray, settings: Settings
+    grid: ndarray, inverse: ndarray, whitened: ndarray, scalars: ndarray, constants: LoopConstants
 ) -> None:
     """Update σ² (SBL's apart), move γ to its next value, and measure the change."""
     size, zero = grid.shape[1] - 1, simd.zeros(grid)
     noise, factor = simd.load(scalars, (0, 0)), zero + 1
-    noise_output = simd.maximum(get(whitened, 0, 0)[0], settings.least_power)
-    if settings.rule == SPICE:
+    noise_output = simd.maximum(get(whitened, 0, 0)[0], constants.least_power)
+    if constants.rule == SPICE:
         noise_weight = simd.load(scalars, (1, 0))
         noise = noise * sqrt(noise_output / noise_weight)
         total = noise * noise_weight
         for point in range(size):
             total += get(grid, 0, point)[1] * get(grid, 1, point)[0]
         factor = 1 / total
-    elif settings.rule == CGDP:
+    elif constants.rule == CGDP:
         noise = noise + noise * noise * (noise_output - get(inverse, 0, 0)[0]) / len(inverse)
 
     change, total, least = zero, zero, zero + np.inf
     for point in range(size):
         old, new = get(grid, 0, point)
-        new = simd.maximum(new * factor, settings.least_power)
+        new = simd.maximum(new * factor, constants.least_power)
         simd.store(grid, (0, point, 0, 0), new)
         change += simd.maximum(new - old, old - new)
         total += new

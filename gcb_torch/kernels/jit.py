@@ -1,4 +1,4 @@
-"""The two decorators of all compiled code."""
+"""The decorators of all compiled code."""
 
 import contextlib
 import hashlib
@@ -13,7 +13,7 @@ import numba
 from numba.core.caching import FunctionCache
 from numba.core.runtime import rtsys
 
-from .compiler import TRIED, KernelCompiler, StepCompiler
+from .compiler import TESTED_NUMBA, KernelCompiler, SubroutineCompiler
 
 # Numba fills this in from the environment, where a type checker cannot see it.
 config: Any = numba.config
@@ -26,10 +26,10 @@ _OPTIONS: dict[str, Any] = {
     "fastmath": {"contract", "nsz"},
     "no_cfunc_wrapper": True,
 }
-_STEP_OPTIONS: dict[str, Any] = _OPTIONS | {
+_SUBROUTINE_OPTIONS: dict[str, Any] = _OPTIONS | {
     "_nrt": False,
     "no_cpython_wrapper": True,
-    "pipeline_class": StepCompiler,
+    "pipeline_class": SubroutineCompiler,
 }
 
 
@@ -41,14 +41,14 @@ def kernel(function: Callable[..., Any]) -> Any:
     return dispatcher
 
 
-def step(function: Callable[..., Any]) -> Any:
-    """A part of a kernel. It cannot allocate, which spares it all reference counting."""
-    return numba.njit(**_STEP_OPTIONS)(function)
+def subroutine(function: Callable[..., Any]) -> Any:
+    """A part of a kernel. It cannot allocate, and so needs no reference counting."""
+    return numba.njit(**_SUBROUTINE_OPTIONS)(function)
 
 
-def inner(function: Callable[..., Any]) -> Any:
-    """A `step` so small that it must be inlined, as all that return vectors must."""
-    return numba.njit(forceinline=True, **_STEP_OPTIONS)(function)
+def inline(function: Callable[..., Any]) -> Any:
+    """A `subroutine` so small that it must be inlined, as all that return vectors must."""
+    return numba.njit(forceinline=True, **_SUBROUTINE_OPTIONS)(function)
 
 
 class _Cache(FunctionCache):
@@ -56,7 +56,7 @@ class _Cache(FunctionCache):
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:
-            if TRIED:  # Numba would first import all that it can compile, SciPy included.
+            if TESTED_NUMBA:  # Numba would first import all that it can compile, SciPy included.
                 rtsys.initialize(target_context)
                 compiled = self._load_overload(sig, target_context)
             else:
@@ -75,7 +75,8 @@ class _Cache(FunctionCache):
             super().save_overload(sig, data)
 
     def _index_key(self, sig: Any, codegen: Any) -> Any:
-        # Numba watches only the kernel's own file, and would miss a change to one of its steps.
+        # Numba watches only the kernel's own file, and would miss a change to one of its
+        # subroutines.
         modules = sorted(_modules_behind(sys.modules[self._py_func.__module__]), key=str)
         return super()._index_key(sig, codegen), _digest(modules), config.BOUNDSCHECK
 

@@ -14,7 +14,7 @@ from numba.core import cgutils
 from numpy import ndarray
 
 from . import simd
-from .jit import inner, step
+from .jit import inline, subroutine
 
 Number = tuple[Any, Any]
 
@@ -48,59 +48,59 @@ def new_pack(rows: int, columns: int, like: ndarray) -> ndarray:
     """A pack of zeros in the precision of a real array, with no vector across two cache lines."""
     lanes = simd.lanes(like)
     size = rows * columns * 2 * lanes
-    room = np.zeros(size + lanes, like.dtype)
-    start = -np.int64(room.ctypes.data) % simd.BYTES // room.itemsize
-    return room[start : start + size].reshape(rows, columns, 2, lanes)
+    scratch = np.zeros(size + lanes, like.dtype)
+    start = -np.int64(scratch.ctypes.data) % simd.BYTES // scratch.itemsize
+    return scratch[start : start + size].reshape(rows, columns, 2, lanes)
 
 
-@inner
+@inline
 def get(pack: ndarray, row: int, column: int) -> Number:
     return simd.load(pack, (row, column, 0, 0)), simd.load(pack, (row, column, 1, 0))
 
 
-@inner
+@inline
 def put(pack: ndarray, row: int, column: int, number: Number) -> None:
     simd.store(pack, (row, column, 0, 0), number[0])
     simd.store(pack, (row, column, 1, 0), number[1])
 
 
-@inner
+@inline
 def conjugate(number: Number) -> Number:
     return number[0], 0 - number[1]
 
 
-@inner
+@inline
 def plus(left: Number, right: Number) -> Number:
     return left[0] + right[0], left[1] + right[1]
 
 
-@inner
+@inline
 def minus(left: Number, right: Number) -> Number:
     return left[0] - right[0], left[1] - right[1]
 
 
-@inner
+@inline
 def scaled(number: Number, factor: Any) -> Number:
     return number[0] * factor, number[1] * factor
 
 
-@inner
+@inline
 def times(left: Number, right: Number) -> Number:
     return left[0] * right[0] - left[1] * right[1], left[0] * right[1] + left[1] * right[0]
 
 
-@inner
+@inline
 def times_conjugate(left: Number, right: Number) -> Number:
     """left · conj(right)."""
     return left[0] * right[0] + left[1] * right[1], left[1] * right[0] - left[0] * right[1]
 
 
-@inner
+@inline
 def squared(number: Number) -> Any:
     return number[0] * number[0] + number[1] * number[1]
 
 
-@inner
+@inline
 def dot(left: ndarray, row: int, right: ndarray, other_row: int, start: int, stop: int) -> Number:
     """Σ left[row, k] · conj(right[other_row, k]), for k from `start` to `stop`."""
     # Four sums, so that no multiply-add waits for the one before.
@@ -114,7 +114,7 @@ def dot(left: ndarray, row: int, right: ndarray, other_row: int, start: int, sto
     return real_real + imag_imag, imag_real - real_imag
 
 
-@step
+@subroutine
 def read(pack: ndarray, matrices: ndarray) -> None:
     """Put `(items, rows, columns)` complex matrices in the first lanes. The last fills the rest."""
     last = len(matrices) - 1
@@ -125,7 +125,7 @@ def read(pack: ndarray, matrices: ndarray) -> None:
                 pack[row, column, 0, lane], pack[row, column, 1, lane] = value.real, value.imag
 
 
-@step
+@subroutine
 def write(matrices: ndarray, pack: ndarray) -> None:
     """Take `(items, rows, columns)` complex matrices from the first lanes."""
     for row in range(matrices.shape[1]):
@@ -135,7 +135,7 @@ def write(matrices: ndarray, pack: ndarray) -> None:
                 matrices[lane, row, column] = complex(real, imag)
 
 
-@step
+@subroutine
 def normalize(pack: ndarray) -> None:
     """Replace a covariance by its Hermitian part, scaled to a mean diagonal of 1."""
     size, mean = len(pack), simd.zeros(pack)
@@ -148,7 +148,7 @@ def normalize(pack: ndarray) -> None:
             put_pair(pack, row, column, plus(scaled(lower, factor), scaled(upper, factor)))
 
 
-@inner
+@inline
 def put_pair(pack: ndarray, row: int, column: int, number: Number) -> None:
     """Set an entry of a Hermitian matrix, and its mirror image."""
     put(pack, column, row, conjugate(number))

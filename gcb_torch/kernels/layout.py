@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from ..search.forms import LineManifold
+from ..search.forms import LineEvaluator
 from ..search.peaks import FLAT_ROUNDINGS
 from ..search.tables import Tables
 from . import simd
@@ -17,7 +17,7 @@ from .runtime import MAX_GRID_AXES, to_numpy
 
 
 class Layout(NamedTuple):
-    """A narrowband manifold and its grid.
+    """The steering vectors of a narrowband array, and their grid.
 
     Attributes:
         steering: `(M, N)` complex.
@@ -30,10 +30,10 @@ class Layout(NamedTuple):
             values at the nodes to the grid. Empty unless the array is a uniform line.
         reduction: a table like it, which first takes the N values to `rank` numbers for each of
             its tiles. Empty, with a rank of N, where that would save nothing.
-        room: how many numbers a scan needs for each part of a form.
+        scratch_size: how many numbers a scan needs for each part of a form.
         mirrored: whether the grid is symmetric about broadside; `interpolation` then covers half.
         shape: the grid as (planes, rows, width).
-        ends, poles, twin_distance: as in `Topology`.
+        ends, poles, duplicate_distance: as in `Topology`.
         flatness: the factor by which a peak must clear the spectrum's lowest point.
         rounding: the precision's epsilon.
         tiny: its smallest normal number.
@@ -46,12 +46,12 @@ class Layout(NamedTuple):
     nodes: np.ndarray
     interpolation: np.ndarray
     reduction: np.ndarray
-    room: int
+    scratch_size: int
     mirrored: bool
     shape: tuple[int, ...]
     ends: tuple[int, ...]
     poles: tuple[bool, bool]
-    twin_distance: float
+    duplicate_distance: float
     flatness: float
     rounding: float
     tiny: float
@@ -59,23 +59,23 @@ class Layout(NamedTuple):
 
 def layout_of(tables: Tables) -> Layout:
     """The layout of the tables, made once."""
-    if "layout" not in tables.compiled:
-        tables.compiled["layout"] = _lay_out(tables)
-    return tables.compiled["layout"]
+    if "layout" not in tables.kernel_tables:
+        tables.kernel_tables["layout"] = _lay_out(tables)
+    return tables.kernel_tables["layout"]
 
 
 def _lay_out(tables: Tables) -> Layout:
-    manifold, topology = tables.manifold, tables.topology
-    steering, nodes = to_numpy(manifold.steering[0]), to_numpy(manifold.nodes[0]).T
+    evaluator, topology = tables.evaluator, tables.topology
+    steering, nodes = to_numpy(evaluator.steering[0]), to_numpy(evaluator.nodes[0]).T
     rounding = np.finfo(steering.dtype)
     lanes = simd.BYTES // rounding.dtype.itemsize
     interpolation, mirrored = np.empty((0, 2, 0, 0), rounding.dtype), False
-    if isinstance(manifold, LineManifold):
+    if isinstance(evaluator, LineEvaluator):
         ahead = np.pad(nodes[:, : len(nodes)], ((0, 0), (0, -len(nodes) % lanes)))
         nodes = np.concatenate([ahead, ahead.conj()], axis=1)
-        phase_step = manifold.phase_step[0]
+        phase_step = evaluator.phase_step[0]
         mirrored = torch.allclose(phase_step, -phase_step.flip(0), rtol=0, atol=1e-13)
-        interpolation = _tiled(_folded(to_numpy(manifold.interpolation[0])), 2 * lanes)
+        interpolation = _tiled(_folded(to_numpy(evaluator.interpolation[0])), 2 * lanes)
         if mirrored:
             interpolation = interpolation[: -(-len(steering) // (4 * lanes))]
     reduction, interpolation = _factored(interpolation)
@@ -92,7 +92,7 @@ def _lay_out(tables: Tables) -> Layout:
         (1,) * (MAX_GRID_AXES - len(topology.shape)) + tuple(topology.shape),
         tuple(topology.ends.tolist()),
         topology.poles,
-        float(topology.twin_distance),
+        float(topology.duplicate_distance),
         1 + FLAT_ROUNDINGS * float(rounding.eps),
         float(rounding.eps),
         float(rounding.tiny),
@@ -131,8 +131,8 @@ def _tiled(table: np.ndarray, lanes: int) -> np.ndarray:
     """`(tiles, X, Y, lanes)` from `(X, Y, columns)`, aligned to the cache's lines."""
     *rows, columns = table.shape
     padded = np.pad(table, ((0, 0), (0, 0), (0, -columns % lanes))).reshape(*rows, -1, lanes)
-    room = np.empty(padded.size + lanes, table.dtype)
-    start = -room.ctypes.data % simd.BYTES // table.itemsize
-    tiles = room[start : start + padded.size].reshape(-1, *rows, lanes)
+    scratch = np.empty(padded.size + lanes, table.dtype)
+    start = -scratch.ctypes.data % simd.BYTES // table.itemsize
+    tiles = scratch[start : start + padded.size].reshape(-1, *rows, lanes)
     tiles[...] = np.moveaxis(padded, 2, 0)
     return tiles

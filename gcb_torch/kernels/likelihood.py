@@ -1,4 +1,4 @@
-"""The likelihood refinement: `refinement/likelihood.py`, compiled. The method is told there."""
+"""The likelihood refinement: `search/likelihood/optima.py`, compiled."""
 
 import math
 
@@ -17,9 +17,9 @@ from . import simd
 from .algebra import fill
 from .fit import fit_powers, wrapped
 from .forms import norms_at_nodes, start_forms
-from .jit import kernel, step
+from .jit import kernel, subroutine
 from .layout import Layout, layout_of
-from .likelihood_cost import EPSILON, Problem, evaluate
+from .likelihood_cost import EPSILON, Workspace, evaluate
 from .likelihood_newton import copy_directions, descend
 from .likelihood_search import FINAL, Scanner, best_fit
 from .runtime import run, to_numpy
@@ -78,7 +78,7 @@ def likelihood_search(
         for axis in range(3):
             extent += positions[sensor, axis] * positions[sensor, axis]
     norms_at_nodes(norms, layout.nodes, taper)
-    problem = Problem(
+    work = Workspace(
         np.zeros((tiles, sensors, 2, lanes)),
         positions,
         taper,
@@ -100,7 +100,7 @@ def likelihood_search(
         np.zeros((2, nodes)),
         np.zeros((1, 2, nodes)),
         np.zeros((1, size + 6 * lanes)),
-        np.zeros((1, 2, 2, layout.room)),
+        np.zeros((1, 2, 2, layout.scratch_size)),
         np.zeros((most, 2, padded)),
         np.zeros(most),
         np.zeros((2, 2, padded)),
@@ -108,39 +108,42 @@ def likelihood_search(
         np.zeros((min(SEEDS, len(seeds)), most, axes)),
         np.zeros(min(SEEDS, len(seeds))),
     )
-    rows, rival = np.zeros((1 if line else sensors, 2, 2 * padded)), np.zeros((most, axes))
+    rows, trial_directions = (
+        np.zeros((1 if line else sensors, 2, 2 * padded)),
+        np.zeros((most, axes)),
+    )
 
     for item in range(start, stop):
-        fill(problem.matrix, covariance[item], 1.0)
-        start_forms(scanner.initial, problem.matrix, norms, taper, layout, rows)
+        fill(work.matrix, covariance[item], 1.0)
+        start_forms(scanner.initial, work.matrix, norms, taper, layout, rows)
         best, count = directions[0, item], 0
         while count < counts[item] and indices[item, count] >= 0:
             point = indices[item, count]
             copy_directions(best[count:], layout.directions[point : point + 1])
             count += 1
-        allowed = evaluate(problem, best[:count], 0.0)[0]
-        count = best_fit(problem, scanner, layout, best, count, counts[item], rival)
+        allowed = evaluate(work, best[:count], 0.0)[0]
+        count = best_fit(work, scanner, layout, best, count, counts[item], trial_directions)
         first, second, answer = (
             best[:count],
             directions[1, item, :count],
             directions[2, item, :count],
         )
-        residual = descend(problem, first, FINAL, 0.0)
+        residual = descend(work, first, FINAL, 0.0)
         loading = LOADING * max(residual, 0.0) / (sensors - count) + least_power
         copy_directions(second, first)
-        descend(problem, second, FINAL, loading)
+        descend(work, second, FINAL, loading)
         for part in range(BLEND_STEPS, -1, -1):
             blend[item] = part / BLEND_STEPS
             _between(answer, first, second, blend[item])
-            cost = evaluate(problem, answer, 0.0)[0]
+            cost = evaluate(work, answer, 0.0)[0]
             if cost <= allowed and cost < math.inf:
                 break
-        noise[item] = fit_powers(powers[item], problem.small, count, sensors - cost, sensors)
+        noise[item] = fit_powers(powers[item], work.small, count, sensors - cost, sensors)
         for source in range(count):
             found[item, source] = True
 
 
-@step
+@subroutine
 def _between(target: ndarray, first: ndarray, second: ndarray, blend: float) -> None:
     for source in range(len(target)):
         for axis in range(target.shape[1]):

@@ -1,4 +1,4 @@
-"""The costs and their derivatives: `refinement/cost.py`, compiled. The formulas are there.
+"""The costs and their derivatives: `search/likelihood/cost.py`, compiled. The formulas are there.
 
 A `loading` of 0 selects the deterministic cost. Derivatives are in units of residual power.
 """
@@ -11,14 +11,14 @@ from numpy import ndarray
 from ..search.likelihood.cost import MAX_INFLATION
 from .algebra import copy, dot, multiply, subtract
 from .fit import invert, project, steer
-from .jit import step
+from .jit import subroutine
 
 EPSILON = 2.0**-52
 RADIAN = 180 / math.pi
 
 
-class Problem(NamedTuple):
-    """One item's data, and room to work on it, for K sources with P = K·D coordinates.
+class Workspace(NamedTuple):
+    """One item's data, and scratch arrays, for K sources with P = K·D coordinates.
 
     Attributes:
         matrix: the scaled covariance.
@@ -30,7 +30,7 @@ class Problem(NamedTuple):
         resolution: the least power that the input's precision can vouch for.
         ridge: what is added to the curvature's diagonal.
         vectors: `(3, K)` vectors: A, R A and P⊥ R A U.
-        slopes: `(2, P)` vectors: d and e = P⊥ d; and room for one more each.
+        derivatives: `(2, P)` vectors: d and e = P⊥ d; and one spare vector each.
         small: `(7, K, K)` W, Aᴴ R A, their product, S = A⁺ R A⁺ᴴ, V, U and W Aᴴ R A U.
         mixed: `(5, K, P)` Aᴴ d, W Aᴴ d, Aᴴ R e, U Aᴴ R e and V Aᴴ R e.
         rates: `(K, 3, N)` the positions along each source's two tangents and its direction.
@@ -48,7 +48,7 @@ class Problem(NamedTuple):
     resolution: float
     ridge: float
     vectors: ndarray
-    slopes: ndarray
+    derivatives: ndarray
     small: ndarray
     mixed: ndarray
     rates: ndarray
@@ -57,17 +57,17 @@ class Problem(NamedTuple):
     trial: ndarray
 
 
-@step
-def evaluate(problem: Problem, directions: ndarray, loading: float) -> tuple[float, float]:
+@subroutine
+def evaluate(work: Workspace, directions: ndarray, loading: float) -> tuple[float, float]:
     """The cost at `(k, D)` directions, infinite where sources collide, and ρ.
 
-    It leaves A, R A, W, Aᴴ R A and V in the problem.
+    It leaves A, R A, W, Aᴴ R A and V in the workspace.
     """
-    count, sensors, steering = len(directions), len(problem.positions), problem.vectors[0]
-    inverse, captured, loaded = problem.small[0], problem.small[1], problem.small[4]
+    count, sensors, steering = len(directions), len(work.positions), work.vectors[0]
+    inverse, captured, loaded = work.small[0], work.small[1], work.small[4]
     for source in range(count):
-        steer(steering[source], problem.positions, directions[source], problem.taper, problem.line)
-    fit = project(problem.small, problem.vectors[1], problem.matrix, steering, count, EPSILON)
+        steer(steering[source], work.positions, directions[source], work.taper, work.line)
+    fit = project(work.small, work.vectors[1], work.matrix, steering, count, EPSILON)
     for source in range(count):
         if not 0 < inverse[source, source].real * sensors < MAX_INFLATION:
             return math.inf, 1.0
@@ -82,94 +82,112 @@ def evaluate(problem: Problem, directions: ndarray, loading: float) -> tuple[flo
         for column in range(count):
             loaded[row, column] = captured[row, column] + loading * loaded[row, column]
     volume += invert(loaded, count, True)
-    noise = max((sensors - fit) / (sensors - count) + loading, problem.resolution / 4)
+    noise = max((sensors - fit) / (sensors - count) + loading, work.resolution / 4)
     return math.log(noise) + volume / (sensors - count), noise
 
 
-@step
-def differentiate(problem: Problem, directions: ndarray, loading: float, noise: float) -> None:
+@subroutine
+def differentiate(work: Workspace, directions: ndarray, loading: float, noise: float) -> None:
     """After `evaluate`, which gave the `noise` ρ, set the slope and both curvatures."""
     count, axes = directions.shape
-    size, sensors = count * axes, len(problem.positions)
-    small, mixed = problem.small, problem.mixed
-    steering, echoes, leaks = problem.vectors[0], problem.vectors[1], problem.vectors[2]
-    slopes, novel = problem.slopes[0], problem.slopes[1]
-    inverse, sources, loaded, mixer = small[0], small[3], small[4], small[5]
-    overlaps, coupling, pulls, shifts = mixed[1], mixed[2], mixed[3], mixed[4]
+    size, sensors = count * axes, len(work.positions)
+    small, mixed = work.small, work.mixed
+    steering, products, weighted_residuals = work.vectors[0], work.vectors[1], work.vectors[2]
+    derivatives, projected_derivatives = work.derivatives[0], work.derivatives[1]
+    inverse, sources, loaded, cost_matrix = small[0], small[3], small[4], small[5]
+    overlaps, coupling, weighted_coupling, loaded_coupling = mixed[1], mixed[2], mixed[3], mixed[4]
 
     for row in range(count):
         for column in range(count):
-            mixer[row, column] = inverse[row, column] - (
+            cost_matrix[row, column] = inverse[row, column] - (
                 noise * loaded[row, column] if loading else 0
             )
     product(small[2], inverse, small[1], count, count)
     product(sources, small[2], inverse, count, count)
-    product(small[6], small[2], mixer, count, count)
+    product(small[6], small[2], cost_matrix, count, count)
     for source in range(count):
-        copy(leaks[source], steering[source], 0.0)
+        copy(weighted_residuals[source], steering[source], 0.0)
         for other in range(count):
-            subtract(leaks[source], echoes[other], -mixer[other, source])
-            subtract(leaks[source], steering[other], small[6, other, source])
-        _set_rates(problem.rates[source], problem.positions, directions[source])
+            subtract(weighted_residuals[source], products[other], -cost_matrix[other, source])
+            subtract(weighted_residuals[source], steering[other], small[6, other, source])
+        _set_rates(work.rates[source], work.positions, directions[source])
 
     for index in range(size):
-        vector, rates = steering[index // axes], problem.rates[index // axes, index % axes]
+        vector, rates = steering[index // axes], work.rates[index // axes, index % axes]
         for sensor in range(sensors):
-            slopes[index, 0, sensor] = -rates[sensor] * vector[1, sensor]
-            slopes[index, 1, sensor] = rates[sensor] * vector[0, sensor]
+            derivatives[index, 0, sensor] = -rates[sensor] * vector[1, sensor]
+            derivatives[index, 1, sensor] = rates[sensor] * vector[0, sensor]
         for source in range(count):
-            mixed[0, source, index] = dot(steering[source], slopes[index])
+            mixed[0, source, index] = dot(steering[source], derivatives[index])
     product(overlaps, inverse, mixed[0], count, size)
     for index in range(size):
-        copy(novel[index], slopes[index], 1.0)
+        copy(projected_derivatives[index], derivatives[index], 1.0)
         for source in range(count):
-            subtract(novel[index], steering[source], overlaps[source, index])
+            subtract(projected_derivatives[index], steering[source], overlaps[source, index])
         for source in range(count):
-            coupling[source, index] = dot(echoes[source], novel[index])
-    product(pulls, mixer, coupling, count, size)
+            coupling[source, index] = dot(products[source], projected_derivatives[index])
+    product(weighted_coupling, cost_matrix, coupling, count, size)
     if loading:
-        product(shifts, loaded, coupling, count, size)
+        product(loaded_coupling, loaded, coupling, count, size)
 
-    slope, fall, echo = problem.moves[0], problem.moves[3], slopes[size]
+    slope, fit_slope, applied = work.moves[0], work.moves[3], derivatives[size]
     for row in range(size):
         source = row // axes
-        slope[row] = 2 * pulls[source, row].real
-        fall[row] = (pulls[source, row] + noise * shifts[source, row]).real
-        multiply(echo, problem.matrix, novel[row])
+        slope[row] = 2 * weighted_coupling[source, row].real
+        fit_slope[row] = (
+            weighted_coupling[source, row] + noise * loaded_coupling[source, row]
+        ).real
+        multiply(applied, work.matrix, projected_derivatives[row])
         for column in range(row + 1):
-            other, length = column // axes, dot(novel[column], novel[row])
+            other, length = (
+                column // axes,
+                dot(projected_derivatives[column], projected_derivatives[row]),
+            )
             gauss = (sources[source, other] * length).real
-            newton = gauss - (mixer[source, other] * dot(novel[column], echo)).real
-            newton += (overlaps[source, column] * pulls[other, row]).real
-            newton += (overlaps[other, row] * pulls[source, column]).real
+            newton = (
+                gauss
+                - (cost_matrix[source, other] * dot(projected_derivatives[column], applied)).real
+            )
+            newton += (overlaps[source, column] * weighted_coupling[other, row]).real
+            newton += (overlaps[other, row] * weighted_coupling[source, column]).real
             if other == source:
-                rates = problem.rates[source]
-                newton += _bend(leaks[source], steering[source], rates, row % axes, column % axes)
+                rates = work.rates[source]
+                newton += _second_derivative_term(
+                    weighted_residuals[source], steering[source], rates, row % axes, column % axes
+                )
             if loading:
                 terms = (loading * loaded[source, other] - inverse[source, other]) * length
-                terms -= shifts[source, column] * shifts[other, row]
+                terms -= loaded_coupling[source, column] * loaded_coupling[other, row]
                 for each in range(count):
-                    link = shifts[each, row] * coupling[each, column].conjugate()
+                    link = loaded_coupling[each, row] * coupling[each, column].conjugate()
                     terms -= loaded[source, other] * link
                 newton += noise * terms.real
-                newton -= 2 * fall[row] * fall[column] / (noise * (sensors - count))
-            problem.curvature[0, row, column] = problem.curvature[0, column, row] = 2 * newton
-            problem.curvature[1, row, column] = problem.curvature[1, column, row] = 2 * gauss
+                newton -= 2 * fit_slope[row] * fit_slope[column] / (noise * (sensors - count))
+            work.curvature[0, row, column] = work.curvature[0, column, row] = 2 * newton
+            work.curvature[1, row, column] = work.curvature[1, column, row] = 2 * gauss
 
 
-@step
-def _bend(leak: ndarray, steering: ndarray, rates: ndarray, first: int, second: int) -> float:
-    """−Re(leakᴴ a″), for the steering vector's second derivative along two of its tangents."""
+@subroutine
+def _second_derivative_term(
+    weighted_residual: ndarray, steering: ndarray, rates: ndarray, first: int, second: int
+) -> float:
+    """−Re(zᴴ a″), for the weighted residual z and the second derivative a″ along two tangents."""
     total = 0.0
     for sensor in range(rates.shape[1]):
-        real = leak[0, sensor] * steering[0, sensor] + leak[1, sensor] * steering[1, sensor]
-        imag = leak[0, sensor] * steering[1, sensor] - leak[1, sensor] * steering[0, sensor]
+        real = (
+            weighted_residual[0, sensor] * steering[0, sensor]
+            + weighted_residual[1, sensor] * steering[1, sensor]
+        )
+        imag = (
+            weighted_residual[0, sensor] * steering[1, sensor]
+            - weighted_residual[1, sensor] * steering[0, sensor]
+        )
         total += real * rates[first, sensor] * rates[second, sensor]
         total -= imag * rates[2, sensor] * (first == second)
     return total
 
 
-@step
+@subroutine
 def product(target: ndarray, left: ndarray, right: ndarray, rows: int, columns: int) -> None:
     """target = left · right over the leading blocks, with `left` square."""
     for row in range(rows):
@@ -180,7 +198,7 @@ def product(target: ndarray, left: ndarray, right: ndarray, rows: int, columns: 
             target[row, column] = total
 
 
-@step
+@subroutine
 def _set_rates(rates: ndarray, positions: ndarray, direction: ndarray) -> None:
     azimuth, elevation = direction[0] / RADIAN, direction[-1] / RADIAN * (len(direction) - 1)
     cosine, sine = math.cos(azimuth), math.sin(azimuth)

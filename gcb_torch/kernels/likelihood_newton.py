@@ -1,4 +1,4 @@
-"""Newton's method on the costs: `refinement/newton.py`, compiled."""
+"""Newton's method on the costs: `search/likelihood/newton.py`, compiled."""
 
 import math
 
@@ -6,43 +6,43 @@ from numpy import ndarray
 
 from ..search.likelihood.newton import CONVERGED, ROUNDINGS
 from .fit import invert, wrapped
-from .jit import step
-from .likelihood_cost import EPSILON, RADIAN, Problem, differentiate, evaluate
+from .jit import subroutine
+from .likelihood_cost import EPSILON, RADIAN, Workspace, differentiate, evaluate
 
 
-@step
-def descend(problem: Problem, directions: ndarray, steps: int, loading: float) -> float:
+@subroutine
+def descend(work: Workspace, directions: ndarray, steps: int, loading: float) -> float:
     """Take up to `steps` Newton steps in place, none of which raises the cost. Returns the cost."""
     count, axes = directions.shape
-    move, trial = problem.moves[1], problem.trial[:count]
+    move, trial = work.moves[1], work.trial[:count]
     for source in range(count):
-        _confine(directions[source], problem.limits)
-    cost, noise = evaluate(problem, directions, loading)
-    radius, length, fresh = problem.longest, 0.0, True
+        _confine(directions[source], work.limits)
+    cost, noise = evaluate(work, directions, loading)
+    radius, length, fresh = work.longest, 0.0, True
     for _ in range(steps if cost < math.inf else 0):
         if fresh:
-            differentiate(problem, directions, loading, noise)
-            length = _newton_step(problem, directions)
+            differentiate(work, directions, loading, noise)
+            length = _newton_step(work, directions)
         if length == 0:
             break
         taken = min(length, radius)
         for source in range(count):
             _move(trial[source], directions[source], move[source * axes :], taken / length)
-            _confine(trial[source], problem.limits)
-        trial_cost, noise = evaluate(problem, trial, loading)
-        unit = 1 / (noise * (len(problem.positions) - count)) if loading else 1.0
+            _confine(trial[source], work.limits)
+        trial_cost, noise = evaluate(work, trial, loading)
+        unit = 1 / (noise * (len(work.positions) - count)) if loading else 1.0
         fresh = trial_cost <= cost + ROUNDINGS * EPSILON * unit
         if fresh:
-            cost, radius = trial_cost, min(2 * radius, problem.longest)
+            cost, radius = trial_cost, min(2 * radius, work.longest)
             copy_directions(directions, trial)
         else:
             radius = taken / 4
-        if taken <= CONVERGED * problem.longest:
+        if taken <= CONVERGED * work.longest:
             break
     return cost
 
 
-@step
+@subroutine
 def copy_directions(target: ndarray, source: ndarray) -> None:
     """target[:k] = source, for `(k, D)` directions."""
     for row in range(len(source)):
@@ -50,27 +50,27 @@ def copy_directions(target: ndarray, source: ndarray) -> None:
             target[row, axis] = source[row, axis]
 
 
-@step
-def _newton_step(problem: Problem, directions: ndarray) -> float:
+@subroutine
+def _newton_step(work: Workspace, directions: ndarray) -> float:
     """Set the step from the first positive definite curvature. Returns its largest coordinate."""
     count, axes = directions.shape
     size = count * axes
-    slope, move, free = problem.moves[0], problem.moves[1], problem.moves[2]
+    slope, move, free = work.moves[0], work.moves[1], work.moves[2]
     for index in range(size):
         source, axis = index // axes, index % axes
-        strength = problem.small[3, source, source].real / problem.small[0, source, source].real
+        strength = work.small[3, source, source].real / work.small[0, source, source].real
         if slope[index] < 0:
-            held = directions[source, axis] <= problem.limits[2 * axis]
+            held = directions[source, axis] <= work.limits[2 * axis]
         else:
-            held = directions[source, axis] >= problem.limits[2 * axis + 1]
-        free[index] = strength > problem.resolution and not held
+            held = directions[source, axis] >= work.limits[2 * axis + 1]
+        free[index] = strength > work.resolution and not held
 
     for choice in range(2):
-        curvature = problem.curvature[choice]
+        curvature = work.curvature[choice]
         for row in range(size):
             for column in range(size):
                 curvature[row, column] *= free[row] * free[column]
-            curvature[row, row] += problem.ridge if free[row] else 1.0
+            curvature[row, row] += work.ridge if free[row] else 1.0
         if invert(curvature, size, False) > -math.inf:
             length = 0.0
             for row in range(size):
@@ -82,7 +82,7 @@ def _newton_step(problem: Problem, directions: ndarray) -> float:
     return 0.0
 
 
-@step
+@subroutine
 def _move(target: ndarray, direction: ndarray, move: ndarray, scale: float) -> None:
     """target = the direction after `scale` times a step in its tangent plane."""
     outward = 1.0
@@ -93,7 +93,7 @@ def _move(target: ndarray, direction: ndarray, move: ndarray, scale: float) -> N
     target[0] = direction[0] + math.atan2(scale * move[0], outward) * RADIAN
 
 
-@step
+@subroutine
 def _confine(direction: ndarray, limits: tuple[float, float, float, float]) -> None:
     if limits[0] > -math.inf:
         middle = (limits[0] + limits[1]) / 2

@@ -1,4 +1,4 @@
-"""The top of a parabola through a peak: `refinement/parabolic.py`, compiled."""
+"""The top of a parabola through a peak: `search/parabola.py`, compiled."""
 
 import math
 
@@ -6,11 +6,11 @@ from numpy import ndarray
 
 from ..search.parabola import FLAT_BEND, RIDGE
 from .fit import wrapped
-from .jit import step
+from .jit import subroutine
 from .layout import Layout
 
 
-@step
+@subroutine
 def move_to_top(direction: ndarray, point: int, values: ndarray, layout: Layout) -> None:
     """direction = that of a grid point, moved to the top of the spectrum's `values` round it."""
     _, rows, width = layout.shape
@@ -33,7 +33,7 @@ def move_to_top(direction: ndarray, point: int, values: ndarray, layout: Layout)
     direction[0] = wrapped(layout.directions[point, 0] + across * layout.step)
 
 
-@step
+@subroutine
 def _differences(
     values: ndarray, before: int, middle: int, after: int, layout: Layout
 ) -> tuple[float, float]:

@@ -1,4 +1,4 @@
-"""The highest distinct peaks of one spectrum: `peaks.py` of the core, compiled."""
+"""The highest distinct peaks of one spectrum: `search/peaks.py`, compiled."""
 
 import math
 
@@ -6,37 +6,37 @@ from numpy import ndarray
 
 from . import simd
 from .algebra import dot, gather, squared
-from .jit import inner, step
+from .jit import inline, subroutine
 from .layout import Layout
 
 
-@step
+@subroutine
 def highest_peaks(
-    peaks: ndarray, vectors: ndarray, spectrum: ndarray, layout: Layout, room: ndarray
+    peaks: ndarray, vectors: ndarray, spectrum: ndarray, layout: Layout, scratch: ndarray
 ) -> int:
     """Fill `peaks` with grid points, highest first, and `vectors` with their steering vectors.
 
-    `room` holds as many integers as the spectrum has values. Returns the number found.
+    `scratch` holds as many integers as the spectrum has values. Returns the number found.
     """
     values = spectrum[simd.wide_lanes(spectrum) :]
-    candidates, floor = _local_maxima(room, spectrum, layout)
+    candidates, floor = _local_maxima(scratch, spectrum, layout)
     found = 0
     while found < len(peaks):
         best, height = -1, floor
         for candidate in range(candidates):
-            value = values[room[candidate]]
+            value = values[scratch[candidate]]
             best = candidate if value > height else best
             height = max(height, value)
         if best < 0:
             break
-        peaks[found] = room[best]
-        room[best] = len(layout.steering)  # The point past the end, which is below the floor.
+        peaks[found] = scratch[best]
+        scratch[best] = len(layout.steering)  # The point past the end, which is below the floor.
         gather(vectors[found], layout.steering, peaks[found])
-        found += not _is_twin(vectors, found, layout.twin_distance)
+        found += not _is_duplicate(vectors, found, layout.duplicate_distance)
     return found
 
 
-@step
+@subroutine
 def highest_point(spectrum: ndarray, size: int) -> tuple[int, float]:
     """The first highest of the grid's points, and its value."""
     lanes = simd.wide_lanes(spectrum)
@@ -50,8 +50,8 @@ def highest_point(spectrum: ndarray, size: int) -> tuple[int, float]:
     return best, height
 
 
-@inner
-def _is_twin(vectors: ndarray, last: int, distance: float) -> bool:
+@inline
+def _is_duplicate(vectors: ndarray, last: int, distance: float) -> bool:
     limit = (1 - distance) * dot(vectors[last], vectors[last]).real ** 2
     twin = False
     for earlier in range(last):
@@ -59,13 +59,14 @@ def _is_twin(vectors: ndarray, last: int, distance: float) -> bool:
     return twin
 
 
-@step
+@subroutine
 def _local_maxima(points: ndarray, spectrum: ndarray, layout: Layout) -> tuple[int, float]:
     """List the local maxima. Returns their number, and the height that a peak must exceed."""
     lanes, size = simd.wide_lanes(spectrum), len(layout.steering)
     planes, rows, width = layout.shape
     values = spectrum[lanes:]
-    # Level margins hold no peak and no new minimum, and leave the two ends to the loop below.
+    # Repeat the end values in the margins, so that this loop finds no false peak or minimum there.
+    # The ends themselves are tested further down.
     spectrum[lanes - 1] = values[0]
     simd.store(values, (size,), simd.wide_zeros(values) + values[size - 1])
 
@@ -102,7 +103,7 @@ def _local_maxima(points: ndarray, spectrum: ndarray, layout: Layout) -> tuple[i
     return count, values.dtype.type(max(simd.lowest(lowest), 0) * layout.flatness)
 
 
-@step
+@subroutine
 def _keep_inner_maxima(points: ndarray, count: int, values: ndarray, layout: Layout) -> int:
     """Of the maxima along rows, keep those off the row's ends that also beat the rows around."""
     width = layout.shape[2]
@@ -114,7 +115,7 @@ def _keep_inner_maxima(points: ndarray, count: int, values: ndarray, layout: Lay
     return kept
 
 
-@step
+@subroutine
 def _beats_other_rows(point: int, values: ndarray, layout: Layout) -> bool:
     planes, rows, width = layout.shape
     if planes * rows == 1:

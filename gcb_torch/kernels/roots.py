@@ -1,4 +1,4 @@
-"""Aberth's iteration on a pack of polynomials: `estimators/roots.py`, compiled."""
+"""Aberth's iteration on a pack of polynomials: `search/roots.py`, compiled."""
 
 import numpy as np
 import torch
@@ -6,7 +6,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from . import simd
-from .jit import inner, kernel, step
+from .jit import inline, kernel, subroutine
 from .lanes import (
     Number,
     conjugate,
@@ -67,7 +67,7 @@ def aberth(
             converged[first + lane] = moving >> lane & 1 == 0
 
 
-@step
+@subroutine
 def _sweep(roots: ndarray, polynomial: ndarray, limits: ndarray) -> int:
     """Move each root that has not settled. Returns the lanes in which any has moved."""
     zero, any_moving = simd.zeros(roots), 0
@@ -92,7 +92,7 @@ def _sweep(roots: ndarray, polynomial: ndarray, limits: ndarray) -> int:
     return any_moving
 
 
-@inner
+@inline
 def _reciprocal(number: Number) -> Number:
     """1 / z, and 0 at 0."""
     return scaled(conjugate(number), 1 / (squared(number) + 1e-200))

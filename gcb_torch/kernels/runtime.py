@@ -20,9 +20,9 @@ from torch import Tensor
 
 from .._utils.tensors import on_host
 
-# Less work than this, in multiply-adds, is over before another thread has woken.
+# The least work for one thread, in multiply-adds. Less would take no longer than waking it.
 MIN_SHARE = 2**22
-# Several shares a thread even out items of unequal cost, and threads of unequal speed.
+# Each thread takes several shares of the batch, which evens out unequal items and threads.
 SHARES_PER_THREAD = 8
 MAX_GRID_AXES = 3
 

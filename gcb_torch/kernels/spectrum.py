@@ -69,8 +69,8 @@ def spectrum_peaks(
     matrices = np.zeros((group + 1, tiles, sensors, 2, lanes), real)
     forms = np.zeros((group, 2, len(layout.nodes) * lanes), real)
     spectra = np.zeros((group, (size // lanes + 7) * lanes), real)
-    folded = np.zeros((group, 2, 2, layout.room), real)
-    vectors, echoes = np.zeros((most, 2, padded), real), np.zeros((most, 2, padded), real)
+    folded = np.zeros((group, 2, 2, layout.scratch_size), real)
+    vectors, products = np.zeros((most, 2, padded), real), np.zeros((most, 2, padded), real)
     rows = np.zeros((1 if line else sensors, 2, 2 * padded), real)
     scales, fitted = np.zeros(group, real), np.zeros(most, real)
     norms, taper = np.zeros(forms.shape[2], real), np.zeros(padded, real)
@@ -104,7 +104,7 @@ def spectrum_peaks(
                 count = highest_peaks(wanted, vectors, spectra[member], layout, candidates)
             for place in range(count, len(wanted)):
                 wanted[place], status[item] = -1, TOO_FEW_PEAKS
-            fit = project(small, echoes, matrices[member], vectors, count, layout.rounding)
+            fit = project(small, products, matrices[member], vectors, count, layout.rounding)
             noise = fit_powers(fitted, small, count, fit, sensors) * scales[member]
             noise_power[item] = noise if status[item] in (0, TOO_FEW_PEAKS) else 0
             write_sorted(

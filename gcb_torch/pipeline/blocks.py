@@ -8,7 +8,7 @@ from numbers import Integral
 import torch
 from torch import Tensor
 
-from .._utils.messages import log
+from .._utils.messages import log, option
 from ..readers.recording import Recording
 from .front_ends import FrontEnd, Statistics
 from .health import ChannelMonitor
@@ -43,7 +43,7 @@ class Blocks:
         return Blocks(self.start + first * self.hop, self.length, self.hop, count)
 
 
-def to_samples(duration: Duration, recording: Recording, flag: str, minimum: int = 1) -> int:
+def to_samples(duration: Duration, recording: Recording, name: str, minimum: int = 1) -> int:
     """A whole number counts samples; anything with a decimal point or a unit is a time."""
     if isinstance(duration, Integral) or str(duration).isdecimal():
         samples = int(duration)
@@ -51,18 +51,24 @@ def to_samples(duration: Duration, recording: Recording, flag: str, minimum: int
         match = re.fullmatch(r"(\d*\.?\d+(?:e-\d+)?)\s*(\w*)", str(duration).lower())
         if match is None or match[2] not in _SECONDS:
             raise ValueError(
-                f"{flag} {duration}: expected a number of samples, or a time such as 10ms or 0.5s"
+                f"{option(name, duration)}: expected a number of samples, or a time such as 10ms "
+                "or 0.5s"
             )
         if recording.is_covariance:
-            raise ValueError(f"{flag} counts covariances in {recording.name}: give a whole number")
+            raise ValueError(
+                f"{option(name)} counts covariances in {recording.name}: give a whole number"
+            )
         if recording.sample_rate is None:
             raise ValueError(
-                f"{flag} {duration} is a time, but {recording.name} does not give its sample "
-                "rate: pass --sample-rate, or a whole number of samples"
+                f"{option(name, duration)} is a time, but {recording.name} does not give its "
+                "sample "
+                f"rate: pass {option('sample_rate')}, or a whole number of samples"
             )
         samples = round(float(match[1]) * _SECONDS[match[2]] * recording.sample_rate)
     if samples < minimum:
-        raise ValueError(f"{flag} {duration} is {samples} samples; expected at least {minimum}")
+        raise ValueError(
+            f"{option(name, duration)} is {samples} samples; expected at least {minimum}"
+        )
     return samples
 
 
@@ -75,16 +81,20 @@ def plan_blocks(
     duration: Duration | None = None,
 ) -> Blocks:
     """Cut a part of a recording into whole blocks; without a `block`, into one."""
-    first = to_samples(start, recording, "--start", 0)
+    first = to_samples(start, recording, "start", 0)
     available = recording.length - first
     if available < 1:
-        raise ValueError(f"--start {start} is beyond the {recording.length} samples of the file")
+        raise ValueError(
+            f"{option('start', start)} is beyond the {recording.length} samples of the file"
+        )
     if duration is not None:
-        available = min(available, to_samples(duration, recording, "--duration"))
-    length = available if block is None else to_samples(block, recording, "--block")
-    step = length if hop is None else to_samples(hop, recording, "--hop")
+        available = min(available, to_samples(duration, recording, "duration"))
+    length = available if block is None else to_samples(block, recording, "block")
+    step = length if hop is None else to_samples(hop, recording, "hop")
     if length > available:
-        raise ValueError(f"--block {block} is {length} samples, but there are only {available}")
+        raise ValueError(
+            f"{option('block', block)} is {length} samples, but there are only {available}"
+        )
     blocks = Blocks(first, length, step, (available - length) // step + 1)
     if blocks.count * step < available > blocks.span:
         log.info("leaving out the last %d samples, less than a block", available - blocks.span)

@@ -23,14 +23,14 @@ def measure_gains(covariance: Tensor, steering: Tensor) -> Tensor:
     levels = gains.abs()
     alive = (levels > 1e-3 * levels.amax(-1, keepdim=True)) & (values[..., -1:] > 0)
     if not alive.any():
-        raise ValueError("the --calibration recording is silent")
+        raise ValueError("the calibration recording is silent")
     # The overall gain and phase are unknown: keep the mean power, and the first channel's phase.
     gains = gains * (-1j * gains[..., :1].angle()).exp() * gains.shape[-1] ** 0.5
     gains = torch.where(alive, gains, 1)
     clear = values[..., -1] > _DOMINANCE * values[..., -2]
     if clear.double().mean() < 0.5:
         warnings.warn(
-            "no one source dominates the --calibration recording, so the gains may be wrong",
+            "no one source dominates the calibration recording, so the gains may be wrong",
             stacklevel=2,
         )
     if gains.ndim == 1:

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._utils.messages import log
+from .._utils.messages import log, option
 from ..audio.front_end import WidebandCovariance
 from ..audio.onsets import SoundSummary
 from ..covariance import mean_diagonal, sample_covariance
@@ -96,11 +96,15 @@ def choose_front_end(
             log.info("real samples: using the tone at %g Hz", frequency)
             return _tone(rate, frequency, shortest, block_length)
     if band is not None:
-        raise ValueError("--band is for real samples with a known --sample-rate, such as audio")
+        raise ValueError(
+            f"{option('band')} is for real samples whose {option('sample_rate')} is known, such as "
+            "audio"
+        )
     if not recording.is_complex:
         warnings.warn(
-            f"{recording.name} is real, so opposite directions look alike; audio needs a "
-            "--sample-rate above twice any --frequency, and channels of I and Q need --iq",
+            f"{recording.name} is real, so opposite directions look alike; audio needs "
+            f"{option('sample_rate')} above twice any {option('frequency')}, and channels of I and "
+            f"Q need {option('iq', True)}",
             stacklevel=2,
         )
     if recording.is_covariance:
@@ -131,7 +135,7 @@ def _fit_frame(frame: int, block_length: int) -> int:
     if block_length < _SHORTEST_BLOCK:
         raise ValueError(
             f"{block_length} real samples are too few to tell frequencies apart: "
-            f"use a --block or a recording of at least {_SHORTEST_BLOCK}"
+            f"use blocks or a recording of at least {_SHORTEST_BLOCK}"
         )
     log.info("shortening the frames from %d samples to %d", frame, block_length // 2)
     return block_length // 2
@@ -163,10 +167,8 @@ def _bins(
     frame = _fit_frame(max(WidebandCovariance(sample_rate).frame_length, shortest), block_length)
     front = WidebandCovariance(sample_rate, band=band, frame_length=frame)
     log.info(
-        "real samples: using %d bins from %.0f to %.0f Hz (see --band)",
-        len(front.frequencies),
-        front.frequencies[0],
-        front.frequencies[-1],
+        f"real samples: using {len(front.frequencies)} bins from {front.frequencies[0]:.4g} to "
+        f"{front.frequencies[-1]:.5g} Hz (see {option('band')})"
     )
     warned = band is not None
 
@@ -184,7 +186,9 @@ def _bins(
         heard = float(mean_diagonal(summary.covariance).sum(-1).mean())
         if not warned and heard < _LEAST_IN_BAND * energy / length:
             warned = True
-            warnings.warn("nearly all the sound is outside the bins used; see --band", stacklevel=2)
+            warnings.warn(
+                f"nearly all the sound is outside the bins used; see {option('band')}", stacklevel=2
+            )
         return summary
 
     return FrontEnd(summarize, front.frequencies, front.frame_length, front.hop)

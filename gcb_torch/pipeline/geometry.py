@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from .._utils.messages import option
 from ..geometry.arrays import UCA, ULA, URA, SensorArray
 from ..readers.positions import METRES, read_positions
 
@@ -63,13 +64,14 @@ class Geometry:
         if not self.in_metres:
             if isinstance(frequency, torch.Tensor):
                 raise ValueError(
-                    "a wideband recording has no one wavelength: give --array with a unit, as in "
-                    "ula:4:42mm, or the --frequency of one tone"
+                    f"a wideband recording has no one wavelength: give {option('array')} with a "
+                    "unit, as in "
+                    f"ula:4:42mm, or one tone as {option('frequency')}"
                 )
             return SensorArray(self.positions)
         if frequency is None or speed is None:
-            missing = ["--frequency HZ"] if frequency is None else []
-            missing += ["--speed light|sound|M_PER_S"] if speed is None else []
+            missing = [option("frequency")] if frequency is None else []
+            missing += [f"{option('speed')} (light, sound or m/s)"] if speed is None else []
             raise ValueError(
                 "the array is in metres, and the file does not give the wavelength: "
                 f"pass {' and '.join(missing)}"
@@ -91,14 +93,14 @@ def parse_geometry(spec: ArraySpec) -> Geometry:
 
     kind, _, rest = os.fspath(spec).lower().partition(":")
     if kind not in _SHAPES:
-        raise FileNotFoundError(f"--array {spec}: no such file; expected {_USAGE}")
+        raise FileNotFoundError(f"{option('array', spec)}: no such file; expected {_USAGE}")
     shape, pattern = _SHAPES[kind]
     match = re.fullmatch(pattern, rest)
     if match is None or (match["unit"] and match["unit"] not in METRES):
-        raise ValueError(f"--array {spec}: expected {_USAGE}")
+        raise ValueError(f"{option('array', spec)}: expected {_USAGE}")
     try:
         sizes = [int(size) for size in match.groups()[:-2]]
         length = float(match["length"] or 0.5) * METRES.get(match["unit"], 1.0)
         return Geometry(shape(*sizes, length).positions, bool(match["unit"]))
     except ValueError as error:
-        raise ValueError(f"--array {spec}: {error}") from None
+        raise ValueError(f"{option('array', spec)}: {error}") from None

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 import torch
 
+from .._utils.messages import option
 from ..readers.recording import Recording
 
 _DEAD_BELOW = 1e-4  # Of the typical channel's power: 40 dB down.
@@ -68,7 +69,10 @@ class ChannelMonitor:
     def _not_finite(self, place: str) -> None:
         message = f"{self.recording.name} has NaN or Inf, first in {place}"
         if self.refuse_nan:
-            raise ValueError(f"{message}; leave it out with --channels, --start or --duration")
+            raise ValueError(
+                f"{message}; leave it out with {option('channels')}, {option('start')} or "
+                f"{option('duration')}"
+            )
         if ("nan", 0) not in self._reported:
             self._reported.add(("nan", 0))
             warnings.warn(f"{message}; the blocks that hold them get no directions", stacklevel=2)
@@ -77,7 +81,7 @@ class ChannelMonitor:
         live = powers[powers > 1e-12 * powers.max()]
         if live.size:
             dead = powers < _DEAD_BELOW * np.median(live)
-            self._report("dead", dead, "leave out dead channels with --channels")
+            self._report("dead", dead, f"leave out dead channels with {option('channels')}")
 
     def _check_clipping(self, components: np.ndarray) -> None:
         magnitudes = np.abs(components)

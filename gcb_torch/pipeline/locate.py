@@ -32,8 +32,9 @@ def locate(
         progress: whether to show a progress bar.
         **options: any other flag of `gcb-torch estimate`, with underscores for hyphens:
             `elevation=True`, `frequency=433e6`, `channels=[0, 1, 3]`, `band=(500, 4000)`.
-            `--snapshots` is `num_snapshots`. Values are numbers and lists, without units. As in
-            the command, `refine` is `"likelihood"` unless it is `"none"`, another name or a module.
+            The number of snapshots is `num_snapshots`. Values are numbers and lists, without units.
+            As in the command, `refine` is `"likelihood"` unless it is `"none"`, another name or a
+            module.
     """
     pipeline = Pipeline(source, array, num_sources, options, whole=True)
     (bearings,) = pipeline.run(plot=plot, progress=progress)

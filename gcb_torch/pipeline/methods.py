@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from .._utils.messages import log
+from .._utils.messages import log, option
 from ..audio.gcb import AudioGCB
 from ..audio.grids import audio_grid
 from ..estimators.bartlett import Bartlett
@@ -25,7 +25,7 @@ from ..refinement.base import Refinement
 from ..refinement.likelihood import LikelihoodRefinement
 from ..refinement.parabolic import ParabolicRefinement
 from ..saving import load
-from .options import Settings, choose, flag
+from .options import Options, choose
 
 METHODS: dict[str, type[Estimator]] = {
     "gcb": GCB,
@@ -51,43 +51,46 @@ def build_estimator(
     array: SensorArray,
     num_sources: int,
     grid: Grid,
-    settings: Settings,
+    options: Options,
     num_snapshots: int | None,
     backend: str,
 ) -> Estimator:
-    """The classical estimator that `--method` and `--refine` name."""
-    method = choose("method", settings.method or "gcb", METHODS)
+    """The classical estimator that `method` and `refine` name."""
+    method = choose("method", options.method or "gcb", METHODS)
     if method is RootMUSIC:
-        if settings.refine not in (None, "none") or settings.sector or settings.step:
-            raise ValueError("root-music has no grid, and so no --refine, --sector or --step")
+        if options.refine not in (None, "none") or options.sector or options.step:
+            raise ValueError(
+                f"root-music has no grid, and so no {option('refine')}, {option('sector')} or "
+                f"{option('step')}"
+            )
         return RootMUSIC(array, num_sources, backend=backend)
-    refine = _refinement(settings.refine or "likelihood")
+    refine = _refinement(options.refine or "likelihood")
     if method is GCB and array.num_bins:
         return AudioGCB(array, num_sources, grid=grid, refine=refine)
-    options: dict[str, Any] = {"backend": backend}
+    extra: dict[str, Any] = {"backend": backend}
     if method is Capon:
-        options["loading"] = "auto"
+        extra["loading"] = "auto"
     elif method is CGDP:
         if num_snapshots is None:
-            raise ValueError("cgdp needs the number of snapshots: pass --snapshots L")
-        options["num_snapshots"] = num_snapshots
-    return method(array, num_sources, grid=grid, refine=refine, **options)
+            raise ValueError(f"cgdp needs the number of snapshots: pass {option('num_snapshots')}")
+        extra["num_snapshots"] = num_snapshots
+    return method(array, num_sources, grid=grid, refine=refine, **extra)
 
 
 def _refinement(wanted: str | Refinement) -> Refinement | None:
     return wanted if isinstance(wanted, Refinement) else choose("refine", wanted, REFINEMENTS)()
 
 
-def build_grid(array: SensorArray, settings: Settings) -> Grid:
-    """What the array can tell apart, or the `--sector` and `--step` that were given."""
-    if array.num_bins and settings.step is None:
-        grid = audio_grid(array, elevation=settings.elevation)
+def build_grid(array: SensorArray, options: Options) -> Grid:
+    """What the array can tell apart, or the `sector` and `step` that were given."""
+    if array.num_bins and options.step is None:
+        grid = audio_grid(array, elevation=options.elevation)
     else:
-        grid = default_grid(array, elevation=settings.elevation, step=settings.step)
-    if settings.sector is not None:
-        first, last = settings.sector
+        grid = default_grid(array, elevation=options.elevation, step=options.step)
+    if options.sector is not None:
+        first, last = options.sector
         last += 360 * (last < first)
-        if settings.elevation:
+        if options.elevation:
             grid = SphereGrid(grid.step, *grid.ranges()[1], min_azimuth=first, max_azimuth=last)
         else:
             grid = AzimuthGrid(first, last, grid.step)
@@ -97,29 +100,29 @@ def build_grid(array: SensorArray, settings: Settings) -> Grid:
     ]
     log.info("searching %s, in steps of %g°", " and ".join(spans), grid.step)
     first, last = grid.ranges()[0]
-    if settings.sector is None and 0 < last - first < 179:
+    if options.sector is None and 0 < last - first < 179:
         log.info(
             "the spacing is over half a wavelength, so sources outside that range fold into it"
         )
     return grid
 
 
-def load_model(settings: Settings) -> Estimator | None:
-    """The estimator that `--model` gives, with `--refine` in place of its own refinement."""
-    model = settings.model
+def load_model(options: Options) -> Estimator | None:
+    """The estimator that `model` gives, with `refine` in place of its own refinement."""
+    model = options.model
     if model is None:
         return None
-    for option in ("method", "sector", "step"):
-        if getattr(settings, option) is not None:
-            raise ValueError(f"a --model brings its own method and grid; drop {flag(option)}")
+    for name in ("method", "sector", "step"):
+        if getattr(options, name) is not None:
+            raise ValueError(f"a model brings its own method and grid; drop {option(name)}")
     # A caller's own module must not be moved to another device, or lose its refinement.
     model = copy.deepcopy(model) if isinstance(model, torch.nn.Module) else load(model)
     if not isinstance(model, Estimator):
-        raise ValueError(f"--model must hold an estimator, got a {type(model).__name__}")
-    if settings.elevation and len(model.grid.shape) == 1:
-        raise ValueError("the --model searches azimuth alone; drop --elevation")
-    if settings.refine is not None:
-        model.refine = _refinement(settings.refine)
+        raise ValueError(f"{option('model')} must hold an estimator, got a {type(model).__name__}")
+    if options.elevation and len(model.grid.shape) == 1:
+        raise ValueError(f"the model searches azimuth alone; drop {option('elevation')}")
+    if options.refine is not None:
+        model.refine = _refinement(options.refine)
     return model.eval()
 
 
@@ -131,6 +134,7 @@ def check_model(model: Estimator, array: SensorArray) -> None:
         if model.array.learnable or (shift - shift.mean(1, keepdim=True)).abs().max() < _SAME_PLACE:
             return
     raise ValueError(
-        f"the --model is for {model.array}, whose geometry in wavelengths is not that of this "
-        f"recording ({array.extra_repr()}); check --array, --channels and --frequency"
+        f"the model is for {model.array}, whose geometry in wavelengths is not that of this "
+        f"recording ({array.extra_repr()}); check {option('array')}, {option('channels')} and "
+        f"{option('frequency')}"
     )

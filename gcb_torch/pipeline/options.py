@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from .._utils.messages import option
 from .._utils.tensors import whole_number
 from ..readers.opening import Source
 from ..readers.recording import SPEEDS
@@ -16,7 +17,7 @@ from .blocks import Duration
 
 
 @dataclass(frozen=True, kw_only=True)
-class Settings:
+class Options:
     """Everything beyond how the file is read. docs/command.md describes each option."""
 
     speed: float | str | None = None
@@ -47,14 +48,17 @@ class Settings:
     def __post_init__(self) -> None:
         for name in ("num_snapshots", "max_sources"):
             if (value := getattr(self, name)) is not None:
-                whole_number(value, flag(name))
+                whole_number(value, option(name))
         for name in ("heading", "calibration_azimuth", "calibration_elevation", "sector", "band"):
             if (value := getattr(self, name)) is not None and not np.isfinite(value).all():
-                raise ValueError(f"{flag(name)} must be finite, got {value}")
+                raise ValueError(f"{option(name)} must be finite, got {value}")
         if self.band is not None and not 0 <= self.band[0] < self.band[1]:
-            raise ValueError(f"--band must rise from 0 Hz or more, got {self.band}")
+            raise ValueError(f"{option('band')} must rise from 0 Hz or more, got {self.band}")
         if self.calibration_azimuth is not None and self.calibration is None:
-            raise ValueError("--calibration-azimuth needs the recording to use, as --calibration")
+            raise ValueError(
+                f"{option('calibration_azimuth')} needs the recording to use, as "
+                f"{option('calibration')}"
+            )
 
     def metres_per_second(self) -> float | None:
         """The speed as a number, if one was given."""
@@ -65,29 +69,16 @@ class Settings:
         except ValueError:
             speed = math.nan
         if not 0 < speed < math.inf:
-            raise ValueError(f"--speed must be light, sound or a speed in m/s, got {self.speed}")
+            raise ValueError(
+                f"{option('speed')} must be light, sound or a speed in m/s, got {self.speed}"
+            )
         return speed
 
 
-def working_device(name: str | torch.device) -> torch.device:
-    """The device, once it is known to work."""
-    try:
-        torch.ones(1, device=name).item()
-    except (RuntimeError, AssertionError, ImportError) as error:
-        cause = str(error).splitlines()[0][:120]
-        raise ValueError(f"--device {name} is not available: {cause}") from None
-    return torch.device(name)
-
-
-def flag(option: str) -> str:
-    """The command's flag for an option."""
-    return "--" + option.removeprefix("num_").replace("_", "-")
-
-
-def choose(option: str, value: str, choices: dict[str, Any]) -> Any:
+def choose(keyword: str, value: str, choices: dict[str, Any]) -> Any:
     """Look up an option's value, in any letter case and with or without hyphens."""
     key = str(value).lower().replace("-", "").replace("_", "")
     for name, chosen in choices.items():
         if name.replace("-", "") == key:
             return chosen
-    raise ValueError(f"{flag(option)} must be one of {', '.join(choices)}; got {value}")
+    raise ValueError(f"{option(keyword)} must be one of {', '.join(choices)}; got {value}")

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from .._utils.files import atomic_path
+from .._utils.messages import option
 from ..geometry.grids import Grid
 from .bearings import Bearings
 
@@ -23,7 +24,7 @@ _MOST_BLOCKS = 20_000
 def check_plot_path(path: str | os.PathLike[str]) -> None:
     """Refuse a picture that cannot be written, before the work is done."""
     if Path(path).suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
-        raise ValueError(f"--plot {path}: expected a name that ends in .png, .pdf or .svg")
+        raise ValueError(f"{option('plot', path)}: expected a name that ends in .png, .pdf or .svg")
     if not Path(path).resolve().parent.is_dir():
         raise FileNotFoundError(f"cannot write {path}: its folder does not exist")
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from .._utils.messages import log
+from .._utils.messages import log, option
 from ..estimate import Status
 from ..geometry.arrays import SensorArray
 from ..readers.gains import read_gains
@@ -23,10 +23,10 @@ from .front_ends import Statistics, choose_front_end, covariance_of, map_matrice
 from .geometry import ArraySpec, Geometry, parse_geometry
 from .health import ChannelMonitor
 from .methods import check_model, load_model
-from .options import Settings
+from .options import Options
 from .solver import Solver
 
-_SETTINGS = {field.name for field in dataclasses.fields(Settings)}
+_OPTIONS = {field.name for field in dataclasses.fields(Options)}
 _READING = set(open_recording.__kwdefaults__ or ())
 _SHORTCOMINGS = {
     Status.TOO_FEW_PEAKS: "found fewer sources than were asked for",
@@ -37,7 +37,7 @@ _SHORTCOMINGS = {
 class Pipeline:
     """Everything between a file and its bearings. Building it reads no samples of the recording.
 
-    `options` are the fields of `Settings` and the keywords of `open_recording`. Without a `block`,
+    `keywords` are the fields of `Options` and those of `open_recording`. Without a `block`,
     the blocks are those that the file itself is cut into, unless it is to be taken `whole`.
     """
 
@@ -46,68 +46,76 @@ class Pipeline:
         source: Source,
         array: ArraySpec | None,
         num_sources: int | None,
-        options: dict[str, Any],
+        keywords: dict[str, Any],
         *,
         block: Duration | None = None,
         hop: Duration | None = None,
         whole: bool = False,
     ) -> None:
-        settings = Settings(**{key: options[key] for key in options.keys() & _SETTINGS})
-        reading = {key: options[key] for key in options.keys() - _SETTINGS}
+        options = Options(**{key: keywords[key] for key in keywords.keys() & _OPTIONS})
+        reading = {key: keywords[key] for key in keywords.keys() - _OPTIONS}
         if unknown := sorted(reading.keys() - _READING):
-            known = ", ".join(sorted(_SETTINGS | _READING))
+            known = ", ".join(sorted(_OPTIONS | _READING))
             raise TypeError(f"unknown option {unknown[0]!r}; beside num_sources, there are {known}")
         if hop is not None and block is None:
-            raise ValueError("--hop needs the length of a block, as --block")
-        model = load_model(settings)
+            raise ValueError(f"{option('hop')} needs the length of a block, as {option('block')}")
+        model = load_model(options)
         if array is None and model is not None:
             array = model.array
         if array is None:
-            raise ValueError("describe the sensors with --array, such as ula:8 or positions.csv")
-        geometry = parse_geometry(array)
-        if settings.elevation and geometry.is_line() and not geometry.is_mast():
             raise ValueError(
-                "sensors on one line cannot tell elevation from azimuth; drop --elevation"
+                f"describe the sensors with {option('array')}, such as ula:8 or positions.csv"
             )
-        if geometry.is_mast() and not settings.elevation:
-            raise ValueError("sensors one above another measure elevation alone; add --elevation")
+        geometry = parse_geometry(array)
+        if options.elevation and geometry.is_line() and not geometry.is_mast():
+            raise ValueError(
+                "sensors on one line cannot tell elevation from azimuth; drop "
+                f"{option('elevation')}"
+            )
+        if geometry.is_mast() and not options.elevation:
+            raise ValueError(
+                "sensors one above another measure elevation alone; add "
+                f"{option('elevation', True)}"
+            )
         recording = open_recording(source, geometry.num_sensors, **reading)
         if recording.is_covariance:
-            count = settings.num_snapshots or recording.num_snapshots
+            count = options.num_snapshots or recording.num_snapshots
             recording = dataclasses.replace(recording, num_snapshots=count)
-        elif settings.num_snapshots is not None:
-            raise ValueError(f"--snapshots is for covariances; {recording.name} holds samples")
+        elif options.num_snapshots is not None:
+            raise ValueError(
+                f"{option('num_snapshots')} is for covariances; {recording.name} holds samples"
+            )
         _describe(recording)
 
-        self.settings, self.recording = settings, recording
+        self.options, self.recording = options, recording
         self.blocks = plan_blocks(
             recording,
             block=self._own_block() if block is None and not whole else block,
             hop=hop,
-            start=settings.start,
-            duration=settings.duration,
+            start=options.start,
+            duration=options.duration,
         )
         self.in_blocks = block is not None or self.blocks.count > 1
         used = _sensors_in_use(geometry, recording)
-        speed = _speed(settings, recording) if geometry.in_metres else settings.metres_per_second()
+        speed = _speed(options, recording) if geometry.in_metres else options.metres_per_second()
         self.front_end = choose_front_end(
             recording,
-            band=settings.band,
-            remove_dc=settings.remove_dc,
+            band=options.band,
+            remove_dc=options.remove_dc,
             crossing=used.crossing_time(speed),
             block_length=self.blocks.length,
         )
         self.array = used.array(self.front_end.frequency, speed)
-        _describe_array(self.array, used, settings)
+        _describe_array(self.array, used, options)
         if model is not None:
             check_model(model, self.array)
         self.solver = Solver(
             self.array,
             num_sources,
             count_snapshots(recording, self.front_end, self.blocks),
-            settings,
+            options,
             model=model,
-            heading=_heading(settings, geometry),
+            heading=_heading(options, geometry),
             num_blocks=self.blocks.count,
         )
         self._gains = self._calibration(geometry, reading)
@@ -177,7 +185,7 @@ class Pipeline:
 
     def _summaries(self, monitor: ChannelMonitor, blocks: Blocks) -> Iterator[Statistics]:
         for batch in summarize_blocks(monitor, self.front_end, blocks):
-            yield map_matrices(torch.conj_physical, batch) if self.settings.conjugate else batch
+            yield map_matrices(torch.conj_physical, batch) if self.options.conjugate else batch
 
     def _own_block(self) -> int | None:
         """The length of the blocks that the file itself is cut into, if it is."""
@@ -185,13 +193,13 @@ class Pipeline:
 
     def _calibration(self, geometry: Geometry, reading: dict[str, Any]) -> Tensor | None:
         """The gains of the channels, after any conjugation."""
-        settings, recording = self.settings, self.recording
-        if settings.calibration is None:
+        options, recording = self.options, self.recording
+        if options.calibration is None:
             return None
-        if settings.calibration_azimuth is None:
-            gains = read_gains(settings.calibration, recording)
-            return gains.conj_physical() if settings.conjugate else gains
-        reference = open_recording(settings.calibration, geometry.num_sensors, **reading)
+        if options.calibration_azimuth is None:
+            gains = read_gains(options.calibration, recording)
+            return gains.conj_physical() if options.conjugate else gains
+        reference = open_recording(options.calibration, geometry.num_sensors, **reading)
         if self.front_end.frame > 1 and (
             reference.is_complex or reference.sample_rate != recording.sample_rate
         ):
@@ -209,8 +217,8 @@ class Pipeline:
             raise ValueError(f"{reference.name} is shorter than a frame of {self.front_end.frame}")
         monitor = ChannelMonitor(reference, refuse_nan=True)
         (covariance,) = covariance_of(next(self._summaries(monitor, plan_blocks(reference))))
-        direction = torch.tensor([settings.calibration_azimuth], dtype=torch.float64)
-        steering = self.array.steering(direction, settings.calibration_elevation)
+        direction = torch.tensor([options.calibration_azimuth], dtype=torch.float64)
+        steering = self.array.steering(direction, options.calibration_elevation)
         return measure_gains(covariance, steering[..., 0])
 
 
@@ -224,17 +232,21 @@ def _describe(recording: Recording) -> None:
     log.info("%s: %d channels, %s%s", recording.name, recording.num_channels, extent, tuning)
 
 
-def _describe_array(array: SensorArray, geometry: Geometry, settings: Settings) -> None:
+def _describe_array(array: SensorArray, geometry: Geometry, options: Options) -> None:
     """Its size in wavelengths shows up a length in the wrong unit."""
-    if settings.speed is not None and not geometry.in_metres:
+    if options.speed is not None and not geometry.in_metres:
         warnings.warn(
-            "--speed is not used, as the array is in wavelengths; give it a unit, as in ula:8:62mm",
+            f"{option('speed')} is not used, as the array is in wavelengths; give it a unit, as in "
+            "ula:8:62mm",
             stacklevel=2,
         )
     width = float(torch.pdist(array.positions).max() / array.wavelength.min())
     log.info("the array is %.3g wavelengths across%s", width, " at most" * bool(array.num_bins))
-    if not settings.elevation and not geometry.is_line() and not array.num_bins:
-        log.info("taking the sources to be at elevation 0; others give ghosts (see --elevation)")
+    if not options.elevation and not geometry.is_line() and not array.num_bins:
+        log.info(
+            "taking the sources to be at elevation 0; others give ghosts (see "
+            f"{option('elevation', True)})"
+        )
 
 
 def _sensors_in_use(geometry: Geometry, recording: Recording) -> Geometry:
@@ -245,17 +257,17 @@ def _sensors_in_use(geometry: Geometry, recording: Recording) -> Geometry:
     return geometry.select(recording.channels)
 
 
-def _speed(settings: Settings, recording: Recording) -> float | None:
-    if settings.speed is not None or recording.speed is None:
-        return settings.metres_per_second()
+def _speed(options: Options, recording: Recording) -> float | None:
+    if options.speed is not None or recording.speed is None:
+        return options.metres_per_second()
     medium = next(name for name, speed in SPEEDS.items() if speed == recording.speed)
-    log.info("assuming the speed of %s, %.9g m/s (see --speed)", medium, recording.speed)
+    log.info(f"assuming the speed of %s, %.9g m/s (see {option('speed')})", medium, recording.speed)
     return recording.speed
 
 
-def _heading(settings: Settings, geometry: Geometry) -> float | None:
-    if settings.heading is not None or not settings.compass:
-        return settings.heading
+def _heading(options: Options, geometry: Geometry) -> float | None:
+    if options.heading is not None or not options.compass:
+        return options.heading
     facing = "east, and +y north" if geometry.surveyed else "north"
-    log.info("assuming that the array's +x axis points %s (see --heading)", facing)
+    log.info(f"assuming that the array's +x axis points %s (see {option('heading')})", facing)
     return 90.0 if geometry.surveyed else 0.0

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._utils.messages import log
-from .._utils.tensors import whole_number
+from .._utils.messages import log, option
+from .._utils.tensors import whole_number, working_device
 from ..audio.gcb import AudioGCB
 from ..bounds import standard_errors
 from ..counting import DEFAULT_MOST, count_sources
@@ -19,7 +19,7 @@ from ..geometry.arrays import SensorArray
 from .bearings import Bearings
 from .front_ends import Statistics, covariance_of, move
 from .methods import build_estimator, build_grid
-from .options import Settings, working_device
+from .options import Options
 
 _MOST_TALKERS = 4
 
@@ -32,43 +32,55 @@ class Solver:
         array: SensorArray,
         num_sources: int | None,
         num_snapshots: int | None,
-        settings: Settings,
+        options: Options,
         *,
         model: Estimator | None,
         heading: float | None,
         num_blocks: int,
     ) -> None:
-        if num_sources is not None and (settings.count or settings.max_sources):
-            raise ValueError("--count and --max-sources are for counting; drop them, or --sources")
+        if num_sources is not None and (options.count or options.max_sources):
+            raise ValueError(
+                f"{option('count')} and {option('max_sources')} are for counting; drop them, or "
+                f"{option('num_sources')}"
+            )
         if model is not None and not (
-            num_sources is not None or settings.count or settings.max_sources
+            num_sources is not None or options.count or options.max_sources
         ):
             num_sources = model.num_sources
-            log.info("looking for the model's %d sources (see --sources, --count)", num_sources)
+            log.info(
+                f"looking for the model's %d sources (see {option('num_sources')}, "
+                f"{option('count')})",
+                num_sources,
+            )
         if num_sources is None and num_snapshots is None:
             raise ValueError(
                 "counting the sources needs the number of snapshots behind the covariance: "
-                "pass --snapshots L, or --sources K"
+                f"pass {option('num_snapshots')}, or {option('num_sources')}"
             )
-        if array.num_bins and settings.count not in (None, "greedy"):
-            raise ValueError(f"--count {settings.count} is for narrowband data; drop it for audio")
-        if settings.count in ("mdl", "aic") and (num_snapshots or 0) < array.num_sensors:
+        if array.num_bins and options.count not in (None, "greedy"):
             raise ValueError(
-                f"--count {settings.count} needs as many snapshots as the {array.num_sensors} "
-                f"sensors, got {num_snapshots}: use --count greedy"
+                f"{option('count', options.count)} is for narrowband data; drop it for audio"
+            )
+        if options.count in ("mdl", "aic") and (num_snapshots or 0) < array.num_sensors:
+            raise ValueError(
+                f"{option('count', options.count)} needs as many snapshots as the "
+                f"{array.num_sensors} "
+                f"sensors, got {num_snapshots}: use {option('count', 'greedy')}"
             )
 
         self.array, self.num_sources, self.num_snapshots = array, num_sources, num_snapshots
-        self.settings, self.model, self.heading = settings, model, heading
-        self.device = working_device(settings.device)
+        self.options, self.model, self.heading = options, model, heading
+        self.device = working_device(options.device)
         self.most_sources = self._most_sources()
-        self.grid = build_grid(array, settings) if model is None else model.grid
+        self.grid = build_grid(array, options) if model is None else model.grid
         # Counts differ between batches, and an estimator's work grows with its largest one.
         self._estimator = functools.lru_cache(maxsize=3)(self._build)
         self._reached_limit = False
-        other = (settings.method or "gcb").lower()
-        if settings.refine is None and not other.startswith(("gcb", "root")):
-            log.info("refining %s's peaks by likelihood; --refine none gives its own", other)
+        other = (options.method or "gcb").lower()
+        if options.refine is None and not other.startswith(("gcb", "root")):
+            log.info(
+                f"refining {other}'s peaks by likelihood; {option('refine', 'none')} gives its own"
+            )
         # PyTorch has finished one block long before a kernel is loaded, let alone compiled.
         self._backend = "torch" if num_blocks == 1 and num_sources is not None else "auto"
 
@@ -113,11 +125,11 @@ class Solver:
     def _most_sources(self) -> int:
         sensors = self.array.num_sensors
         limit = sensors - 1 if self.model is None else self.model.num_sources
-        asked = self.settings.max_sources
+        asked = self.options.max_sources
         if self.num_sources is not None:
-            asked = whole_number(self.num_sources, "--sources")
+            asked = whole_number(self.num_sources, option("num_sources"))
         if asked is not None and asked > limit:
-            what = f"{sensors} sensors" if self.model is None else "the --model"
+            what = f"{sensors} sensors" if self.model is None else "the model"
             raise ValueError(f"{what} can find at most {limit} source(s), not {asked}")
         return asked or min(limit, _MOST_TALKERS if self.array.num_bins else DEFAULT_MOST)
 
@@ -125,7 +137,7 @@ class Solver:
         if self.model is not None:
             return self.model.to(self.device)
         return build_estimator(
-            self.array, num_sources, self.grid, self.settings, self.num_snapshots, self._backend
+            self.array, num_sources, self.grid, self.options, self.num_snapshots, self._backend
         )
 
     @functools.cached_property
@@ -141,7 +153,7 @@ class Solver:
                 statistics,
                 self.array,
                 self.num_snapshots,
-                criterion=self.settings.count or "greedy",
+                criterion=self.options.count or "greedy",
                 max_sources=self.most_sources,
                 grid=self.grid,
             )
@@ -150,8 +162,9 @@ class Solver:
         if not self._reached_limit and counts.max() == self.most_sources:
             self._reached_limit = True
             log.info(
-                "the count reached its limit of %d: there may be more sources (see --max-sources), "
-                "or echoes and calibration errors look like them (pass --sources)",
+                "the count reached its limit of %d: there may be more sources (see "
+                f"{option('max_sources')}), "
+                f"or echoes and calibration errors look like them (pass {option('num_sources')})",
                 self.most_sources,
             )
         return counts

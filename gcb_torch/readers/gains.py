@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._utils.messages import log
+from .._utils.messages import log, option
 from .opening import Source
 from .recording import Recording
 from .table import Column, Table, read_table
@@ -24,27 +24,29 @@ def read_gains(source: Source, recording: Recording) -> Tensor:
     """The `(N,)` complex gains of a recording's channels, which calibration divides out."""
     if isinstance(source, np.ndarray | Tensor):
         values = source.numpy(force=True) if isinstance(source, Tensor) else source
-        gains = _only_vector({"": Variable.of(values)}, "--calibration")
+        gains = _only_vector({"": Variable.of(values)}, option("calibration"))
     elif isinstance(source, str | os.PathLike) and Path(source).suffix.lower() in VARIABLE_SUFFIXES:
         gains = _only_vector(read_variables(Path(source)), str(source))
     elif isinstance(source, str | os.PathLike) and Path(source).suffix.lower() in _TABLE_SUFFIXES:
         gains = _from_table(read_table(Path(source)))
     else:
         raise ValueError(
-            f"--calibration {source}: expected gains in .csv, .txt, .npy or .mat; "
-            "for a recording of one source, give its direction with --calibration-azimuth"
+            f"{option('calibration', source)}: expected gains in .csv, .txt, .npy or .mat; "
+            "for a recording of one source, give its direction with "
+            f"{option('calibration_azimuth')}"
         )
     channels = recording.channels
     if channels is not None and len(gains) > max(channels):
         gains = gains[list(channels)]
     if len(gains) != recording.num_channels:
         raise ValueError(
-            f"--calibration has {len(gains)} gains, but {recording.num_channels} channels are used"
+            f"{option('calibration')} has {len(gains)} gains, but {recording.num_channels} "
+            "channels are used"
         )
     if not (usable := np.isfinite(gains) & (gains != 0)).all():
         raise ValueError(
-            f"--calibration: gain {np.argmin(usable)} (from 0) is zero or not finite; "
-            "leave that channel out with --channels"
+            f"{option('calibration')}: gain {np.argmin(usable)} (from 0) is zero or not finite; "
+            f"leave that channel out with {option('channels')}"
         )
     return torch.from_numpy(gains.astype(np.complex128))
 
@@ -54,7 +56,7 @@ def _only_vector(variables: dict[str, Variable], name: str) -> np.ndarray:
     if len(arrays) != 1 or arrays[0].size not in arrays[0].shape:
         raise ValueError(
             f"{name}: expected one vector of complex gains; if this is a recording of one source, "
-            "give its direction with --calibration-azimuth"
+            f"give its direction with {option('calibration_azimuth')}"
         )
     return arrays[0].read().ravel()
 

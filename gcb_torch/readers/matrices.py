@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .._utils.messages import log
+from .._utils.messages import log, option
 from .recording import Recording, as_complex, as_floats
 from .variables import Index, Variable, read_variables
 
@@ -90,7 +90,7 @@ def _choose_variable(
         )
     if len(fitting) > 1:
         raise ValueError(
-            f"{path}: {listed(fitting)} could each be the data; choose with --variable"
+            f"{path}: {listed(fitting)} could each be the data; choose with {option('variable')}"
         )
     return fitting[0]
 
@@ -112,7 +112,9 @@ def open_variable(
     if variable.size < 2:
         raise ValueError(f"{name} has shape {shape}: there is nothing to estimate from")
     if sensor_axis is not None and not -len(shape) <= sensor_axis < len(shape):
-        raise ValueError(f"--sensor-axis {sensor_axis} is not an axis of {name}, of shape {shape}")
+        raise ValueError(
+            f"{option('sensor_axis', sensor_axis)} is not an axis of {name}, of shape {shape}"
+        )
     if not variable.is_complex and len(shape) > 2 and shape[-1] == 2 != num_sensors:
         log.info("%s: taking the last axis of %s as I and Q", name, shape)
         variable = _pair_last_axis(variable)
@@ -131,7 +133,9 @@ def open_variable(
     sensor_axis %= len(shape)
     others: list[int | None] = [axis for axis in axes if axis != sensor_axis]
     if len(others) > 2:
-        raise ValueError(f"--sensor-axis {sensor_axis} of {name}, of shape {shape}, has one sensor")
+        raise ValueError(
+            f"{option('sensor_axis', sensor_axis)} of {name}, of shape {shape}, has one sensor"
+        )
     if len(others) == 2 and not blocks_last:
         others.reverse()
     time_axis, block_axis = [*others, None, None][:2]
@@ -199,15 +203,15 @@ def _find_sensor_axis(
     if not fitting:
         wanted = f"{num_sensors} sensors" if channels is None else f"channel {max(channels)}"
         raise ValueError(
-            f"{name} has shape {shape}, with no axis for {wanted}; check --array, or choose some "
-            "of the file's channels with --channels"
+            f"{name} has shape {shape}, with no axis for {wanted}; check {option('array')}, or "
+            "choose some "
+            f"of the file's channels with {option('channels')}"
         )
     if len(fitting) > 1:
         square = " and is no covariance (not Hermitian)" if len({*shape} - {1}) == 1 else ""
-        options = " or ".join(map(str, fitting))
+        options = " or ".join(option("sensor_axis", axis) for axis in fitting)
         raise ValueError(
-            f"{name} has shape {shape}{square}: say where its sensors are with "
-            f"--sensor-axis {options}"
+            f"{name} has shape {shape}{square}: say where its sensors are with {options}"
         )
     return fitting[0]
 

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from .._utils.messages import log
+from .._utils.messages import log, option
 from .audio import AUDIO_SUFFIXES, open_audio
 from .matrices import open_matrices, open_variable
 from .raw import is_datatype, open_raw
@@ -38,7 +38,7 @@ def open_recording(
     """Open .npy, .npz, .mat, SigMF, raw IQ or audio files, without reading their samples.
 
     What had to be assumed is logged to the `gcb_torch.io` logger. Where a file is ambiguous, the
-    error names a flag of `gcb-torch estimate`, which is the keyword of the same name here.
+    error names the keyword that settles it.
 
     Args:
         source: A file, several files with the channels in their order, or an array in memory.
@@ -52,17 +52,17 @@ def open_recording(
         sample_rate: In Hz, in place of the file's.
         frequency: The carrier in Hz, in place of the file's.
     """
-    for flag, value in (("sample-rate", sample_rate), ("frequency", frequency)):
+    for name, value in (("sample_rate", sample_rate), ("frequency", frequency)):
         if isinstance(value, str):
-            raise TypeError(f"{flag.replace('-', '_')} must be a number of Hz, got {value!r}")
+            raise TypeError(f"{name} must be a number of Hz, got {value!r}")
         if value is not None and not 0 < value < math.inf:
-            raise ValueError(f"--{flag} must be positive, got {value}")
+            raise ValueError(f"{option(name)} must be positive, got {value}")
     if interleaved is not None and interleaved < 1:
-        raise ValueError(f"--interleaved must be at least 1, got {interleaved}")
+        raise ValueError(f"{option('interleaved')} must be at least 1, got {interleaved}")
     if isinstance(channels, str):
         raise TypeError(f"channels must be a list such as [0, 1, 3], got {channels!r}")
     if channels is not None and len(channels) == 0:
-        raise ValueError("--channels names no channel")
+        raise ValueError(f"{option('channels')} names no channel")
     channels = None if channels is None else [int(channel) for channel in channels]
 
     def open_file(path: Path, expected: int | None, chosen: Sequence[int] | None) -> Recording:
@@ -70,9 +70,13 @@ def open_recording(
         name, suffix = path.name.lower(), path.suffix.lower()
         if datatype is not None or (suffix not in AUDIO_SUFFIXES and is_datatype(suffix[1:])):
             if (count := interleaved or expected) is None:
-                raise ValueError(f"{path} is raw: give its number of channels with --interleaved")
+                raise ValueError(
+                    f"{path} is raw: give its number of channels with {option('interleaved')}"
+                )
             if interleaved is None and chosen is not None and max(chosen) >= count:
-                raise ValueError(f"{path} is raw: give its number of channels with --interleaved")
+                raise ValueError(
+                    f"{path} is raw: give its number of channels with {option('interleaved')}"
+                )
             stored = datatype or suffix[1:]
             log.info("%s: taken as %d interleaved channel(s) of %s", path, count, stored)
             return open_raw(path, stored, count, name=str(path))
@@ -90,7 +94,7 @@ def open_recording(
             return open_audio(path)
         raise ValueError(
             f"{path}: expected .npy, .npz, .mat, SigMF, .wav or .flac; for raw samples, say how "
-            "they are stored with --datatype (cf32, ci16, cu8, ...)"
+            f"they are stored with {option('datatype')} (cf32, ci16, cu8, ...)"
         )
 
     expected = num_sensors and num_sensors * (2 if iq else 1)
@@ -148,14 +152,15 @@ def _check_channel_count(
         return
     if channels is not None:
         raise ValueError(
-            f"--channels names {len(channels)} of the {found} channels of {recording.name}, but "
+            f"{option('channels')} names {len(channels)} of the {found} channels of "
+            f"{recording.name}, but "
             f"the array has {num_sensors} sensors; name one channel for each"
         )
-    remedy = "check --array, or give one file for each channel"
+    remedy = f"check {option('array')}, or give one file for each channel"
     if found > num_sensors:
-        remedy = f"check --array, or choose {num_sensors} with --channels"
+        remedy = f"check {option('array')}, or choose {num_sensors} with {option('channels')}"
     if found == 2 * num_sensors and not recording.is_complex:
-        remedy += ", or pass --iq if they are pairs of I and Q"
+        remedy += f", or pass {option('iq', True)} if they are pairs of I and Q"
     raise ValueError(
         f"{recording.name} has {found} channel(s), but the array has {num_sensors} sensors; "
         + remedy

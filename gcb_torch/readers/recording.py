@@ -7,6 +7,8 @@ from dataclasses import dataclass, field
 import numpy as np
 import torch
 
+from .._utils.messages import option
+
 SPEEDS = {"light": 299_792_458.0, "sound": 343.0}
 
 
@@ -55,10 +57,10 @@ class Recording:
         """The same recording with only these channels, counted from 0, in this order."""
         chosen = list(channels)
         if len(set(chosen)) < len(chosen):
-            raise ValueError(f"--channels names a channel twice: {chosen}")
+            raise ValueError(f"{option('channels')} names a channel twice: {chosen}")
         if outside := [channel for channel in chosen if not 0 <= channel < self.num_channels]:
             raise ValueError(
-                f"--channels names channel {outside[0]}, but {self.name} has channels "
+                f"{option('channels')} names channel {outside[0]}, but {self.name} has channels "
                 f"0 to {self.num_channels - 1}"
             )
 
@@ -87,7 +89,8 @@ def pair_iq(recording: Recording) -> Recording:
     """Take each two neighbouring real channels as the I and Q of one sensor."""
     if recording.is_complex or recording.is_covariance or recording.num_channels % 2:
         raise ValueError(
-            f"--iq needs an even number of real channels, which {recording.name} lacks"
+            f"{option('iq', True)} needs an even number of real channels, which {recording.name} "
+            "lacks"
         )
     return dataclasses.replace(
         recording,

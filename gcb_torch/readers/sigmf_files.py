@@ -15,7 +15,7 @@ from collections.abc import Callable, Iterable
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-from .._utils.messages import log
+from .._utils.messages import log, option
 from .raw import open_raw
 from .recording import SPEEDS, Recording, side_by_side
 from .support import Unpacked, import_extra, parsing
@@ -140,7 +140,8 @@ def _open_one(
     if frequency is None and len(carriers) > 1:
         raise ValueError(
             f"{label} has captures from {min(carriers):g} to {max(carriers):g} Hz; choose one "
-            "with --start and --duration, and give its --frequency"
+            f"with {option('start')} and {option('duration')}, and give its carrier as "
+            f"{option('frequency')}"
         )
     data, offset, size = find(dataset)
     size -= headers[0] + trailer

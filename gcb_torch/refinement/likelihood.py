@@ -3,7 +3,7 @@
 import torch
 
 from .. import kernels
-from ..search.likelihood.newton import follow_optimum
+from ..search.likelihood.newton import with_implicit_gradient
 from ..search.likelihood.optima import find_optima, interpolate, stochastic_loading
 from ..search.observation import Observation
 from ..search.sources import Peaks, Sources, sources_towards
@@ -32,7 +32,7 @@ class LikelihoodRefinement(Refinement):
     precise = True
 
     def forward(self, observation: Observation, peaks: Peaks) -> Sources:
-        if observation.compiled:
+        if observation.use_kernels:
             optima, sources = kernels.likelihood.refine(observation, peaks.indices)
             if not observation.needs_gradient:
                 return sources
@@ -41,8 +41,8 @@ class LikelihoodRefinement(Refinement):
                 optima = find_optima(observation, peaks.indices)
         first, second, blend, found = optima
         if observation.needs_gradient:
-            first = follow_optimum(observation, first, found)
-            second = follow_optimum(
+            first = with_implicit_gradient(observation, first, found)
+            second = with_implicit_gradient(
                 observation, second, found, stochastic_loading(observation, first, found)
             )
         return sources_towards(observation, interpolate(first, second, blend), found)

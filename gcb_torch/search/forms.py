@@ -1,8 +1,9 @@
 """Quadratic forms aᴴ H a over a grid of steering vectors: the primitive that every method shares.
 
-A form is first found at a manifold's *nodes*, where rank-one updates are cheap, and `expand` takes
-it from there to the grid. On a uniform line the form is a trigonometric polynomial of degree N − 1,
-so 2N − 1 nodes fix it. A small array's nodes are its sensor pairs. Otherwise they are the grid.
+A form is first found at an evaluator's *nodes*, where rank-one updates are cheap, and `expand`
+takes it from there to the grid. On a uniform line the form is a trigonometric polynomial of degree
+N − 1, so 2N − 1 nodes fix it. A small array's nodes are its sensor pairs. Otherwise they are the
+grid.
 
 Here B is the batch, F the bins (1 for narrowband), N the sensors, M the grid and Q the nodes.
 Steering vectors are rows.
@@ -21,8 +22,8 @@ MAX_PAIR_TABLE = 2**25
 MAX_PAIR_SENSORS = 16
 
 
-class Manifold:
-    """The `(F, M, N)` steering vectors of any array on a grid, on one device in one precision."""
+class FormEvaluator:
+    """Evaluates forms at any `(F, M, N)` steering vectors, on one device and in one precision."""
 
     def __init__(self, steering: Tensor, *, reused: bool = True) -> None:
         self.steering = steering
@@ -84,8 +85,8 @@ class Manifold:
         return torch.view_as_real(upper.resolve_conj()).flatten(-2)
 
 
-class PairManifold(Manifold):
-    """The manifold of a small array, on which a form's nodes are its matrix's upper triangle."""
+class PairEvaluator(FormEvaluator):
+    """For a small array, on which a form's nodes are its matrix's upper triangle."""
 
     def form_at_nodes(self, matrices: Tensor) -> Tensor:
         return self._upper_triangle(matrices)
@@ -103,8 +104,8 @@ class PairManifold(Manifold):
         return _by_bin(values, self._table.mT)
 
 
-class LineManifold(Manifold):
-    """The manifold of a uniform line, whose sensor n answers with exp(j n ψ) up to a common phase.
+class LineEvaluator(FormEvaluator):
+    """For a uniform line, whose sensor n answers with exp(j n ψ) up to a common phase.
 
     Args:
         steering: `(F, M, N)`, on the device and in the precision wanted.
@@ -147,10 +148,10 @@ class LineManifold(Manifold):
         return torch.cat([row[..., 1:].flip(-1).conj(), row], dim=-1)[..., self._lags]
 
 
-def general_manifold(steering: Tensor, *, reused: bool) -> Manifold:
-    """The manifold that suits `(F, M, N)` steering vectors. A table pays only if `reused`."""
+def general_evaluator(steering: Tensor, *, reused: bool) -> FormEvaluator:
+    """The evaluator that suits `(F, M, N)` steering vectors. A table pays only if `reused`."""
     small = steering.shape[-1] <= MAX_PAIR_SENSORS and _pair_table_fits(steering)
-    return (PairManifold if small and reused else Manifold)(steering, reused=reused)
+    return (PairEvaluator if small and reused else FormEvaluator)(steering, reused=reused)
 
 
 def diagonal_sums(matrices: Tensor) -> Tensor:

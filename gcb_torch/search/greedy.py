@@ -15,8 +15,8 @@ from .bins import combine_bins
 from .observation import Observation
 from .peaks import highest_peaks
 
-# On a symmetric array two peaks can be equally coherent. The higher then wins, by this many
-# rounding errors a rank, so that rounding does not decide.
+# On a symmetric array, two peaks can be equally coherent with the earlier picks. So that the higher
+# one wins, and not rounding, each step down in rank adds this many rounding errors of coherence.
 TIE_ROUNDINGS = 16
 
 
@@ -26,12 +26,12 @@ class Update:
 
     Attributes:
         weights: `(B, F, N)` u = Q⁻¹ a.
-        echo: `(B, F, N)` v = Q⁻¹ R u − s (uᴴ R u) u / 2.
+        cross: `(B, F, N)` v = Q⁻¹ R u − s (uᴴ R u) u / 2.
         step: `(B, F, 1)` s = γ / (1 + γ aᴴ u), for a source of power γ.
     """
 
     weights: Tensor
-    echo: Tensor
+    cross: Tensor
     step: Tensor
 
 
@@ -62,39 +62,39 @@ class Interference:
 
         Its power is the paper's estimate times the `(B,)` scale, where 0 leaves Q as it is.
         """
-        weights, echo, output, gain = self._beamform(steering)
+        weights, cross, output, gain = self._beamform(steering)
         power = ((output / gain - 1) / gain).clamp_min(0) * power_scale[:, None, None]
         if not self.updates:
             power = power * (steering.shape[-1] / (steering.shape[-1] - 1))
-        return self._updated(weights, echo, output, power / (1 + power * gain))
+        return self._updated(weights, cross, output, power / (1 + power * gain))
 
     def null(self, steering: Tensor, where: Tensor) -> "Interference":
         """Q with an infinitely strong source added where the `(B,)` mask is set.
 
         With such sources alone, Q⁻¹ is the projector P⊥ off their steering vectors.
         """
-        weights, echo, output, gain = self._beamform(steering)
-        return self._updated(weights, echo, output, where[:, None, None] / gain)
+        weights, cross, output, gain = self._beamform(steering)
+        return self._updated(weights, cross, output, where[:, None, None] / gain)
 
     def _beamform(self, steering: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """u = Q⁻¹ a, R u, uᴴ R u and aᴴ u."""
         weights = self.solve(steering)
-        echo = weights @ self.observation.covariance.mT
+        cross = weights @ self.observation.covariance.mT
         gain = torch.linalg.vecdot(steering, weights).real
         gain = gain.clamp_min(torch.finfo(gain.dtype).eps ** 2)
-        return weights, echo, torch.linalg.vecdot(weights, echo).real, gain
+        return weights, cross, torch.linalg.vecdot(weights, cross).real, gain
 
     def _updated(
-        self, weights: Tensor, echo: Tensor, output: Tensor, step: Tensor
+        self, weights: Tensor, cross: Tensor, output: Tensor, step: Tensor
     ) -> "Interference":
-        echo = self.solve(echo) - (step * output / 2).unsqueeze(-1) * weights
-        update = Update(weights.squeeze(-2), echo.squeeze(-2), step)
+        cross = self.solve(cross) - (step * output / 2).unsqueeze(-1) * weights
+        update = Update(weights.squeeze(-2), cross.squeeze(-2), step)
         return replace(self, updates=(*self.updates, update))
 
 
 @dataclass(frozen=True)
-class Forms:
-    """The spectrum's two quadratic forms at the manifold's nodes.
+class NodeForms:
+    """The spectrum's two quadratic forms at the evaluator's nodes.
 
     Attributes:
         output: `(B, F, Q)` aᴴ Q⁻¹ R Q⁻¹ a.
@@ -106,36 +106,38 @@ class Forms:
     gain: Tensor
 
     @staticmethod
-    def initial(interference: Interference) -> "Forms":
+    def initial(interference: Interference) -> "NodeForms":
         """The forms before any source is added."""
         observation, loading = interference.observation, interference.loading
-        manifold = observation.tables.manifold
-        output = manifold.form_at_nodes(observation.tapered_matrices(observation.covariance))
-        gain = manifold.norms_at_nodes(observation.taper).expand(output.shape[1], -1)
-        return Forms(observation, output / loading**2, gain.unsqueeze(0) / loading)
+        evaluator = observation.tables.evaluator
+        output = evaluator.form_at_nodes(observation.tapered_matrices(observation.covariance))
+        gain = evaluator.norms_at_nodes(observation.taper).expand(output.shape[1], -1)
+        return NodeForms(observation, output / loading**2, gain.unsqueeze(0) / loading)
 
     @staticmethod
-    def of(interference: Interference) -> "Forms":
+    def of(interference: Interference) -> "NodeForms":
         """The forms after all of Q's updates."""
-        return functools.reduce(Forms.after, interference.updates, Forms.initial(interference))
+        return functools.reduce(
+            NodeForms.after, interference.updates, NodeForms.initial(interference)
+        )
 
-    def after(self, update: Update) -> "Forms":
+    def after(self, update: Update) -> "NodeForms":
         """The forms once a source is added."""
-        manifold, tapered = self.observation.tables.manifold, self.observation.tapered
-        square, cross = manifold.rank_one_forms(tapered(update.weights), tapered(update.echo))
-        output = torch.addcmul(self.output, update.step, cross, value=-2)
+        evaluator, tapered = self.observation.tables.evaluator, self.observation.tapered
+        square, mixed = evaluator.rank_one_forms(tapered(update.weights), tapered(update.cross))
+        output = torch.addcmul(self.output, update.step, mixed, value=-2)
         gain = torch.addcmul(self.gain, update.step, square, value=-1)
-        return Forms(self.observation, output, gain)
+        return NodeForms(self.observation, output, gain)
 
     def spectrum(self) -> Tensor:
         """The `(B, M)` spectrum on the grid."""
-        manifold = self.observation.tables.manifold
-        output, gain = manifold.expand(self.output), manifold.expand(self.gain)
+        evaluator = self.observation.tables.evaluator
+        output, gain = evaluator.expand(self.output), evaluator.expand(self.gain)
         # The floor is for a steering vector of zeros, which a measured manifold may hold.
         floor = torch.finfo(gain.dtype).tiny
         if output is self.output or torch.is_grad_enabled() or not on_host(gain):
             spectra = output / gain.square().clamp_min(floor)
-        else:  # Fresh memory costs more than this arithmetic does.
+        else:  # In place, since allocating a result takes longer than computing it.
             spectra = output.div_(torch.addcmul(gain.new_tensor(floor), gain, gain, out=gain))
         return combine_bins(spectra, self.observation)
 
@@ -143,9 +145,9 @@ class Forms:
 def coherence(observation: Observation, peaks: Tensor, picks: Tensor) -> Tensor:
     """`(B, P)` largest |aᴴ b| of each of the peaks, highest first, with the `(B, J)` picks."""
     products = observation.steering_at(peaks) @ observation.steering_at(picks).mH
-    likeness, sensors = products.abs().mean(1).amax(-1), observation.covariance.shape[-1]
-    ranks = torch.arange(peaks.shape[1], dtype=likeness.dtype, device=peaks.device)
-    return likeness + ranks * (TIE_ROUNDINGS * torch.finfo(ranks.dtype).eps * sensors)
+    similarity, sensors = products.abs().mean(1).amax(-1), observation.covariance.shape[-1]
+    ranks = torch.arange(peaks.shape[1], dtype=similarity.dtype, device=peaks.device)
+    return similarity + ranks * (TIE_ROUNDINGS * torch.finfo(ranks.dtype).eps * sensors)
 
 
 def pick_next(spectrum: Tensor, observation: Observation, picks: Tensor) -> Tensor:
@@ -153,8 +155,8 @@ def pick_next(spectrum: Tensor, observation: Observation, picks: Tensor) -> Tens
     peaks = highest_peaks(spectrum, observation.tables.topology, picks.shape[1] + 1)
     if picks.shape[1] == 0:
         return peaks
-    likeness = coherence(observation, peaks, picks)
-    return peaks.gather(1, torch.where(peaks >= 0, likeness, torch.inf).argmin(1, keepdim=True))
+    similarity = coherence(observation, peaks, picks)
+    return peaks.gather(1, torch.where(peaks >= 0, similarity, torch.inf).argmin(1, keepdim=True))
 
 
 @torch.no_grad()
@@ -166,7 +168,7 @@ def greedy_search(observation: Observation) -> tuple[Tensor, Tensor]:
         and the last `(B, M)` spectrum, whose highest peaks are the answer.
     """
     interference = Interference(observation)
-    forms = Forms.initial(interference)
+    forms = NodeForms.initial(interference)
     picks = observation.counts.new_empty(observation.counts.shape[0], 0)
     for stage in range(1, observation.num_sources):
         pick = pick_next(forms.spectrum(), observation, picks)

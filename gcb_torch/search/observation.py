@@ -16,7 +16,7 @@ from .tables import SearchSpace, Tables
 # square 1, that the steering vectors have from then on.
 Weighting = Callable[[Tensor], tuple[Tensor, Tensor]]
 
-# Numbers in one (batch, bins, grid) tensor: what a CPU's cache holds, and what a GPU's memory does.
+# The most numbers in one (batch, bins, grid) tensor, chosen to fit a CPU's cache or a GPU's memory.
 CPU_CHUNK, DEVICE_CHUNK = 2**21, 2**28
 
 
@@ -34,7 +34,7 @@ class Observation:
         num_sources: K, the length of the source axis, which no count exceeds.
         taper: `(N,)` real gains on the steering vectors, or None without a weighting.
         tables: those of the array and the grid.
-        compiled: whether the CPU kernels may do the work.
+        use_kernels: whether the CPU kernels may do the work.
     """
 
     covariance: Tensor
@@ -45,7 +45,7 @@ class Observation:
     num_sources: int
     taper: Tensor | None
     tables: Tables
-    compiled: bool = False
+    use_kernels: bool = False
 
     @property
     def wanted(self) -> Tensor:
@@ -59,7 +59,7 @@ class Observation:
 
     def steering_at(self, indices: Tensor) -> Tensor:
         """`(B, F, P, N)` tapered steering vectors at `(B, P)` grid points; −1 gives any one."""
-        rows = self.tables.manifold.steering.index_select(1, indices.clamp_min(0).flatten())
+        rows = self.tables.evaluator.steering.index_select(1, indices.clamp_min(0).flatten())
         return self.tapered(rows.unflatten(1, indices.shape).transpose(0, 1))
 
     def steering_towards(self, directions: Tensor) -> Tensor:
@@ -82,7 +82,7 @@ def observe(
     num_sources: int,
     counts: Tensor | None = None,
     weighting: Weighting | None = None,
-    compiled: bool = False,
+    use_kernels: bool = False,
 ) -> Observation:
     """Screen, weight and scale `(B, F, N, N)` covariances."""
     unscaled, active, status = screen(covariance)
@@ -105,11 +105,11 @@ def observe(
         num_sources,
         taper,
         tables,
-        compiled,
+        use_kernels,
     )
 
 
-def widened(observation: Observation, space: SearchSpace) -> Observation:
+def in_widest_precision(observation: Observation, space: SearchSpace) -> Observation:
     """The observation in the device's widest precision, scaled afresh so that no digit is lost."""
     real = widest_real(observation.scale.device)
     if observation.scale.dtype == real:

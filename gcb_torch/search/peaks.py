@@ -11,9 +11,9 @@ from .._utils.tensors import on_host, squared_magnitude
 # A peak must clear the spectrum's lowest point by this many rounding errors.
 FLAT_ROUNDINGS = 256
 # Steering vectors this many rounding errors apart, in 1 − cos², are one direction.
-TWIN_ROUNDINGS = 16384
+DUPLICATE_ROUNDINGS = 16384
 # However coarse the grid, directions further apart than this stay two.
-MAX_TWIN_DISTANCE = 0.05
+MAX_DUPLICATE_DISTANCE = 0.05
 
 
 @dataclass(frozen=True)
@@ -25,8 +25,8 @@ class Topology:
         ends: `(2,)` the columns that lie before the first and after the last, along the last
             axis. An open end has its one real neighbour there again.
         poles: whether the first and the last row each are a single direction.
-        signatures: `(M, S)` unit vectors that tell directions apart: the steering vectors.
-        twin_distance: `()` the 1 − cos² between signatures up to which two peaks are one. Rounding
+        unit_steering: `(M, S)` the steering vectors, scaled to unit length.
+        duplicate_distance: `()` the 1 − cos² up to which two peaks count as one. Rounding
             splits a peak where the grid is crowded, as at endfire, and a lattice splits an oblique
             ridge; neither may take a second source's place.
     """
@@ -34,8 +34,8 @@ class Topology:
     shape: tuple[int, ...]
     ends: Tensor
     poles: tuple[bool, bool]
-    signatures: Tensor
-    twin_distance: Tensor
+    unit_steering: Tensor
+    duplicate_distance: Tensor
 
 
 def find_topology(
@@ -52,15 +52,17 @@ def find_topology(
     """
     rounding = torch.finfo(steering.real.dtype)
     lengths = squared_magnitude(steering).sum(-1, keepdim=True).sqrt()
-    signatures = steering / lengths.clamp_min(rounding.tiny)
-    lattice = signatures.reshape(*shape, -1)
+    unit_steering = steering / lengths.clamp_min(rounding.tiny)
+    lattice = unit_steering.reshape(*shape, -1)
 
     widest_step = steering.real.new_zeros(())
     for axis, size in enumerate(shape):
         if size > 1:
             steps = _distance(lattice.narrow(axis, 0, size - 1), lattice.narrow(axis, 1, size - 1))
             widest_step = widest_step + steps.max()
-    twin_distance = widest_step.clamp(TWIN_ROUNDINGS * rounding.eps, MAX_TWIN_DISTANCE)
+    duplicate_distance = widest_step.clamp(
+        DUPLICATE_ROUNDINGS * rounding.eps, MAX_DUPLICATE_DISTANCE
+    )
 
     last = shape[-1] - 1
     outer = torch.arange(2, device=steering.device).flip(0) * last
@@ -74,7 +76,7 @@ def find_topology(
         repeated = gap <= 0.1 * step + (FLAT_ROUNDINGS * rounding.eps) ** 2
         joined = ((gap < 0.5) & (gap < middle)) | circular
         ends = torch.where(joined, outer - inward * repeated, ends)
-    return Topology(shape, ends, poles, signatures, twin_distance)
+    return Topology(shape, ends, poles, unit_steering, duplicate_distance)
 
 
 def peak_heights(spectrum: Tensor, topology: Topology) -> Tensor:
@@ -95,8 +97,8 @@ def peak_heights(spectrum: Tensor, topology: Topology) -> Tensor:
     if len(topology.shape) == 1:
         return heights
 
-    fenced = torch.cat([before, values, after], dim=-1)
-    nearby = torch.maximum(values, torch.maximum(fenced[..., :-2], fenced[..., 2:]))
+    padded = torch.cat([before, values, after], dim=-1)
+    nearby = torch.maximum(values, torch.maximum(padded[..., :-2], padded[..., 2:]))
     for axis in range(len(topology.shape) - 1, 0, -1):
         inner = values.shape[axis] - 1
         for start, beats in ((1, Tensor.gt_), (0, Tensor.ge_)):
@@ -129,17 +131,20 @@ def highest_peaks(spectrum: Tensor, topology: Topology, count: int) -> Tensor:
     if not on_host(scores):
         return _highest_distinct(scores, floor, topology, count)
 
-    # Twins are rare, and on the host it is free to look whether an item has any.
+    # Duplicates are rare. On the host it costs nothing to check, so only the items that have some
+    # take the slow path.
     heights, indices = _largest(scores, count)
     real = heights > floor
     indices = torch.where(real, indices, -1)
-    signatures = nn.functional.embedding(indices.clamp_min(0), topology.signatures)
+    unit_steering = nn.functional.embedding(indices.clamp_min(0), topology.unit_steering)
     earlier = torch.ones(count, count, dtype=torch.bool).triu(1)
-    likeness = squared_magnitude(signatures @ signatures.mH) * (earlier & real.unsqueeze(1))
-    likeness = likeness.flatten(1).amax(-1)
-    doubtful = (likeness >= 1 - topology.twin_distance).nonzero().squeeze(1)
-    if len(doubtful):
-        indices[doubtful] = _highest_distinct(scores[doubtful], floor[doubtful], topology, count)
+    similarity = squared_magnitude(unit_steering @ unit_steering.mH) * (earlier & real.unsqueeze(1))
+    similarity = similarity.flatten(1).amax(-1)
+    with_duplicates = (similarity >= 1 - topology.duplicate_distance).nonzero().squeeze(1)
+    if len(with_duplicates):
+        indices[with_duplicates] = _highest_distinct(
+            scores[with_duplicates], floor[with_duplicates], topology, count
+        )
     return indices
 
 
@@ -165,34 +170,34 @@ def patch_indices(indices: Tensor, topology: Topology, radius: int) -> Tensor:
 
 
 def _highest_distinct(scores: Tensor, floor: Tensor, topology: Topology, count: int) -> Tensor:
-    """Take the highest score, strike out its twins, and repeat."""
+    """Take the highest score, remove its duplicates, and repeat."""
     found = []
     for rank in range(count):
         height, index = scores.max(-1, keepdim=True)
         found.append(torch.where(height > floor, index, -1))
         if rank + 1 < count:
-            overlap = topology.signatures[index[:, 0]].conj() @ topology.signatures.T
-            scores = scores * (squared_magnitude(overlap) < 1 - topology.twin_distance)
+            overlap = topology.unit_steering[index[:, 0]].conj() @ topology.unit_steering.T
+            scores = scores * (squared_magnitude(overlap) < 1 - topology.duplicate_distance)
     return torch.cat(found, dim=-1)
 
 
 def _largest(scores: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """`topk` along the rows, which on a CPU is slow enough to be worth a first round.
+    """Two-stage top-k: take each block's maximum, then rank the points of the best blocks.
 
-    The points are dealt into teams, whose best scores a vectorised pass finds. The highest points
-    are all in the highest teams.
+    On a CPU this is faster than `topk` over whole rows. A block holds evenly spaced points, so
+    that the maxima take one vectorised pass.
     """
     size = scores.shape[1]
-    teams = math.isqrt(size * count) // 32 * 32
-    if not on_host(scores) or teams < 2 * count:
+    num_blocks = math.isqrt(size * count) // 32 * 32
+    if not on_host(scores) or num_blocks < 2 * count:
         heights, indices = scores.topk(count)
         return heights, indices
-    whole = size // teams * teams
-    dealt = scores[:, :whole].unflatten(1, (-1, teams))
-    best = dealt.amax(1)
+    whole = size // num_blocks * num_blocks
+    blocks = scores[:, :whole].unflatten(1, (-1, num_blocks))
+    best = blocks.amax(1)
     best[:, : size - whole].clamp_min_(scores[:, whole:])
-    rounds = torch.arange(0, size, teams).unsqueeze(-1)
-    members = (best.topk(count, sorted=False).indices.unsqueeze(1) + rounds).flatten(1)
+    offsets = torch.arange(0, size, num_blocks).unsqueeze(-1)
+    members = (best.topk(count, sorted=False).indices.unsqueeze(1) + offsets).flatten(1)
     heights, places = (scores.gather(1, members.clamp_max(size - 1)) * (members < size)).topk(count)
     return heights, members.gather(1, places)
 

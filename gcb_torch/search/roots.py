@@ -45,7 +45,7 @@ def polish_roots(
     return roots, converged
 
 
-def follow_roots(roots: Tensor, lags: Tensor) -> Tensor:
+def roots_with_gradient(roots: Tensor, lags: Tensor) -> Tensor:
     """The same `(B, K)` roots, with their first derivative in the `(B, n + 1)` lags."""
     if not lags.requires_grad:
         return roots

@@ -42,8 +42,8 @@ def select(
     heights = (spectrum.gather(1, peaks.clamp_min(0)) * found).clamp_min(rounding.eps).log()
     scores = height_weight * heights
     if picks.shape[1]:
-        likeness = coherence(observation, peaks, picks)
-        scores = scores - likeness / observation.covariance.shape[-1]
+        similarity = coherence(observation, peaks, picks)
+        scores = scores - similarity / observation.covariance.shape[-1]
     if temperature == 0:
         best = torch.where(found, scores.detach(), -torch.inf).argmax(1, keepdim=True)
         return peaks.gather(1, best), found.gather(1, best).to(spectrum.dtype)

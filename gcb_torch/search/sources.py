@@ -12,9 +12,9 @@ from .peaks import highest_peaks, patch_indices
 
 # Added to the Gram matrix's diagonal, in rounding errors, so that sources may collide.
 RIDGE_ROUNDINGS = 16
-# Where a neighbour inflates a source's variance this much, the two can cancel each other at any
-# power. Such a source is given no more than a plain beam sees in its direction.
-COLLIDED = 100
+# When a neighbour inflates the variance of a source's amplitude by this factor, least squares can
+# give the two huge powers that cancel. Such a power is capped at the conventional beamformer's.
+COLLISION_INFLATION = 100
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,9 @@ def fit_powers(covariance: Tensor, steering: Tensor, found: Tensor) -> tuple[Ten
     variances = inverse.diagonal(dim1=-2, dim2=-1).real
     powers = torch.linalg.vecdot(inverse, captured).real - noise.unsqueeze(-1) * variances
     visible = beams.diagonal(dim1=-2, dim2=-1).real / sensors**2
-    powers = torch.where(variances * sensors > COLLIDED, torch.minimum(powers, visible), powers)
+    powers = torch.where(
+        variances * sensors > COLLISION_INFLATION, torch.minimum(powers, visible), powers
+    )
     return powers.clamp_min(0) * found.unsqueeze(1), noise
 
 
@@ -97,7 +99,7 @@ def sources_at(observation: Observation, indices: Tensor) -> Sources:
 
 
 def to_estimate(observation: Observation, sources: Sources, status: Tensor | None) -> Estimate:
-    """Sort the sources by azimuth, give them the input's unit, and settle each item's status."""
+    """Sort the sources by azimuth, give them the input's unit, and set each item's status."""
     scale = observation.scale
     directions = sources.directions.to(scale.dtype)
     order = torch.where(sources.found, directions[..., 0].detach(), torch.inf).argsort(stable=True)

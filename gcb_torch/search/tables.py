@@ -12,7 +12,7 @@ from .._utils.tensors import squared_magnitude, widest_real
 from ..geometry.angles import unit_vectors, wrap_directions
 from ..geometry.arrays import SensorArray, angular_scale, steer
 from ..geometry.grids import MAX_STEP_SCALES, AzimuthGrid, Grid, default_grid
-from .forms import LineManifold, Manifold, general_manifold
+from .forms import FormEvaluator, LineEvaluator, general_evaluator
 from .peaks import Topology, find_topology, peak_heights
 
 # 2 GiB in complex128.
@@ -27,33 +27,40 @@ class Tables:
         grid: the grid.
         directions: `(M, D)` its points in degrees, with azimuths in (−180, 180].
         phase_positions: `(F, N, 3)` 2π p / λ from the array's centre, in the widest precision.
-        manifold: the steering vectors and their quadratic forms.
+        evaluator: holds the steering vectors, and evaluates quadratic forms at them.
         topology: the neighbours of each point.
         seeds: `(S,)` grid points about a third of a beam apart, from which a search can start.
-        compiled: room for what the compiled kernels derive from these tables.
+        kernel_tables: a cache of the same tables in the kernels' layout.
     """
 
     grid: Grid
     directions: Tensor
     phase_positions: Tensor
-    manifold: Manifold
+    evaluator: FormEvaluator
     topology: Topology
     seeds: Tensor
-    compiled: dict[str, Any] = field(default_factory=dict)
+    kernel_tables: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def manifold(self) -> FormEvaluator:
+        """`evaluator`, under the name that estimators written for release 1.0 use."""
+        return self.evaluator
 
     @staticmethod
-    def without_geometry(manifold: Manifold, topology: Topology) -> "Tables":
+    def without_geometry(evaluator: FormEvaluator, topology: Topology) -> "Tables":
         """The tables of bare steering vectors, which serve a search but no refinement."""
-        empty = manifold.steering.real.new_empty(0, 0)
+        empty = evaluator.steering.real.new_empty(0, 0)
         positions = empty.new_empty(1, 0, 3, dtype=widest_real(empty.device))
-        return Tables(AzimuthGrid(0, 0, 1), empty, positions, manifold, topology, topology.ends[:0])
+        return Tables(
+            AzimuthGrid(0, 0, 1), empty, positions, evaluator, topology, topology.ends[:0]
+        )
 
 
 class SearchSpace:
     """Builds the tables of an array on a grid, once for each device and precision.
 
-    They are no buffers: they follow the input, so no cast of a module can round them, and they
-    stay out of its `state_dict`.
+    The tables are not buffers of a module. They follow the input's device and precision, so that
+    casting the module cannot round them, and they stay out of its `state_dict`.
     """
 
     def __init__(self, array: SensorArray, grid: Grid | None) -> None:
@@ -105,12 +112,12 @@ class SearchSpace:
         directions = self.grid.angles.reshape(self.grid.size, -1).to(positions)
         steering = torch.stack([steer(one, directions).to(dtype)[0] for one in positions.split(1)])
         steering = steering.to(device)
-        manifold: Manifold
+        evaluator: FormEvaluator
         if self._uniform:
             phase_step = (positions[:, 1] - positions[:, 0]) @ unit_vectors(directions).T
-            manifold = LineManifold(steering, phase_step)
+            evaluator = LineEvaluator(steering, phase_step)
         else:
-            manifold = general_manifold(steering, reused=not self.array.learnable)
+            evaluator = general_evaluator(steering, reused=not self.array.learnable)
         directions = wrap_directions(directions)
         points = torch.arange(self.grid.size, device=device).reshape(self.grid.shape)
         stride = max(round(min(self._scale, 30) / self.grid.step), 1)
@@ -118,7 +125,7 @@ class SearchSpace:
             self.grid,
             directions.to(device, steering.real.dtype),
             positions.to(device, widest_real(device)),
-            manifold,
+            evaluator,
             self._topology(steering.detach()),
             points[(slice(None, None, stride),) * points.ndim].flatten(),
         )
@@ -132,8 +139,10 @@ class SearchSpace:
         # A few bins across the band are enough to tell directions apart.
         last = len(steering) - 1
         bins = sorted({0, last // 3, last * 3 // 4, last})
-        signatures = torch.cat([steering[index] for index in bins], dim=-1)
-        return find_topology(signatures, self.grid.shape, circular=self.grid.circular, poles=poles)
+        unit_steering = torch.cat([steering[index] for index in bins], dim=-1)
+        return find_topology(
+            unit_steering, self.grid.shape, circular=self.grid.circular, poles=poles
+        )
 
     def _warn_if_ambiguous(self) -> None:
         """Steer at a few directions, and look for a second peak that is as high, and far away."""
@@ -141,16 +150,18 @@ class SearchSpace:
         topology, directions = tables.topology, tables.directions
         # The golden ratio spreads the probes, and keeps them off the axes of symmetry.
         probes = (torch.arange(1, 17) * 0.618034 % 1 * self.grid.size).long()
-        likeness = squared_magnitude(topology.signatures[probes].conj() @ topology.signatures.T)
+        similarity = squared_magnitude(
+            topology.unit_steering[probes].conj() @ topology.unit_steering.T
+        )
         vectors = unit_vectors(directions)
         apart = math.cos(math.radians(max(min(4 * self._scale, 23), 3 * self.grid.step)))
-        twins = peak_heights(likeness, topology) >= 1 - topology.twin_distance
-        twins &= vectors[probes] @ vectors.T < apart
-        if twins.any(-1).sum() > 1:
-            probe, twin = twins.nonzero()[0]
+        duplicates = peak_heights(similarity, topology) >= 1 - topology.duplicate_distance
+        duplicates &= vectors[probes] @ vectors.T < apart
+        if duplicates.any(-1).sum() > 1:
+            probe, duplicate = duplicates.nonzero()[0]
             first, second = (
                 "/".join(f"{angle:g}°" for angle in directions[index].tolist())
-                for index in (probes[probe], twin)
+                for index in (probes[probe], duplicate)
             )
             warnings.warn(
                 f"the grid is ambiguous for this array: {first} and {second} have the same "

@@ -47,7 +47,7 @@ def test_a_covariance_has_error_bars_and_a_count_only_with_its_snapshots():
     data = snapshots()
     covariance = data @ data.conj().T / 400
     assert locate(covariance, "ula:6", 2).azimuth_std is None
-    with pytest.raises(ValueError, match="--snapshots L, or --sources K"):
+    with pytest.raises(ValueError, match="`num_snapshots`, or `num_sources`"):
         locate(covariance, "ula:6")
     for count in ("greedy", "mdl"):
         found = locate(covariance, "ula:6", num_snapshots=400, count=count)
@@ -71,7 +71,7 @@ def test_lengths_with_units_need_the_wavelength():
     found = locate(data, "uca:5:40mm", 1, frequency=3430, speed="sound", elevation=True, step=3)
     np.testing.assert_allclose([found.azimuth[0], found.elevation[0]], [70, 30], atol=1)
     assert found.elevation_std[0] > found.azimuth_std[0] > 0
-    with pytest.raises(ValueError, match="--frequency HZ and --speed"):
+    with pytest.raises(ValueError, match="`frequency` and `speed`"):
         locate(data, "uca:5:4cm", 1)
 
 
@@ -145,7 +145,7 @@ def test_calibration(tmp_path, conjugate):
     ):
         found = locate(data, "ula:6", 2, conjugate=conjugate, **options)
         np.testing.assert_allclose(found.azimuth, [-20, 31], atol=0.3)
-    with pytest.raises(ValueError, match="--calibration-azimuth"):
+    with pytest.raises(ValueError, match="`calibration_azimuth`"):
         locate(data, "ula:6", 2, calibration=tmp_path / "beacon.npy")
 
 
@@ -158,7 +158,7 @@ def test_audio_is_wideband_or_one_tone(tmp_path, caplog):
     assert locate(path, MICROPHONES, 1, method="music", band=(500, 3000)).azimuth == pytest.approx(
         -130, abs=1
     )
-    with pytest.raises(ValueError, match="--array with a unit"):
+    with pytest.raises(ValueError, match="`array` with a unit"):
         locate(path, "uca:4:0.3", 1)
     soundfile.write(path, (sound(60, tone=2000) + sound(-100, tone=3000)).T, 16000)
     assert locate(path, MICROPHONES, 1, frequency=2000).azimuth == pytest.approx(60, abs=0.5)

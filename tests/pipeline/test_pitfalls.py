@@ -20,7 +20,7 @@ def test_positions_that_are_not_known_lengths_are_refused(tmp_path, headings):
 
 
 def test_a_speed_beside_an_array_in_wavelengths_warns():
-    with pytest.warns(UserWarning, match="--speed is not used"):
+    with pytest.warns(UserWarning, match="`speed` is not used"):
         locate(SNAPSHOTS, "ula:8:0.0625", 1, frequency=2.4e9, speed="light")
 
 
@@ -30,7 +30,7 @@ def test_a_speed_beside_an_array_in_wavelengths_warns():
         ("ula:8", {}, "3.5 wavelengths across"),
         ("ula:8:0.6", {}, "fold into it"),
         ("uca:8:0.6", {}, "at elevation 0"),
-        ("ula:8", {"method": "music"}, "--refine none"),
+        ("ula:8", {"method": "music"}, "`refine='none'`"),
     ],
 )
 def test_assumptions_are_noted(caplog, array, options, note):
@@ -53,7 +53,7 @@ def test_a_mast_gives_elevations():
     snapshots = simulate_snapshots(mast.steering([70.0, 0.0], [-12.3, 35.4]), 1000.0, 50)
     found = locate(snapshots, mast, 2, elevation=True)
     assert sorted(found.elevation) == pytest.approx([-12.3, 35.4], abs=0.2)
-    with pytest.raises(ValueError, match="add --elevation"):
+    with pytest.raises(ValueError, match="add `elevation=True`"):
         locate(snapshots, mast, 2)
 
 

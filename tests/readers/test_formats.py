@@ -86,11 +86,11 @@ def test_i_and_q_on_a_last_axis_or_in_pairs_of_channels():
 
 def test_ambiguity_names_the_flag_that_settles_it(tmp_path):
     np.savez(path := tmp_path / "a.npz", x=SAMPLES, r=COVARIANCE, fs=2e6, fc=1e9)
-    with pytest.raises(ValueError, match="--variable"):
+    with pytest.raises(ValueError, match="`variable`"):
         open_recording(path, 4)
     recording = open_recording(path, 4, variable="x")
     assert (recording.sample_rate, recording.frequency) == (2e6, 1e9)
-    with pytest.raises(ValueError, match=r"not Hermitian.*--sensor-axis"):
+    with pytest.raises(ValueError, match=r"not Hermitian.*`sensor_axis=0`"):
         open_recording(SAMPLES[:, :4], 4)
     np.testing.assert_array_equal(
         open_recording(SAMPLES[:, :4], 4, sensor_axis=1).read().T, SAMPLES[:, :4]
@@ -98,7 +98,7 @@ def test_ambiguity_names_the_flag_that_settles_it(tmp_path):
     with pytest.raises(ValueError, match="no axis for 5 sensors"):
         open_recording(SAMPLES, 5)
     (path := tmp_path / "a.bin").write_bytes(bytes(64))
-    with pytest.raises(ValueError, match="--datatype"):
+    with pytest.raises(ValueError, match="`datatype`"):
         open_recording(path, 4)
 
 
@@ -206,7 +206,7 @@ def test_sigmf_with_one_file_a_channel(tmp_path):
 
 def test_retuned_sigmf_needs_a_frequency(tmp_path):
     path = write_sigmf(tmp_path / "a", SAMPLES, carriers=(1e9, 2e9))
-    with pytest.raises(ValueError, match="--frequency"):
+    with pytest.raises(ValueError, match="`frequency`"):
         open_recording(path, 4)
     assert open_recording(path, 4, frequency=2e9).frequency == 2e9
 
@@ -215,7 +215,7 @@ def test_raw_by_extension(tmp_path):
     (path := tmp_path / "a.cs16").write_bytes(encode(SAMPLES, "<i2"))
     assert_holds(open_recording(path, 4), SAMPLES, 1e-4)
     assert_holds(open_recording(path, 2, channels=[3, 1], interleaved=4), SAMPLES[[3, 1]], 1e-4)
-    with pytest.raises(ValueError, match="--interleaved"):
+    with pytest.raises(ValueError, match="`interleaved`"):
         open_recording(path, 2, channels=[3, 1])
     with pytest.raises(ValueError, match="not 7 channels"):
         open_recording(path, 7)
@@ -227,7 +227,7 @@ def test_audio(tmp_path, name):
     recording = open_recording(path, 4)
     assert (recording.sample_rate, recording.speed) == (16000, 343)
     assert_holds(recording, SAMPLES.real)
-    with pytest.raises(ValueError, match=r"4 channel.*2 sensors.*--channels.*--iq"):
+    with pytest.raises(ValueError, match=r"4 channel.*2 sensors.*`channels`.*`iq=True`"):
         open_recording(path, 2)
     path.write_bytes(path.read_bytes()[:-1200])
     with pytest.raises(ValueError, match="truncated"):

@@ -25,8 +25,8 @@ def breaks(old, new):
     for place, (name, kind, default) in enumerate(old):
         new_place, new_kind, new_default = now.pop(name, (None, None, None))
         same_call = new_kind == kind and (new_place == place or "POSITIONAL" not in kind)
-        widened = (kind, new_kind) == ("KEYWORD_ONLY", "POSITIONAL_OR_KEYWORD")
-        if not (same_call or widened) or default not in (None, new_default):
+        in_widest_precision = (kind, new_kind) == ("KEYWORD_ONLY", "POSITIONAL_OR_KEYWORD")
+        if not (same_call or in_widest_precision) or default not in (None, new_default):
             broken.append(name)
     required = (name for name, (_, kind, default) in now.items() if default is None)
     return broken + [name for name in required if now[name][1] not in OPEN_ENDED]

@@ -18,7 +18,7 @@ def test_forms_and_their_adjoint_equal_the_definition(kind, monkeypatch):
     steering = array.steering(grid.angles)
     matrices = torch.randn(3, 1, 7, 7, dtype=torch.complex128)
     matrices, powers = matrices + matrices.mH, torch.rand(3, 1, grid.size).double()
-    manifold = SearchSpace(array, grid).tables(matrices).manifold
+    manifold = SearchSpace(array, grid).tables(matrices).evaluator
     form = (steering.conj() * (matrices @ steering)).sum(-2).real
     torch.testing.assert_close(manifold.form(matrices), form)
     model = (steering * powers.unsqueeze(-2)) @ steering.mH

@@ -15,7 +15,13 @@ from ...geometry.arrays import SensorArray
 from ...geometry.grids import Grid
 from ...kernels import runtime
 from ...refinement.base import Refinement
-from ...search.observation import Observation, check_num_sources, chunk_size, observe, widened
+from ...search.observation import (
+    Observation,
+    check_num_sources,
+    chunk_size,
+    in_widest_precision,
+    observe,
+)
 from ...search.sources import Peaks, peaks_of, sources_at, to_estimate
 from ...search.tables import SearchSpace
 
@@ -96,13 +102,15 @@ class Estimator(nn.Module):
     def extra_repr(self) -> str:
         return f"num_sources={self.num_sources}, grid={self.grid}"
 
-    def _compiled(self, covariance: Tensor) -> bool:
+    def _use_kernels(self, covariance: Tensor) -> bool:
         return runtime.usable(self.backend, covariance)
 
-    def _kernel_suffices(self, covariance: Tensor) -> bool:
+    def _takes_raw_input(self, covariance: Tensor) -> bool:
         """Whether a kernel may take the input as it came, with no step in PyTorch."""
-        followed = self.array.learnable or (covariance.requires_grad and torch.is_grad_enabled())
-        return not (followed or self.array.num_bins) and self._compiled(covariance)
+        differentiated = self.array.learnable or (
+            covariance.requires_grad and torch.is_grad_enabled()
+        )
+        return not (differentiated or self.array.num_bins) and self._use_kernels(covariance)
 
     def _search(self, observation: Observation, radius: int) -> Peaks:
         """The peaks, with the spectrum within `radius` steps of each."""
@@ -119,7 +127,7 @@ class Estimator(nn.Module):
         if self.refine is None:
             sources = sources_at(observation, peaks.indices)
         elif self.refine.precise:
-            sources = self.refine(widened(observation, self._space), peaks)
+            sources = self.refine(in_widest_precision(observation, self._space), peaks)
         else:
             sources = self.refine(observation, peaks)
         return to_estimate(observation, sources, peaks.status)
@@ -154,12 +162,14 @@ class Estimator(nn.Module):
         if torch.compiler.is_compiling():
             yield observe(matrices, tables, self.num_sources, counts, self.weighting)
             return
-        compiled = not self.array.num_bins and self._compiled(matrices)
+        use_kernels = not self.array.num_bins and self._use_kernels(matrices)
         size = chunk_size(matrices, self.grid.size)
         for start in range(0, max(len(matrices), 1), size):
             part = slice(start, start + size)
             some = None if counts is None else counts[part]
-            yield observe(matrices[part], tables, self.num_sources, some, self.weighting, compiled)
+            yield observe(
+                matrices[part], tables, self.num_sources, some, self.weighting, use_kernels
+            )
 
     def _counts(
         self, num_sources: TensorLike | None, batch: torch.Size, device: torch.device

@@ -30,12 +30,12 @@ class SpectralEstimator(Estimator):
         array, sensors = self.array, self.array.num_sensors
         matrices = as_covariance(covariance, sensors, array.num_bins)
         plain = self.refine is None and num_sources is None and sensors <= MAX_KERNEL_SIZE
-        if not (plain and self._kernel_suffices(matrices)):
+        if not (plain and self._takes_raw_input(matrices)):
             return super().forward(matrices, num_sources)
         # The kernels screen and scale for themselves, so nothing is left for PyTorch to do.
         tables, batch = self._space.tables(matrices), matrices.shape[:-2]
         parts = [
-            self._compiled_search(part, torch.full((len(part),), self.num_sources), tables)[0]
+            self._kernel_search(part, torch.full((len(part),), self.num_sources), tables)[0]
             for part in matrices.reshape(-1, sensors, sensors).split(CPU_CHUNK // sensors**2)
         ]
         whole = pytree.tree_map(lambda *some: torch.cat(some), *parts) if parts[1:] else parts[0]
@@ -43,22 +43,24 @@ class SpectralEstimator(Estimator):
 
     forward.__doc__ = Estimator.forward.__doc__
 
-    def _nulling(self, covariance: Tensor, counts: Tensor) -> tuple[Tensor | None, Tensor | None]:
+    def _null_matrix(
+        self, covariance: Tensor, counts: Tensor
+    ) -> tuple[Tensor | None, Tensor | None]:
         """H, if the method has one, and the `(...)` mask of where it exists, if it may not."""
         return None, None
 
     def _search(self, observation: Observation, radius: int) -> Peaks:
-        if radius or not observation.compiled or self.array.learnable:
+        if radius or not observation.use_kernels or self.array.learnable:
             return super()._search(observation, radius)
         covariance = observation.covariance.detach()[:, 0]
-        estimate, peaks = self._compiled_search(covariance, observation.counts, observation.tables)
+        estimate, peaks = self._kernel_search(covariance, observation.counts, observation.tables)
         # A refinement may yet find the sources that had no peak.
         return Peaks(peaks, status=estimate.status * (estimate.status == Status.NEEDS_LOADING))
 
-    def _compiled_search(
+    def _kernel_search(
         self, covariance: Tensor, counts: Tensor, tables: Tables
     ) -> tuple[Estimate, Tensor]:
-        nulling, exists = self._nulling(covariance, counts)
+        nulling, exists = self._null_matrix(covariance, counts)
         search = kernels.spectrum.search
         if exists is None or exists.all():
             return search(covariance, nulling, counts, tables, self.num_sources)
@@ -71,4 +73,4 @@ class SpectralEstimator(Estimator):
 def null_spectrum(nulling: Tensor, observation: Observation) -> Tensor:
     """`(B, F, M)` aᴴ H a, kept above its own rounding error, which at a source may exceed it."""
     floor = trace(nulling.detach()) * torch.finfo(nulling.dtype).eps
-    return observation.tables.manifold.form(nulling).clamp_min_(floor.unsqueeze(-1))
+    return observation.tables.evaluator.form(nulling).clamp_min_(floor.unsqueeze(-1))

@@ -11,16 +11,16 @@ from ...estimate import Status
 from ...geometry.arrays import SensorArray
 from ...geometry.grids import Grid
 from ...refinement.base import Refinement
-from ...search.forms import LineManifold
+from ...search.forms import LineEvaluator
 from ...search.hermitian import hermitian_part
 from ...search.iteration import iterate
-from ...search.observation import Observation, widened
+from ...search.observation import Observation, in_widest_precision
 from ...search.peaks import FLAT_ROUNDINGS
 from ..base.estimator import Estimator
-from .model import LEAST_POWER, Fit, is_compiled, least_noise
+from .model import LEAST_POWER, Fit, least_noise, may_use_kernels
 
 
-class FittingEstimator(Estimator):
+class IterativeEstimator(Estimator):
     """The base of the iterative methods, whose spectrum is γ. Each supplies `start` and `step`.
 
     At a source the quadratic forms are smaller than elsewhere by the scene's whole dynamic range,
@@ -61,7 +61,7 @@ class FittingEstimator(Estimator):
         raise NotImplementedError
 
     def scan(self, observation: Observation) -> tuple[Tensor, Tensor]:
-        fit, status = self._fit(widened(observation, self._space))
+        fit, status = self._fit(in_widest_precision(observation, self._space))
         return fit.powers[:, 0].to(observation.scale.dtype), status
 
     def extra_repr(self) -> str:
@@ -69,10 +69,10 @@ class FittingEstimator(Estimator):
         return f"{super().extra_repr()}, {limits}"
 
     def _fit(self, observation: Observation) -> tuple[Fit, Tensor]:
-        """The last state and the `(B,)` status, for an observation that has been widened."""
+        """The last state and the `(B,)` status, for an observation that has been in_widest_precision."""
         covariance = hermitian_part(observation.covariance)
-        manifold = observation.tables.manifold
-        powers = manifold.expand(manifold.form_at_nodes(covariance) / self.array.num_sensors**2)
+        evaluator = observation.tables.evaluator
+        powers = evaluator.expand(evaluator.form_at_nodes(covariance) / self.array.num_sensors**2)
         powers = powers.clamp_min_(LEAST_POWER)
         # On a flat spectrum, the steps would only grow peaks from the grid's own unevenness.
         flatness = 1 + FLAT_ROUNDINGS * torch.finfo(observation.scale.dtype).eps
@@ -80,7 +80,7 @@ class FittingEstimator(Estimator):
 
         zeros = powers.new_zeros(len(powers), 1)
         first = self.start(Fit(covariance, powers, zeros, powers[..., :0], zeros), observation)
-        on_line = isinstance(manifold, LineManifold) and is_compiled(observation)
+        on_line = isinstance(evaluator, LineEvaluator) and may_use_kernels(observation)
         last, converged = (self._loop_on_line if on_line else self._loop)(first, flat, observation)
         return last, (~converged & (observation.counts > 0)) * Status.NOT_CONVERGED.value
 
@@ -100,8 +100,8 @@ class FittingEstimator(Estimator):
         name, constant, shape = self._rule()
         floors = LEAST_POWER, least_noise(first.powers.dtype)
         limits = self.num_sources, self.max_iterations, float(self.tolerance)
-        settings = kernel.Settings(kernel.RULES[name], constant, shape, *floors, *limits)
-        powers, noise, converged = kernel.iterate(first, done, observation.tables, settings)
+        constants = kernel.LoopConstants(kernel.RULES[name], constant, shape, *floors, *limits)
+        powers, noise, converged = kernel.iterate(first, done, observation.tables, constants)
         return first._replace(powers=powers, noise=noise), converged
 
     def _rule(self) -> tuple[str, float, float]:

@@ -10,23 +10,24 @@ from ...geometry.arrays import SensorArray, steer
 from ...geometry.grids import Grid
 from ...refinement.base import Refinement
 from ...search.hermitian import inverse_root, trace
-from ...search.observation import Observation, widened
+from ...search.observation import Observation, in_widest_precision
 from ...search.peaks import Topology, patch_indices
 from ...search.sources import peaks_of, sources_towards, to_estimate
 from ...search.tables import Tables
-from .base import FittingEstimator
-from .model import Fit, model_of, residual_noise, respond
+from .base import IterativeEstimator
+from .model import Fit, model_forms, model_of, residual_noise
 
 # The prior's shape h, and its first rate ξ.
 SHAPE, FIRST_RATE = 0.1, 1e-3
 # The off-grid search tries this many points, then as many again round the best of them.
 SEARCH_POINTS, SEARCH_ROUNDS = 17, 2
-# The prior keeps every γ above about 0.005, so the unit of power matters. In ours, that floor adds
-# up to the noise power, which is taken to be at least 1 / `MAX_RANGE` of the mean power.
+# The prior keeps every γ above about 0.005, so the result depends on the unit of power. We choose
+# the unit in which this floor, summed over the grid, equals the noise power. The noise power is
+# taken to be at least 1 / `MAX_RANGE` of the mean power.
 NOISE_PER_POINT, MAX_RANGE = 0.005, 1e6
 
 
-class CGDP(FittingEstimator):
+class CGDP(IterativeEstimator):
     """CGDP-SBL1 (Wang et al., 2021), with its off-grid search.
 
     Each peak and its larger neighbour are taken out of Σ, and one source of their joint power is
@@ -36,7 +37,7 @@ class CGDP(FittingEstimator):
     Args:
         num_snapshots: L, which weighs the data against the prior.
 
-    The other arguments are those of `FittingEstimator`.
+    The other arguments are those of `IterativeEstimator`.
     """
 
     def __init__(
@@ -71,18 +72,20 @@ class CGDP(FittingEstimator):
 
     def step(self, fit: Fit, observation: Observation) -> Fit:
         penalties, unit = fit.point_terms, fit.item_term.unsqueeze(-1)
-        response = respond(fit, observation)
+        forms = model_forms(fit, observation)
         weighted = self.num_snapshots * fit.powers
-        pull = 0.5 - weighted * response.gain()
-        energy = weighted * fit.powers * response.output()
+        linear_term = 0.5 - weighted * forms.gain()
+        data_term = weighted * fit.powers * forms.output()
         # u + √(u² + x) loses its digits where u < 0, and there it equals x / (|u| + √(u² + x)).
-        reach = pull.abs() + torch.addcmul(pull.square(), penalties, energy).sqrt()
-        powers = 2 * torch.where(pull < 0, energy / reach, reach / penalties)
+        root_sum = (
+            linear_term.abs() + torch.addcmul(linear_term.square(), penalties, data_term).sqrt()
+        )
+        powers = 2 * torch.where(linear_term < 0, data_term / root_sum, root_sum / penalties)
         rates = 2 * (SHAPE + 2) / ((SHAPE**2 + 2 * (SHAPE + 2) * unit * powers).sqrt() + SHAPE)
 
         # tr(B − B Σ⁻¹ B) = N σ² − σ⁴ tr(Σ⁻¹), for B = Σ − σ² I.
-        excess = (response.noise_output() - trace(response.inverse)) / self.array.num_sensors
-        noise = response.noise + response.noise.square() * excess
+        excess = (forms.noise_output() - trace(forms.inverse)) / self.array.num_sensors
+        noise = forms.noise + forms.noise.square() * excess
         return fit.moved_to(powers, noise)._replace(point_terms=unit * rates.square())
 
     def extra_repr(self) -> str:
@@ -95,7 +98,7 @@ class CGDP(FittingEstimator):
         if self.refine is not None:
             return super()._estimate(observation)
         with torch.no_grad():
-            wide = widened(observation, self._space)
+            wide = in_widest_precision(observation, self._space)
             fit, status = self._fit(wide)
             peaks = peaks_of(fit.powers[:, 0].to(observation.scale.dtype), observation, 0).indices
             directions = search_off_grid(fit, wide.tables, peaks)
@@ -110,9 +113,9 @@ def search_off_grid(fit: Fit, tables: Tables, peaks: Tensor) -> Tensor:
     powers = spectrum.gather(1, points.flatten(1)).reshape(points.shape)
     # On an open edge a peak may be its own neighbour.
     powers = powers * ~(points.unsqueeze(-1) == points.unsqueeze(-2)).tril(-1).any(-1)
-    vectors = tables.manifold.steering[0, points]
+    vectors = tables.evaluator.steering[0, points]
     taken_out = (vectors.mT * powers.unsqueeze(-2)) @ vectors.conj()
-    root, _ = inverse_root(model_of(fit, tables.manifold)[0] - taken_out)
+    root, _ = inverse_root(model_of(fit, tables.evaluator)[0] - taken_out)
     whitened = root @ fit.covariance @ root.mH
     power = powers.sum(-1, keepdim=True)
 

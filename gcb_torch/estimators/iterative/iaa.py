@@ -7,21 +7,21 @@ from ...geometry.grids import Grid
 from ...refinement.base import Refinement
 from ...search.hermitian import loaded
 from ...search.observation import Observation
-from .base import FittingEstimator
-from .model import Fit, respond
+from .base import IterativeEstimator
+from .model import Fit, model_forms
 
 # A grid stands for white noise if no eigenvalue of A Aᴴ / M is under this. A ULA's least is 2 / π.
 FULL_COVERAGE = 0.5
 
 
-class IAA(FittingEstimator):
+class IAA(IterativeEstimator):
     """IAA (Yardibi et al., 2010): γ ← q / s², from the Bartlett spectrum.
 
     It works with coherent sources and with one snapshot. Its model has no noise term, because the
     grid's own steering vectors stand for the noise. Where they cannot, as on a sector or with
     closely spaced sensors, white noise at the spectrum's lowest level makes up the difference.
 
-    The arguments are those of `FittingEstimator`.
+    The arguments are those of `IterativeEstimator`.
     """
 
     def __init__(
@@ -46,7 +46,7 @@ class IAA(FittingEstimator):
         )
         with torch.no_grad():
             like = torch.zeros((), dtype=torch.complex128)
-            steering = self._space.tables(like).manifold.steering[0]
+            steering = self._space.tables(like).evaluator.steering[0]
             coverage = float(torch.linalg.eigvalsh(steering.mH @ steering)[0])
         self._shortfall = max(FULL_COVERAGE * self.grid.size - coverage, 0.0)
 
@@ -57,8 +57,8 @@ class IAA(FittingEstimator):
 
     def step(self, fit: Fit, observation: Observation) -> Fit:
         fit = fit._replace(noise=self._shortfall * fit.powers.amin(-1))
-        response = respond(fit, observation)
-        return fit.moved_to(response.output() / response.gain().square(), response.noise)
+        forms = model_forms(fit, observation)
+        return fit.moved_to(forms.output() / forms.gain().square(), forms.noise)
 
     def _rule(self) -> tuple[str, float, float]:
         return "IAA", self._shortfall, 0.0

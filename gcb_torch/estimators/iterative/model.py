@@ -13,13 +13,14 @@ from torch import Tensor
 
 from ... import kernels
 from ...kernels.linalg import suits_kernels
-from ...search.forms import Manifold
+from ...search.forms import FormEvaluator
 from ...search.hermitian import inverse_root, loaded, trace
 from ...search.observation import Observation
 from ...search.peaks import highest_peaks
 from ...search.sources import fit_powers
 
-# Powers and forms stay above this: 0 has no way back, and no square root with a finite gradient.
+# A floor on powers and forms. A multiplicative update cannot leave 0, and √0 has no finite
+# gradient.
 LEAST_POWER = 1e-18
 
 
@@ -46,8 +47,8 @@ class Fit(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Response:
-    """How a model meets the data.
+class ModelForms:
+    """The two quadratic forms of a model Σ and the data R.
 
     Attributes:
         inverse: `(B, 1, N, N)` Σ⁻¹.
@@ -55,18 +56,18 @@ class Response:
         noise: `(B, 1)` the σ² that Σ was given.
     """
 
-    manifold: Manifold
+    evaluator: FormEvaluator
     inverse: Tensor
     whitened: Tensor
     noise: Tensor
 
     def gain(self) -> Tensor:
         """`(B, 1, M)` s."""
-        return self.manifold.form(self.inverse).clamp_min_(LEAST_POWER)
+        return self.forms.form(self.inverse).clamp_min_(LEAST_POWER)
 
     def output(self) -> Tensor:
         """`(B, 1, M)` q."""
-        return self.manifold.form(self.whitened).clamp_min_(LEAST_POWER)
+        return self.forms.form(self.whitened).clamp_min_(LEAST_POWER)
 
     def noise_output(self) -> Tensor:
         """`(B, 1)` t = tr(Σ⁻¹ R Σ⁻¹)."""
@@ -78,30 +79,30 @@ def least_noise(dtype: torch.dtype) -> float:
     return math.sqrt(torch.finfo(dtype).eps)
 
 
-def model_of(fit: Fit, manifold: Manifold) -> tuple[Tensor, Tensor]:
+def model_of(fit: Fit, evaluator: FormEvaluator) -> tuple[Tensor, Tensor]:
     """`(B, 1, N, N)` Σ, and its `(B, 1)` σ², which is always enough to invert it."""
-    signal = manifold.synthesize(fit.powers)
+    signal = evaluator.synthesize(fit.powers)
     noise = fit.noise.maximum(least_noise(signal.dtype) * signal[..., 0, 0].real)
     return loaded(signal, noise), noise
 
 
-def is_compiled(observation: Observation) -> bool:
+def may_use_kernels(observation: Observation) -> bool:
     """Whether the CPU kernels are to do the algebra."""
-    suitable = observation.compiled and suits_kernels(observation.covariance)
+    suitable = observation.use_kernels and suits_kernels(observation.covariance)
     return suitable and not observation.needs_gradient
 
 
-def respond(fit: Fit, observation: Observation) -> Response:
-    """The response of a fit's model. Of the observation, it takes the tables and the back end."""
-    manifold = observation.tables.manifold
-    model, noise = model_of(fit, manifold)
-    if is_compiled(observation):
+def model_forms(fit: Fit, observation: Observation) -> ModelForms:
+    """The forms of a fit's model. The observation supplies the steering vectors and the back end."""
+    evaluator = observation.tables.evaluator
+    model, noise = model_of(fit, evaluator)
+    if may_use_kernels(observation):
         inverse, whitened = kernels.cholesky.whiten(model, fit.covariance)
     else:
         # In this order, rounding errors grow as the condition number, and not as its square.
         root, _ = inverse_root(model)
         inverse, whitened = root.mH @ root, root.mH @ (root @ fit.covariance @ root.mH) @ root
-    return Response(manifold, inverse, whitened, noise)
+    return ModelForms(evaluator, inverse, whitened, noise)
 
 
 def residual_noise(fit: Fit, counts: Tensor, observation: Observation) -> Tensor:

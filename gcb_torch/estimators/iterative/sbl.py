@@ -1,16 +1,16 @@
 """Sparse Bayesian learning."""
 
 from ...search.observation import Observation
-from .base import FittingEstimator
-from .model import Fit, residual_noise, respond
+from .base import IterativeEstimator
+from .model import Fit, model_forms, residual_noise
 
 
-class SBL(FittingEstimator):
+class SBL(IterativeEstimator):
     """SBL1 (Gerstoft et al., 2016): γ ← γ √(q / s), which raises the likelihood of Σ.
 
     After each step, σ² is what the K highest peaks of γ leave unexplained, tr(P⊥ R) / (N − K).
 
-    The arguments are those of `FittingEstimator`.
+    The arguments are those of `IterativeEstimator`.
     """
 
     def start(self, bartlett: Fit, observation: Observation) -> Fit:
@@ -19,8 +19,8 @@ class SBL(FittingEstimator):
         return bartlett._replace(noise=noise, item_term=counts)
 
     def step(self, fit: Fit, observation: Observation) -> Fit:
-        response = respond(fit, observation)
-        fit = fit.moved_to(fit.powers * (response.output() / response.gain()).sqrt(), fit.noise)
+        forms = model_forms(fit, observation)
+        fit = fit.moved_to(fit.powers * (forms.output() / forms.gain()).sqrt(), fit.noise)
         return fit._replace(noise=residual_noise(fit, fit.item_term, observation))
 
     def _rule(self) -> tuple[str, float, float]:

@@ -5,38 +5,38 @@ import torch
 from ...kernels.linalg import invert
 from ...search.hermitian import identity_like, trace
 from ...search.observation import Observation
-from .base import FittingEstimator
-from .model import Fit, respond
+from .base import IterativeEstimator
+from .model import Fit, model_forms
 
 
-class SPICE(FittingEstimator):
+class SPICE(IterativeEstimator):
     """SPICE+ (Stoica, Babu and Li, 2011), with one noise power for all sensors.
 
     It minimises ‖Σ^(−1/2) (R − Σ) R^(−1/2)‖², which is convex in γ and σ², and has nothing to tune.
     An item whose R is singular gets the method's other criterion, ‖Σ^(−1/2) (R − Σ)‖².
 
-    The arguments are those of `FittingEstimator`.
+    The arguments are those of `IterativeEstimator`.
     """
 
     def start(self, bartlett: Fit, observation: Observation) -> Fit:
         covariance, sensors = bartlett.covariance, self.array.num_sensors
         rounding = torch.finfo(observation.scale.dtype).eps
-        inverse, exists = invert(covariance, bartlett.noise, rounding, observation.compiled)
+        inverse, exists = invert(covariance, bartlett.noise, rounding, observation.use_kernels)
         exists = exists[..., None, None]
         # tr(R) = N, so the second criterion is the first with R² for R and I for R⁻¹.
         target = torch.where(exists, covariance, covariance @ covariance)
         metric = torch.where(exists, inverse, identity_like(inverse)) / sensors
         noise_weight = trace(metric)
         floor = torch.finfo(metric.dtype).eps * noise_weight.unsqueeze(-1)
-        weights = observation.tables.manifold.form(metric).clamp_min(floor)
+        weights = observation.tables.evaluator.form(metric).clamp_min(floor)
         noise = sensors * bartlett.powers.amin(-1)
         return Fit(target, bartlett.powers, noise, weights, noise_weight)
 
     def step(self, fit: Fit, observation: Observation) -> Fit:
         weights, noise_weight = fit.point_terms, fit.item_term
-        response = respond(fit, observation)
-        powers = fit.powers * (response.output() / weights).sqrt()
-        noise = response.noise * (response.noise_output() / noise_weight).sqrt()
+        forms = model_forms(fit, observation)
+        powers = fit.powers * (forms.output() / weights).sqrt()
+        noise = forms.noise * (forms.noise_output() / noise_weight).sqrt()
         total = (powers * weights).sum(-1) + noise * noise_weight
         return fit.moved_to(powers / total.unsqueeze(-1), noise / total)
 

@@ -18,7 +18,7 @@ Metric = Literal["rmse", "source_rmse", "misdetection", "time"]
 
 
 @dataclass(frozen=True, kw_only=True)
-class Settings:
+class TrialSettings:
     """How the trials are drawn and scored; docs/evaluation.md describes each key."""
 
     trials: int = 1000
@@ -68,7 +68,7 @@ class Point:
     array: SensorArray
     scene: FixedScene | RandomScenes
     faults: ArrayFaults | None
-    settings: Settings
+    settings: TrialSettings
     methods: list[Method]
     identity: dict[str, Any]
 
@@ -83,7 +83,7 @@ class Sweep:
 
 
 _SECTIONS = ("array", "scene", "random_scenes", "faults", "estimators")
-_SETTINGS = tuple(Settings.__dataclass_fields__)
+_SETTINGS = tuple(TrialSettings.__dataclass_fields__)
 
 
 def parse_sweep(config: dict[str, Any], folder: Path) -> Sweep:
@@ -119,7 +119,7 @@ def _point(config: dict[str, Any], value: Any, folder: Path) -> Point:
     else:
         scene = build(RandomScenes, config["random_scenes"], "random_scenes")
     faults = build(ArrayFaults, config["faults"], "faults") if config.get("faults") else None
-    settings = build(Settings, {key: config[key] for key in _SETTINGS if key in config}, "")
+    settings = build(TrialSettings, {key: config[key] for key in _SETTINGS if key in config}, "")
     with naming("scene" if "scene" in config else "random_scenes"):
         example = scene.draw(array, 1, faults=faults)
 

@@ -30,8 +30,9 @@ def run_points(
 ) -> list[Tallies]:
     """For each point, the tally of each method and of the bound, by name.
 
-    In a process group the blocks are dealt round, and every process gets the whole result. They are
-    added in one order whoever ran them. `advance` is told the trials of each block that is passed.
+    In a process group the processes take the blocks in turn, and every process gets the whole
+    result. They are added in one order whoever ran them. `advance` is told the trials of each block
+    that is passed.
     """
     shared = distributed.is_available() and distributed.is_initialized()
     rank, ranks = (distributed.get_rank(), distributed.get_world_size()) if shared else (0, 1)

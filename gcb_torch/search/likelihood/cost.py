@@ -9,9 +9,9 @@ where the loading δ keeps it bounded when there are few snapshots. Bins add up 
 each has its own noise level.
 
 Each source moves in the plane tangent to its direction, so the zenith is a point like any other.
-With d the derivatives of A and e = P⊥ d, both costs fall along 2 Re diag(U Aᴴ R e). Here
+With d the derivatives of A and e = P⊥ d, both costs fit_slope along 2 Re diag(U Aᴴ R e). Here
 U = W − ρ V, with W = (Aᴴ A)⁻¹, V = (Aᴴ (R + δ I) A)⁻¹, and ρ = r / (N − K) + δ, or 0 for the
-deterministic cost. `kernels/cost.py` is the same, compiled.
+deterministic cost. `kernels/likelihood_cost.py` is the same, compiled.
 """
 
 from typing import NamedTuple
@@ -38,7 +38,7 @@ class Derivatives(NamedTuple):
         slope: `(B, P)` downhill. It alone carries gradients.
         newton: `(B, P, P)` the curvature.
         gauss: `(B, P, P)` Gauss–Newton's stand-in for it, which is never negative.
-        audible: `(B, K)` whether the source explains more than rounding.
+        significant: `(B, K)` whether the source explains more than rounding.
     """
 
     cost: Tensor
@@ -46,11 +46,11 @@ class Derivatives(NamedTuple):
     slope: Tensor
     newton: Tensor
     gauss: Tensor
-    audible: Tensor
+    significant: Tensor
 
 
 def resolution(observation: Observation) -> float:
-    """The least power along one steering vector that the input's precision can vouch for."""
+    """The least power along one steering vector that the input's precision can resolve."""
     return max(8 * torch.finfo(observation.unscaled.dtype).eps, 1e-10)
 
 
@@ -94,65 +94,78 @@ def differentiate(
     covariance, positions = observation.covariance, observation.tables.phase_positions
     sensors, axes = covariance.shape[-1], directions.shape[-1]
     steering = observation.steering_towards(directions) * found[:, None, :, None]
-    echoes = steering @ covariance.mT
-    inverse, captured = inverse_gram(steering, found), steering.conj() @ echoes.mT
+    applied = steering @ covariance.mT
+    inverse, captured = inverse_gram(steering, found), steering.conj() @ applied.mT
     residual = sensors - torch.linalg.vecdot(inverse, captured).real.sum(-1)
 
     if loading is None:
         cost, weights = deterministic_cost(observation, residual)
-        mixer = inverse
+        cost_matrix = inverse
     else:
-        room = sensors - found.sum(-1, keepdim=True)
-        noise = (residual / room + loading).clamp_min(resolution(observation) / 4)
+        noise_dimension = sensors - found.sum(-1, keepdim=True)
+        noise = (residual / noise_dimension + loading).clamp_min(resolution(observation) / 4)
         absent = torch.diag_embed(~found).unsqueeze(1)
         loaded = captured + loading[..., None, None] * (steering.conj() @ steering.mT) + absent
         loaded_inverse = torch.linalg.inv_ex(loaded).inverse
-        volume = torch.linalg.slogdet((inverse @ loaded).detach()).logabsdet
-        cost = ((noise.log() + volume / room) * _share(observation)).sum(1)
-        weights = _share(observation) / (noise * room)
-        mixer = inverse - noise[..., None, None] * loaded_inverse
+        log_determinant = torch.linalg.slogdet((inverse @ loaded).detach()).logabsdet
+        cost = ((noise.log() + log_determinant / noise_dimension) * _share(observation)).sum(1)
+        weights = _share(observation) / (noise * noise_dimension)
+        cost_matrix = inverse - noise[..., None, None] * loaded_inverse
 
     rates = tangents(directions).flatten(1, 2).unsqueeze(1) @ positions.mT
     owner = torch.arange(rates.shape[2], device=rates.device) // axes
-    slopes = steering[:, :, owner] * rates * 1j
-    leaks = echoes - (inverse @ captured).mT @ steering
-    coupling = leaks.conj() @ slopes.mT
-    pulls = (mixer @ coupling)[:, :, owner]
-    slope = 2 * (pulls.diagonal(dim1=-2, dim2=-1).real * weights.unsqueeze(-1)).sum(1)
+    derivatives = steering[:, :, owner] * rates * 1j
+    residual_products = applied - (inverse @ captured).mT @ steering
+    coupling = residual_products.conj() @ derivatives.mT
+    weighted_coupling = (cost_matrix @ coupling)[:, :, owner]
+    slope = 2 * (weighted_coupling.diagonal(dim1=-2, dim2=-1).real * weights.unsqueeze(-1)).sum(1)
 
-    def pairs(matrix: Tensor) -> Tensor:
+    def by_coordinate(matrix: Tensor) -> Tensor:
         return matrix[:, :, owner][..., owner]
 
     with torch.no_grad():
-        overlaps = inverse @ (steering.conj() @ slopes.mT)
-        novel = slopes - overlaps.mT @ steering
-        sources, lengths = inverse @ captured @ inverse, novel @ novel.mH
-        gauss = (pairs(sources) * lengths).real
-        cross = (overlaps[:, :, owner] * pulls.mT).real
-        newton = gauss - (pairs(mixer) * (novel @ covariance.mT @ novel.mH)).real + cross + cross.mT
+        overlaps = inverse @ (steering.conj() @ derivatives.mT)
+        projected_derivatives = derivatives - overlaps.mT @ steering
+        sources, lengths = (
+            inverse @ captured @ inverse,
+            projected_derivatives @ projected_derivatives.mH,
+        )
+        gauss = (by_coordinate(sources) * lengths).real
+        cross = (overlaps[:, :, owner] * weighted_coupling.mT).real
+        newton = (
+            gauss
+            - (
+                by_coordinate(cost_matrix)
+                * (projected_derivatives @ covariance.mT @ projected_derivatives.mH)
+            ).real
+            + cross
+            + cross.mT
+        )
         # A steering vector's second derivative is −(p·t)(p·t′) a − j (p·u) a.
-        products = ((mixer.mT @ leaks).conj() * steering)[:, :, owner]
+        products = ((cost_matrix.mT @ residual_products).conj() * steering)[:, :, owner]
         radial = (unit_vectors(directions).unsqueeze(1) @ positions.mT)[:, :, owner]
         newton += ((products.real * rates) @ rates.mT) * (owner == owner.unsqueeze(-1))
         newton -= torch.diag_embed((products.imag * radial).sum(-1))
         if loading is not None:
-            shifts = loaded_inverse @ coupling
-            terms = pairs(loading[..., None, None] * loaded_inverse - inverse) * lengths
-            terms -= pairs(loaded_inverse) * (shifts.mT @ coupling.conj())
-            terms -= shifts[:, :, owner] * shifts[:, :, owner].mT
+            loaded_coupling = loaded_inverse @ coupling
+            terms = by_coordinate(loading[..., None, None] * loaded_inverse - inverse) * lengths
+            terms -= by_coordinate(loaded_inverse) * (loaded_coupling.mT @ coupling.conj())
+            terms -= loaded_coupling[:, :, owner] * loaded_coupling[:, :, owner].mT
             newton += noise[..., None, None] * terms.real
         if loading is not None or covariance.shape[1] > 1:  # The logarithm of r bends too.
-            fall = (inverse @ coupling)[:, :, owner].diagonal(dim1=-2, dim2=-1).real.unsqueeze(-1)
+            fit_slope = (
+                (inverse @ coupling)[:, :, owner].diagonal(dim1=-2, dim2=-1).real.unsqueeze(-1)
+            )
             rate = weights / _share(observation).clamp_min(torch.finfo(weights.dtype).tiny)
-            newton -= 2 * rate[..., None, None] * fall * fall.mT
+            newton -= 2 * rate[..., None, None] * fit_slope * fit_slope.mT
         gauss, newton = (2 * (part * weights[..., None, None]).sum(1) for part in (gauss, newton))
 
         variances = inverse.diagonal(dim1=-2, dim2=-1).real
         strengths = (sources.diagonal(dim1=-2, dim2=-1).real / variances).amax(1)
         inflation = (variances.amin(1) * sensors * found).amax(-1)
         cost = torch.where(inflation < MAX_INFLATION, cost, torch.inf)
-        unit, audible = weights.sum(1), strengths > resolution(observation)
-    return Derivatives(cost, unit, slope, newton, gauss, audible)
+        unit, significant = weights.sum(1), strengths > resolution(observation)
+    return Derivatives(cost, unit, slope, newton, gauss, significant)
 
 
 def _share(observation: Observation) -> Tensor:

@@ -1,4 +1,4 @@
-"""Newton's method on the costs of `cost.py`. `kernels/newton.py` is the same, compiled."""
+"""Newton's method on the costs of `cost.py`. `kernels/likelihood_newton.py` is the same, compiled."""
 
 import math
 from dataclasses import dataclass
@@ -23,7 +23,7 @@ ROUNDINGS = 256
 
 
 @dataclass(frozen=True)
-class Model:
+class Candidate:
     """K sources and how well they fit.
 
     Attributes:
@@ -36,9 +36,9 @@ class Model:
     found: Tensor
     cost: Tensor
 
-    def where(self, mask: Tensor, other: "Model") -> "Model":
-        """This model for the items in the `(B,)` mask, and the other for the rest."""
-        return Model(
+    def where(self, mask: Tensor, other: "Candidate") -> "Candidate":
+        """This candidate for the items in the `(B,)` mask, and the other for the rest."""
+        return Candidate(
             torch.where(mask[:, None, None], self.directions, other.directions),
             torch.where(mask[:, None], self.found, other.found),
             torch.where(mask, self.cost, other.cost),
@@ -64,7 +64,7 @@ def descend(
     found: Tensor,
     steps: int,
     loading: Tensor | None = None,
-) -> Model:
+) -> Candidate:
     """Take up to `steps` Newton steps, none of which raises the cost that `loading` selects."""
     grid = observation.tables.grid
     spread = observation.tables.phase_positions.square().sum(-1).mean(-1).max().sqrt()
@@ -92,10 +92,10 @@ def descend(
             break
         onward = _newton_step(observation, trial, there, there.slope)
         step = torch.where(better[:, None, None], onward, step)
-    return Model(directions, found, cost)
+    return Candidate(directions, found, cost)
 
 
-def follow_optimum(
+def with_implicit_gradient(
     observation: Observation, directions: Tensor, found: Tensor, loading: Tensor | None = None
 ) -> Tensor:
     """The same directions, with the gradient of the cost's optimum at which they lie.
@@ -115,7 +115,9 @@ def _newton_step(
     observation: Observation, directions: Tensor, here: Derivatives, slope: Tensor
 ) -> Tensor:
     """`(B, K, D)` radians: the slope over the first curvature that is positive definite."""
-    free = here.audible.unsqueeze(-1) & ~_held(directions, here.slope, observation.tables.grid)
+    free = here.significant.unsqueeze(-1) & ~_at_limit(
+        directions, here.slope, observation.tables.grid
+    )
     free = free.flatten(1)
     both = free.unsqueeze(-1) & free.unsqueeze(-2)
     extent = observation.tables.phase_positions.detach().square().sum((1, 2)).max()
@@ -143,11 +145,11 @@ def confined(directions: Tensor, grid: Grid) -> Tensor:
     return torch.cat([azimuth, directions[..., 1:].clamp(lowest, highest)], dim=-1)
 
 
-def _held(directions: Tensor, slope: Tensor, grid: Grid) -> Tensor:
+def _at_limit(directions: Tensor, slope: Tensor, grid: Grid) -> Tensor:
     """`(B, K, D)` mask of the coordinates that the slope presses against the grid's edge."""
     edges, slope = limits(grid), slope.reshape(directions.shape)
-    held = [
+    at_limit = [
         torch.where(slope[..., axis] < 0, angle <= edges[2 * axis], angle >= edges[2 * axis + 1])
         for axis, angle in enumerate(directions.unbind(-1))
     ]
-    return torch.stack(held, dim=-1)
+    return torch.stack(at_limit, dim=-1)

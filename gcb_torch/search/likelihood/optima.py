@@ -49,8 +49,8 @@ def find_optima(observation: Observation, indices: Tensor) -> Optima:
 
 
 def stochastic_loading(observation: Observation, directions: Tensor, found: Tensor) -> Tensor:
-    room = observation.covariance.shape[-1] - found.sum(-1, keepdim=True)
-    noise = residual_power(observation, directions, found).clamp_min(0) / room
+    noise_dimension = observation.covariance.shape[-1] - found.sum(-1, keepdim=True)
+    noise = residual_power(observation, directions, found).clamp_min(0) / noise_dimension
     return LOADING * noise + resolution(observation)
 
 

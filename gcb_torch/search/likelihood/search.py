@@ -1,4 +1,4 @@
-"""The search for the K directions that fit best. `kernels/search.py` is the same, compiled."""
+"""The search for the K directions that fit best. `kernels/likelihood_search.py` is the same, compiled."""
 
 from dataclasses import replace
 
@@ -6,75 +6,77 @@ import torch
 from torch import Tensor
 
 from ..._utils.tensors import on_host, squared_magnitude
-from ..greedy import Forms, Interference
+from ..greedy import Interference, NodeForms
 from ..observation import Observation
 from ..sources import inverse_gram
 from .cost import deterministic_cost, residual_matrix, residual_power, resolution
-from .newton import Model, descend
+from .newton import Candidate, descend
 
 # Newton steps for a candidate, and for the winner.
 TRIAL_STEPS, FINAL_STEPS = 8, 12
-# By how many standard deviations of the noise in one beam a rival answer must fit better.
+# By how many standard deviations of the noise in one beam a challenger answer must fit better.
 MARGIN = 1.5
 # A source that keeps this much cos² with its old steering vector has not changed its peak.
 SAME_PEAK = 0.5
-# The scan fades out where less than this share of a steering vector is new.
-MIN_NOVELTY = 1e-3
+# A floor on aᴴ P⊥ a / N, so that the scan does not peak right beside a source that is nulled.
+MIN_PROJECTED_SHARE = 1e-3
 # Sources with this squared correlation add up their side lobes, so the highest peak may be false.
 COHERENT = 0.25
 # They get this many more starts, of which the best few are stepped.
 SEEDS, RESTARTS = 16, 4
 
 
-def best_fit(observation: Observation, indices: Tensor) -> Model:
+def best_fit(observation: Observation, indices: Tensor) -> Candidate:
     """The sources of least deterministic cost that can be found from `(B, K)` grid points."""
-    initial = Forms.initial(Interference(observation))
+    initial = NodeForms.initial(Interference(observation))
     best = descend(observation, observation.tables.directions[indices], indices >= 0, TRIAL_STEPS)
 
     built = replace(best, found=torch.zeros_like(best.found))
     for place in range(observation.num_sources):
-        trial = _sought_again(initial, built, place)
+        trial = _replaced(initial, built, place)
         built = trial.where(trial.cost.isfinite(), built)
     best = _better(observation, best, built, torch.ones_like(best.found[:, 0]))
 
     for place in range(observation.num_sources):
-        trial = _sought_again(initial, best, place)
+        trial = _replaced(initial, best, place)
         old, new = (
-            observation.steering_towards(model.directions[:, place : place + 1])
-            for model in (best, trial)
+            observation.steering_towards(candidate.directions[:, place : place + 1])
+            for candidate in (best, trial)
         )
-        likeness = squared_magnitude(torch.linalg.vecdot(old, new) / old.shape[-1]).mean((1, 2))
-        best = _better(observation, best, trial, likeness < SAME_PEAK)
+        similarity = squared_magnitude(torch.linalg.vecdot(old, new) / old.shape[-1]).mean((1, 2))
+        best = _better(observation, best, trial, similarity < SAME_PEAK)
     # In a wideband covariance, the side lobes of different bins do not line up.
     if observation.covariance.shape[1] == 1 and observation.num_sources > 1:
         best = _restarted(initial, best)
     return descend(observation, best.directions, best.found, FINAL_STEPS)
 
 
-def _restarted(initial: Forms, best: Model) -> Model:
-    """Where sources are coherent or missing, the best of the model and of others from seeds."""
+def _restarted(initial: NodeForms, best: Candidate) -> Candidate:
+    """Where sources are coherent or missing, the best of the candidate and of others from seeds."""
     observation, tables = initial.observation, initial.observation.tables
     steering = observation.steering_towards(best.directions) * best.found[:, None, :, None]
     inverse = inverse_gram(steering, best.found)
     sources = (inverse @ steering.conj() @ observation.covariance @ steering.mT @ inverse)[:, 0]
     powers = sources.diagonal(dim1=1, dim2=2).real
-    linked = squared_magnitude(sources) > COHERENT * powers.unsqueeze(1) * powers.unsqueeze(2)
+    coherent = squared_magnitude(sources) > COHERENT * powers.unsqueeze(1) * powers.unsqueeze(2)
     wanted = observation.wanted
-    doubtful = linked.triu(1).flatten(1).any(1) | (wanted & ~best.found).any(1)
-    doubtful = doubtful & (observation.counts > 1)
-    if on_host(doubtful) and not doubtful.any():
+    restart = coherent.triu(1).flatten(1).any(1) | (wanted & ~best.found).any(1)
+    restart = restart & (observation.counts > 1)
+    if on_host(restart) and not restart.any():
         return best
 
-    heights = tables.manifold.expand(initial.output)[:, 0, tables.seeds]
+    heights = tables.evaluator.expand(initial.output)[:, 0, tables.seeds]
     seeds = tables.seeds[heights.topk(min(SEEDS, heights.shape[1])).indices]
     places = torch.arange(observation.num_sources, device=seeds.device)
     starts, costs = [], []
     for seed in seeds.unbind(1):
         directions = tables.directions[seed].unsqueeze(1).expand_as(best.directions)
-        valid = doubtful
+        valid = restart
         for place in range(1, observation.num_sources):
-            directions, stands_out = _seek(initial, directions, wanted & (places < place), place)
-            valid = valid & (stands_out | ~wanted[:, place])
+            directions, above_noise = _best_addition(
+                initial, directions, wanted & (places < place), place
+            )
+            valid = valid & (above_noise | ~wanted[:, place])
         starts.append(directions)
         cost = residual_power(observation, directions, wanted)[:, 0]
         costs.append(torch.where(valid, cost, torch.inf))
@@ -86,21 +88,23 @@ def _restarted(initial: Forms, best: Model) -> Model:
     return best
 
 
-def _sought_again(initial: Forms, model: Model, place: int) -> Model:
-    """The model with one source sought again, and then stepped.
+def _replaced(initial: NodeForms, candidate: Candidate, place: int) -> Candidate:
+    """The candidate with one source sought again, and then stepped.
 
     Its cost is infinite where the item wants no source there, or nothing stands above the noise.
     """
     observation = initial.observation
-    here = torch.arange(observation.num_sources, device=model.found.device) == place
-    others = model.found & ~here
-    directions, stands_out = _seek(initial, model.directions, others, place)
-    stands_out = stands_out & (place < observation.counts)
-    trial = descend(observation, directions, others | (here & stands_out[:, None]), TRIAL_STEPS)
-    return replace(trial, cost=torch.where(stands_out, trial.cost, torch.inf))
+    here = torch.arange(observation.num_sources, device=candidate.found.device) == place
+    others = candidate.found & ~here
+    directions, above_noise = _best_addition(initial, candidate.directions, others, place)
+    above_noise = above_noise & (place < observation.counts)
+    trial = descend(observation, directions, others | (here & above_noise[:, None]), TRIAL_STEPS)
+    return replace(trial, cost=torch.where(above_noise, trial.cost, torch.inf))
 
 
-def _seek(initial: Forms, directions: Tensor, others: Tensor, place: int) -> tuple[Tensor, Tensor]:
+def _best_addition(
+    initial: NodeForms, directions: Tensor, others: Tensor, place: int
+) -> tuple[Tensor, Tensor]:
     """Put one source where it explains most beside the `(B, K)` others: aᴴ P⊥ R P⊥ a / aᴴ P⊥ a.
 
     Returns the new directions, and the `(B,)` mask of where that is more than the noise.
@@ -113,12 +117,12 @@ def _seek(initial: Forms, directions: Tensor, others: Tensor, place: int) -> tup
             interference = interference.null(steering[:, :, other : other + 1], others[:, other])
             forms = forms.after(interference.updates[-1])
 
-    manifold, sensors = observation.tables.manifold, steering.shape[-1]
-    novelty = manifold.expand(forms.gain).clamp_min(MIN_NOVELTY * sensors)
+    evaluator, sensors = observation.tables.evaluator, steering.shape[-1]
+    projected_norms = evaluator.expand(forms.gain).clamp_min(MIN_PROJECTED_SHARE * sensors)
     residual = residual_power(observation, directions, others)
     weights = deterministic_cost(observation, residual)[1]
     height, point = (
-        ((manifold.expand(forms.output) / novelty) * weights.unsqueeze(-1)).sum(1).max(-1)
+        ((evaluator.expand(forms.output) / projected_norms) * weights.unsqueeze(-1)).sum(1).max(-1)
     )
     noise = residual / (sensors - others.sum(-1, keepdim=True))
     level = ((noise.clamp_min(0) + resolution(observation)) * weights).sum(1)
@@ -126,18 +130,22 @@ def _seek(initial: Forms, directions: Tensor, others: Tensor, place: int) -> tup
     return directions.slice_scatter(new, 1, place, place + 1), height > level
 
 
-def _better(observation: Observation, best: Model, rival: Model, distant: Tensor) -> Model:
-    """The rival where it fits better: by the margin, if it is `distant` and adds no source.
+def _better(
+    observation: Observation, best: Candidate, challenger: Candidate, distant: Tensor
+) -> Candidate:
+    """The challenger where it fits better: by the margin, if it is `distant` and adds no source.
 
     The noise in one beam varies by σ² / √L. L is not known, but the residual matrix E shows it, as
     ‖E − σ² P⊥‖² is about (N − K)² σ⁴ / L.
     """
-    matrix = residual_matrix(observation, rival.directions, rival.found)
+    matrix = residual_matrix(observation, challenger.directions, challenger.found)
     residual = matrix.diagonal(dim1=-2, dim2=-1).real.sum(-1)
-    room = matrix.shape[-1] - rival.found.sum(-1, keepdim=True)
-    scatter = (squared_magnitude(matrix).sum((-2, -1)) - residual.square() / room).clamp_min(0)
+    noise_dimension = matrix.shape[-1] - challenger.found.sum(-1, keepdim=True)
+    scatter = (
+        squared_magnitude(matrix).sum((-2, -1)) - residual.square() / noise_dimension
+    ).clamp_min(0)
     weights = deterministic_cost(observation, residual)[1]
-    deviation = (scatter * (weights / room).square()).sum(1).sqrt()
-    contested = distant & (rival.found.sum(-1) <= best.found.sum(-1))
+    deviation = (scatter * (weights / noise_dimension).square()).sum(1).sqrt()
+    contested = distant & (challenger.found.sum(-1) <= best.found.sum(-1))
     needed = MARGIN * deviation * contested + resolution(observation) * weights.sum(1)
-    return rival.where(rival.cost < best.cost - needed, best)
+    return challenger.where(challenger.cost < best.cost - needed, best)
