@@ -10,7 +10,10 @@ from .counting import count_sources
 from .covariance import sample_covariance
 from .estimate import Estimate, Status
 from .estimators.bartlett import Bartlett
+from .estimators.base.estimator import Estimator
+from .estimators.base.gridless import GridlessEstimator
 from .estimators.capon import Capon
+from .estimators.esprit import ESPRIT
 from .estimators.gcb import GCB
 from .estimators.iterative.cgdp import CGDP
 from .estimators.iterative.iaa import IAA
@@ -24,13 +27,19 @@ from .geometry.grids import AzimuthGrid, SphereGrid
 from .layers.network import CovarianceNetwork
 from .layers.smoothing import SpatialSmoothing
 from .layers.weighting import DiagonalWeighting
+from .refinement.base import Refinement
 from .refinement.learned import LearnedRefinement
 from .refinement.likelihood import LikelihoodRefinement
 from .refinement.parabolic import ParabolicRefinement
 from .saving import load, save
+from .search.observation import Observation
+from .search.sources import Peaks, Sources
+
+__version__ = "1.1.0"
 
 __all__ = [
     "CGDP",
+    "ESPRIT",
     "GCB",
     "IAA",
     "MUSIC",
@@ -46,12 +55,18 @@ __all__ = [
     "CovarianceNetwork",
     "DiagonalWeighting",
     "Estimate",
+    "Estimator",
+    "GridlessEstimator",
     "LearnedRefinement",
     "LikelihoodRefinement",
+    "Observation",
     "ParabolicRefinement",
+    "Peaks",
+    "Refinement",
     "RootMUSIC",
     "SensorArray",
     "SoundSummary",
+    "Sources",
     "SpatialSmoothing",
     "SphereGrid",
     "Status",

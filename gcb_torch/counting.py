@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ._utils.tensors import TensorLike, on_host, positive_number, whole_number
-from .estimators.gcb import GCB, choose
+from .estimators.gcb import GCB, greedy_peaks
 from .geometry.arrays import SensorArray, angular_scale
 from .geometry.grids import Grid
 from .refinement.likelihood import LikelihoodRefinement
@@ -90,7 +90,9 @@ def count_greedily(observation: Observation, space: SearchSpace, num_snapshots: 
         going = (observation.status == 0) & (failures < PATIENCE)
         if freedom < 1 or (on_host(going) and not going.any()):
             break
-        peaks = Peaks(choose(replace(observation, num_sources=count, counts=count * going))[1])
+        peaks = Peaks(
+            greedy_peaks(replace(observation, num_sources=count, counts=count * going))[1]
+        )
         refined = LikelihoodRefinement()(
             replace(wide, num_sources=count, counts=count * going), peaks
         )

@@ -1,10 +1,13 @@
 """What every estimator returns."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from enum import IntEnum
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils import _pytree as pytree
 
 
 class Status(IntEnum):
@@ -62,6 +65,41 @@ class Estimate:
     noise_power: Tensor
     found: Tensor
     status: Tensor
+
+    def __getitem__(self, index: Any) -> "Estimate":
+        """The estimate of some items. The index applies to the batch axes alone."""
+        batch = self.status.shape
+        items = torch.arange(batch.numel(), device=self.status.device).reshape(batch)[index]
+        return self._map(
+            lambda field: field.reshape(batch.numel(), *field.shape[len(batch) :])[items]
+        )
+
+    def __iter__(self) -> Iterator["Estimate"]:
+        """The estimates along the first batch axis."""
+        if self.status.ndim == 0:
+            raise TypeError("this estimate is of one covariance, so it has no batch to go through")
+        return (self[index] for index in range(len(self.status)))
+
+    def detach(self) -> "Estimate":
+        """The same values, cut off from autograd."""
+        return self._map(Tensor.detach)
+
+    def to(self, *args: Any, **kwargs: Any) -> "Estimate":
+        """The estimate on another device or in another precision, with `Tensor.to`'s arguments.
+
+        `found` and `status` keep their types.
+        """
+        like = self.noise_power.to(*args, **kwargs)
+        if not like.is_floating_point():
+            raise TypeError(f"an estimate holds real floating-point numbers, got {like.dtype}")
+        return self._map(
+            lambda field: (
+                field.to(*args, **kwargs) if field.is_floating_point() else field.to(like.device)
+            )
+        )
+
+    def _map(self, function: Callable[[Tensor], Tensor]) -> "Estimate":
+        return pytree.tree_map_only(Tensor, function, self)
 
     def check(self) -> "Estimate":
         """Return this estimate, or raise `ValueError` with the first bad item and its cause.

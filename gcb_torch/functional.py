@@ -18,7 +18,7 @@ from ._utils.tensors import (
 from .covariance import as_covariance
 from .kernels import runtime
 from .search.forms import general_evaluator
-from .search.greedy import greedy_search
+from .search.greedy import last_stage
 from .search.observation import check_num_sources, chunk_size, observe
 from .search.peaks import find_topology, highest_peaks
 from .search.tables import Tables, check_table_size
@@ -87,5 +87,5 @@ def gcb(
 
 def _grid_points(covariance: Tensor, tables: Tables, count: int) -> Tensor:
     observation = observe(covariance, tables, count)
-    peaks = highest_peaks(greedy_search(observation)[1], tables.topology, count)
+    peaks = highest_peaks(last_stage(observation).spectrum, tables.topology, count)
     return torch.where(observation.wanted, peaks, -1)

@@ -4,11 +4,9 @@ A file names classes only to look them up among those that `gcb_torch` exports. 
 and opening it imports none.
 """
 
-import inspect
 import numbers
 import os
 import pickle
-import sys
 import zipfile
 from collections.abc import Mapping
 from pathlib import Path
@@ -17,6 +15,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ._utils.building import argument_names, construct, exported_classes
 from ._utils.files import atomic_path
 from .geometry.grids import Grid
 
@@ -125,13 +124,7 @@ def _read(path: Path) -> dict[str, Any]:
 
 def _our_classes() -> dict[str, type]:
     """By their public names, which stay the same when a class moves to another file."""
-    package = sys.modules["gcb_torch"]
-    exported = {name: getattr(package, name) for name in package.__all__}
-    return {"Identity": nn.Identity} | {
-        name: kind
-        for name, kind in exported.items()
-        if isinstance(kind, type) and issubclass(kind, nn.Module | Grid)
-    }
+    return {"Identity": nn.Identity} | exported_classes(nn.Module, Grid)
 
 
 def _inside(place: str, name: str) -> str:
@@ -160,10 +153,7 @@ def _describe(value: Any, place: str, seen: dict[int, str]) -> Any:
         parts = {name: _describe(child, _inside(place, name), seen) for name, child in children}
         return {"class": kind.__name__, "children": parts}
     if _our_classes().get(kind.__name__) is kind:
-        arguments = inspect.signature(kind).parameters.values()
-        names = [
-            one.name for one in arguments if one.kind not in (one.VAR_POSITIONAL, one.VAR_KEYWORD)
-        ]
+        names = argument_names(kind)
         parts = {
             name: _describe(getattr(value, name), _inside(place, name), seen) for name in names
         }
@@ -209,7 +199,7 @@ class _Builder:
             for key, child in parts.items():
                 result.add_module(key, child)
         else:
-            result = kind(**parts)
+            result = construct(kind, parts)
         if isinstance(result, nn.Module):
             self.built[place] = result
         return result

@@ -4,6 +4,7 @@ import ast
 import importlib
 import inspect
 import re
+from importlib.metadata import version
 from pathlib import Path
 
 import pytest
@@ -34,7 +35,8 @@ PUBLIC = {
         IAA LearnedRefinement LikelihoodRefinement MUSIC ParabolicRefinement RootMUSIC SBL SPICE
         SensorArray SoundSummary SpatialSmoothing SphereGrid Status UCA ULA URA UnrolledGCB
         WidebandCovariance audio_grid beamformer_weights count_sources functional load
-        sample_covariance save""",
+        sample_covariance save ESPRIT Estimator GridlessEstimator Observation Peaks
+        Refinement Sources""",
     ".functional": "gcb",
     ".io": "Bearings Recording locate open_recording read_positions track",
     ".simulation": """ArrayFaults FaultyArray FixedScene RandomScenes Trials model_covariance
@@ -86,6 +88,7 @@ def test_only_the_command_names_flags():
 def test_the_public_names_are_these_and_are_documented(package):
     module = importlib.import_module(gcb_torch.__name__ + package)
     assert sorted(module.__all__) == sorted(PUBLIC[package].split())
+    assert gcb_torch.__version__ == version("gcb-torch")
     assert all(inspect.getdoc(getattr(module, name)) for name in module.__all__)
 
 

@@ -82,7 +82,9 @@ def test_the_round_trips_cover_every_exported_module(path):
     covered = {type(part) for make in MODELS.values() for part in make().modules()}
     exported = [getattr(gt, name) for name in gt.__all__]
     modules = {kind for kind in exported if inspect.isclass(kind) and issubclass(kind, nn.Module)}
-    assert modules - covered == {gt.WidebandCovariance}
+    # The contract suite takes every estimator through a file, and a base has nothing to save.
+    uncovered = {kind for kind in modules - covered if not issubclass(kind, gt.Estimator)}
+    assert uncovered == {gt.WidebandCovariance, gt.Refinement}
 
 
 class Loader(nn.Module):

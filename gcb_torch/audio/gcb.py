@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.utils import _pytree as pytree
 
 from .._utils.tensors import TensorLike, full_precision
@@ -19,7 +19,7 @@ from ..geometry.grids import Grid
 from ..refinement.base import Refinement
 from ..search.bins import mean_coherence
 from ..search.observation import Observation, chunk_size, observe
-from ..search.sources import sources_towards, to_estimate
+from ..search.sources import Sources, to_estimate
 from ..search.tables import SearchSpace
 from .grids import audio_grid, resample, with_elevation
 from .onsets import SoundSummary, above_leakage
@@ -60,6 +60,7 @@ class AudioGCB(GCB):
         num_sources: K, with 1 ≤ K < N.
         grid: the directions to search; by default `audio_grid(array)`.
         refine: the refinement for steady sound.
+        weighting: a `DiagonalWeighting`, for microphones of unequal gain, phase or noise.
     """
 
     def __init__(
@@ -69,6 +70,7 @@ class AudioGCB(GCB):
         *,
         grid: Grid | None = None,
         refine: Refinement | None = None,
+        weighting: nn.Module | None = None,
     ) -> None:
         if isinstance(array, SensorArray):
             if not array.num_bins:
@@ -77,7 +79,7 @@ class AudioGCB(GCB):
                     "SensorArray(positions, speed / front_end.frequencies)"
                 )
             grid = grid or audio_grid(array)
-        super().__init__(array, num_sources, grid=grid, refine=refine)
+        super().__init__(array, num_sources, grid=grid, refine=refine, weighting=weighting)
         self._talker_space = with_elevation(self._space)
 
     def forward(
@@ -121,7 +123,7 @@ class AudioGCB(GCB):
             directions = observation.tables.directions[election.indices]
         else:
             directions = climb(voters, election)
-        sources = sources_towards(observation, directions, election.indices >= 0)
+        sources = Sources.towards(observation, directions, election.indices >= 0)
         # Low bins barely tell the sources apart, and there echoes inflate least-squares powers.
         powers = sources.powers / sources.powers.sum(-1, keepdim=True).clamp_min(1)
         sources = replace(
@@ -153,14 +155,18 @@ class AudioGCB(GCB):
         own = above_leakage(mean_diagonal(matrices).nan_to_num(0, 0, 0).unsqueeze(-1))
         matrices = matrices * own.unsqueeze(-1)
         onsets = summary.onsets.reshape(-1, *summary.onsets.shape[-4:]).to(matrices.dtype)
+        onsets = onsets if self.weighting is None else self.weighting(onsets)[0]
         counts = self._counts(num_sources, batch, matrices.device)
 
         def observed(items: Tensor, space: SearchSpace = self._space) -> Observation:
             some = None if counts is None else counts[items]
-            return observe(matrices[items], space.tables(matrices), self.num_sources, some)
+            return observe(
+                matrices[items], space.tables(matrices), self.num_sources, some, self.weighting
+            )
 
         with full_precision(matrices.device):
-            steady = _is_steady(matrices.detach(), summary)
+            # The vote has no spectrum to override, so a user's `scan` gets every item.
+            steady = _is_steady(matrices.detach(), summary) | self._overrides_scan()
             first, second = steady.nonzero()[:, 0], (~steady).nonzero()[:, 0]
             size = chunk_size(matrices, self.grid.size)
             parts = [for_steady(observed(items)) for items in first.split(size) if len(items)]
@@ -190,7 +196,8 @@ def _blurred(observation: Observation) -> Observation:
         loading * observation.scale.unsqueeze(-1).expand(-1, -1, steps.shape[1])
     )
     loaded = observation.unscaled * (observation.scale > 0)[..., None, None] + noise
-    return observe(loaded, observation.tables, observation.num_sources)
+    blurred = observe(loaded, observation.tables, observation.num_sources)
+    return replace(blurred, taper=observation.taper)
 
 
 def _is_steady(covariance: Tensor, summary: SoundSummary) -> Tensor:

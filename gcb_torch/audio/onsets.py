@@ -121,7 +121,7 @@ def _segments(frames: Tensor) -> Tensor:
 
 
 def _strongest(onsets: Tensor) -> Tensor:
-    """In each bin, the `KEPT_SEGMENTS` of the `(..., S, F, N, N)` onsets with the largest traces."""
+    """Each bin's `KEPT_SEGMENTS` of the `(..., S, F, N, N)` onsets with the largest traces."""
     if onsets.shape[-4] <= KEPT_SEGMENTS:
         return onsets
     kept = onsets.diagonal(dim1=-2, dim2=-1).real.sum(-1).topk(KEPT_SEGMENTS, dim=-2).indices

@@ -99,9 +99,8 @@ def gather_voters(observation: Observation, onsets: Tensor) -> Voters:
     whitened = precision @ onsets
     filtered = divide(whitened @ precision, mean_diagonal(whitened) * onsets.shape[-1])
 
-    evaluator = observation.tables.evaluator
-    fit = evaluator.form(filtered.flatten(0, 1)).unflatten(0, filtered.shape[:2])
-    fit = fit / evaluator.form(precision[:, 0]).unsqueeze(1)
+    fit = observation.quadratic_form(filtered.flatten(0, 1)).unflatten(0, filtered.shape[:2])
+    fit = fit / observation.quadratic_form(precision[:, 0]).unsqueeze(1)
     best_fit = fit.amax(-1, keepdim=True)
 
     # High bins place a source more sharply than low ones.

@@ -5,6 +5,7 @@ import os
 import sys
 from collections.abc import Sequence
 
+from .. import __version__
 from .console import Parser, messages_on_stderr, say
 
 _COMMANDS = {
@@ -47,8 +48,6 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _parse_command(arguments: list[str]) -> str:
-    from importlib.metadata import version
-
     listing = "\n".join(f"  {name:10}{summary}" for name, summary in _COMMANDS.items())
     parser = Parser(
         prog="gcb-torch",
@@ -57,7 +56,7 @@ def _parse_command(arguments: list[str]) -> str:
         epilog=_EXAMPLES,
     )
     parser.add_argument("command", choices=_COMMANDS, metavar="COMMAND", help="one of the above")
-    parser.add_argument("--version", action="version", version=f"%(prog)s {version('gcb-torch')}")
+    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     if not arguments:
         parser.exit(2, parser.format_help())
     return str(parser.parse_args(arguments).command)

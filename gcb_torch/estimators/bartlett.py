@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from ..search.bins import combine_bins
+from ..search.bins import conventional_spectrum
 from ..search.observation import Observation
 from .base.spectral import SpectralEstimator
 
@@ -13,10 +13,8 @@ class Bartlett(SpectralEstimator):
     It works on any covariance, but cannot separate sources within a beamwidth, and a strong
     source's side lobes hide weak ones.
 
-    The arguments are those of `GCB`, without `weighting`.
+    The arguments are those of `GCB`.
     """
 
     def scan(self, observation: Observation) -> tuple[Tensor, None]:
-        evaluator = observation.tables.evaluator
-        at_nodes = evaluator.form_at_nodes(observation.covariance) / self.array.num_sensors**2
-        return combine_bins(evaluator.expand(at_nodes).clamp_min_(0), observation), None
+        return conventional_spectrum(observation), None

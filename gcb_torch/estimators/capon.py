@@ -6,7 +6,7 @@ from numbers import Real
 from typing import Literal
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..estimate import Status
 from ..geometry.arrays import SensorArray
@@ -32,7 +32,7 @@ class Capon(SpectralEstimator):
         loading: δ as a fraction of the mean sensor power tr(R) / N, or "auto" for each
             covariance's own noise level: the mean of its N − K smallest eigenvalues.
 
-    The other arguments are those of `GCB`, without `weighting`.
+    The other arguments are those of `GCB`.
     """
 
     def __init__(
@@ -43,9 +43,12 @@ class Capon(SpectralEstimator):
         grid: Grid | None = None,
         refine: Refinement | None = None,
         loading: float | Literal["auto"] = 0.0,
+        weighting: nn.Module | None = None,
         backend: str = "auto",
     ) -> None:
-        super().__init__(array, num_sources, grid=grid, refine=refine, backend=backend)
+        super().__init__(
+            array, num_sources, grid=grid, refine=refine, weighting=weighting, backend=backend
+        )
         is_number = isinstance(loading, Real) and not isinstance(loading, bool)
         if loading != "auto" and not (is_number and 0 <= float(loading) < math.inf):
             raise ValueError(

@@ -1,16 +1,15 @@
 """The Greedy Capon Beamformer."""
 
-from torch import Tensor, nn
+import torch
+from torch import Tensor
 
 from .. import kernels
 from .._utils.tensors import TensorLike
 from ..covariance import as_covariance
 from ..estimate import Estimate
-from ..geometry.arrays import SensorArray
-from ..geometry.grids import Grid
-from ..refinement.base import Refinement
 from ..refinement.parabolic import ParabolicRefinement
-from ..search.greedy import NodeForms, greedy_search, replay
+from ..search.greedy import last_stage, replay
+from ..search.interference import NodeForms
 from ..search.observation import Observation
 from ..search.peaks import patch_indices
 from ..search.sources import Peaks, peaks_of
@@ -40,26 +39,11 @@ class GCB(Estimator):
 
     wideband = True
 
-    def __init__(
-        self,
-        array: SensorArray,
-        num_sources: int,
-        *,
-        grid: Grid | None = None,
-        refine: Refinement | None = None,
-        weighting: nn.Module | None = None,
-        backend: str = "auto",
-    ) -> None:
-        super().__init__(array, num_sources, grid=grid, refine=refine, backend=backend)
-        self.weighting = weighting
-
     def forward(self, covariance: TensorLike, num_sources: TensorLike | None = None) -> Estimate:
         array = self.array
         matrices = as_covariance(covariance, array.num_sensors, array.num_bins)
         parabolic = type(self.refine) is ParabolicRefinement
-        plain = (
-            (parabolic or self.refine is None) and self.weighting is None and num_sources is None
-        )
+        plain = (parabolic or self.refine is None) and num_sources is None
         if not (plain and self._takes_raw_input(matrices)):
             return super().forward(matrices, num_sources)
         # The kernel screens, searches, fits and sorts, so nothing is left for PyTorch to do.
@@ -69,14 +53,16 @@ class GCB(Estimator):
     forward.__doc__ = Estimator.forward.__doc__
 
     def scan(self, observation: Observation) -> tuple[Tensor, None]:
-        picks, _, spectrum = choose(observation, keep_spectrum=not observation.needs_gradient)
+        picks, _, spectrum = greedy_peaks(observation, keep_spectrum=not observation.needs_gradient)
         if observation.needs_gradient:
             spectrum = NodeForms.of(replay(observation, picks)).spectrum()
         return spectrum, None
 
     def _search(self, observation: Observation, radius: int) -> Peaks:
+        if not self._is_stock():
+            return super()._search(observation, radius)
         differentiated = observation.needs_gradient
-        picks, indices, spectrum = choose(
+        picks, indices, spectrum = greedy_peaks(
             observation, keep_spectrum=radius > 0 and not differentiated
         )
         if radius == 0:
@@ -90,9 +76,12 @@ class GCB(Estimator):
         return Peaks(indices, values.reshape(points.shape))
 
 
-def choose(observation: Observation, keep_spectrum: bool = False) -> tuple[Tensor, Tensor, Tensor]:
+def greedy_peaks(
+    observation: Observation, keep_spectrum: bool = False
+) -> tuple[Tensor, Tensor, Tensor]:
     """With no gradient: the picks that make up Q, the last spectrum's peaks, and that spectrum."""
     if observation.use_kernels:
-        return kernels.api.choose(observation, keep_spectrum)
-    picks, spectrum = greedy_search(observation)
+        return kernels.api.greedy_peaks(observation, keep_spectrum)
+    with torch.no_grad():
+        _, picks, spectrum = last_stage(observation)
     return picks, peaks_of(spectrum, observation, 0).indices, spectrum

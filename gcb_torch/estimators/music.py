@@ -16,7 +16,7 @@ class MUSIC(SpectralEstimator):
     snapshots, and sources that are not coherent (or `SpatialSmoothing` in front). In wideband input
     each bin's pseudo-spectrum is scaled to a maximum of 1 before the bins are combined.
 
-    The arguments are those of `GCB`, without `weighting`.
+    The arguments are those of `GCB`.
     """
 
     spectrum_is_power = False

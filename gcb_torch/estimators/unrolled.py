@@ -2,7 +2,7 @@
 
 import inspect
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
@@ -13,10 +13,10 @@ from ..estimate import Estimate
 from ..geometry.arrays import SensorArray
 from ..geometry.grids import Grid
 from ..refinement.base import Refinement
-from ..search.greedy import Interference, NodeForms
+from ..search.greedy import StageParameters, greedy_stages, last_stage
+from ..search.interference import Interference
 from ..search.observation import Observation, observe
-from ..search.selection import select
-from ..search.sources import peaks_of, sources_towards, to_estimate
+from ..search.sources import Sources, peaks_of, to_estimate
 from .base.estimator import Estimator
 
 
@@ -71,7 +71,9 @@ class UnrolledGCB(Estimator):
         temperature: float = 0.0,
         backend: str = "auto",
     ) -> None:
-        super().__init__(array, num_sources, grid=grid, refine=refine, backend=backend)
+        super().__init__(
+            array, num_sources, grid=grid, refine=refine, weighting=weighting, backend=backend
+        )
         steps = self.num_sources - 1
         if front is not None and not isinstance(front, nn.Module):
             raise TypeError(f"front must be a module such as CovarianceNetwork(N), got {front!r}")
@@ -84,7 +86,7 @@ class UnrolledGCB(Estimator):
             )
         if not 0 <= temperature < math.inf:
             raise ValueError(f"temperature must be finite and not negative, got {temperature}")
-        self.weighting, self.front = weighting, front
+        self.front = front
         self.between = None if between is None else nn.ModuleList(between)
         self.loading = positive_number(loading, "loading")
         self.power_scale = positive_number(power_scale, "power_scale")
@@ -99,7 +101,10 @@ class UnrolledGCB(Estimator):
         """The `(..., K, *grid.shape)` spectra of all stages, of which the last is `spectrum`."""
 
         def work(observation: Observation) -> Tensor:
-            return torch.stack([self._on_grid(*stage) for stage in self._stages(observation)], 1)
+            stages = greedy_stages(*self._first_stage(observation))
+            return torch.stack(
+                [self._on_grid(each.observation, each.spectrum) for each in stages], 1
+            )
 
         return self._map(work, covariance, num_sources)
 
@@ -109,10 +114,9 @@ class UnrolledGCB(Estimator):
         """What the last stage and the refinement see: the input's shape, with mean diagonal 1."""
 
         def work(observation: Observation) -> Tensor:
+            observation, parameters = self._first_stage(observation)
             if self.between:
-                *_, (observation, _) = self._stages(observation)
-            else:
-                observation = self._through(self.front, self._start(observation))
+                observation = last_stage(observation, parameters).observation
             return self._unbinned(observation.covariance)
 
         return self._map(work, covariance, num_sources)
@@ -120,50 +124,40 @@ class UnrolledGCB(Estimator):
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, temperature={self.temperature:g}"
 
-    def _spectrum(self, observation: Observation) -> Tensor:
-        *_, last = self._stages(observation)
-        return self._on_grid(*last)
+    def scan(self, observation: Observation) -> tuple[Tensor, None]:
+        seen, _, spectrum = last_stage(*self._first_stage(observation))
+        if seen is observation:
+            return spectrum, None
+        # A network may change the covariance's scale, and the spectrum follows it.
+        before = observation.scale.sum(-1)
+        return spectrum * (seen.scale.sum(-1) / torch.where(before > 0, before, 1)).unsqueeze(
+            -1
+        ), None
 
     def _estimate(self, observation: Observation) -> Estimate:
-        *_, (seen, spectrum) = self._stages(observation)
+        seen, _, spectrum = last_stage(*self._first_stage(observation))
+        status = None
+        if self._overrides_scan():
+            spectrum, status = self.scan(observation)
         peaks = peaks_of(spectrum, seen, self.refine.radius if self.refine else 0)
-        estimate = self._finish(seen, peaks)
+        estimate = self._finish(seen, replace(peaks, status=status))
         if seen is observation:
             return estimate
         directions = torch.atleast_3d(estimate.angles.nan_to_num())
-        sources = sources_towards(observation, directions, estimate.found)
+        sources = Sources.towards(observation, directions, estimate.found)
         return to_estimate(observation, sources, estimate.status)
 
-    def _stages(self, observation: Observation) -> Iterator[tuple[Observation, Tensor]]:
-        """Each stage's observation and `(B, M)` spectrum."""
-        observation = self._through(self.front, self._start(observation))
-        interference = self._start(observation)
-        forms = NodeForms.initial(interference)
-        temperature = self.temperature if self.training else 0.0
-        picks = observation.counts.new_empty(len(observation.counts), 0)
-        added: list[tuple[Tensor, Tensor]] = []
-        for stage in range(self.num_sources - 1):
-            spectrum = forms.spectrum()
-            yield observation, spectrum
-            height_weight = self.height_weight[stage].to(spectrum)
-            peaks, shares = select(spectrum, observation, picks, height_weight, temperature)
-            picks = torch.cat([picks, peaks.gather(1, shares.argmax(1, keepdim=True))], dim=1)
-            wanted = stage + 1 < observation.counts.unsqueeze(-1)
-            scales = shares * wanted * self.log_power_scale[stage].to(spectrum).exp()
-            for peak, scale in zip(peaks.split(1, dim=1), scales.unbind(1), strict=True):
-                added.append((observation.steering_at(peak), scale))
-                interference = interference.add(*added[-1])
-                forms = forms.after(interference.updates[-1])
-            if self.between:
-                observation = self._through(self.between[stage], interference)
-                interference = self._start(observation)
-                for source in added:
-                    interference = interference.add(*source)
-                forms = NodeForms.of(interference)
-        yield observation, forms.spectrum()
-
-    def _start(self, observation: Observation) -> Interference:
-        return Interference(observation, self.log_loading.to(observation.scale).exp())
+    def _first_stage(self, observation: Observation) -> tuple[Observation, StageParameters]:
+        """The observation after any `front` network, and the parameters of all the stages."""
+        like, networks = observation.scale, self.between
+        parameters = StageParameters(
+            self.log_loading.to(like).exp(),
+            self.log_power_scale.to(like).exp(),
+            self.height_weight.to(like),
+            self.temperature if self.training else 0.0,
+            (lambda stage, found: self._through(networks[stage], found)) if networks else None,
+        )
+        return self._through(self.front, Interference(observation, parameters.loading)), parameters
 
     def _through(self, network: nn.Module | None, interference: Interference) -> Observation:
         """The observation after a network, screened again, since the network may return NaN."""

@@ -31,7 +31,7 @@ def grid_points(covariance: Tensor, tables: Tables, num_sources: int) -> Tensor:
     return torch.from_numpy(_search(covariance, layout_of(tables), num_sources).points[:, 1])
 
 
-def choose(observation: Observation, keep_spectra: bool) -> tuple[Tensor, Tensor, Tensor]:
+def greedy_peaks(observation: Observation, keep_spectra: bool) -> tuple[Tensor, Tensor, Tensor]:
     """The `(B, K − 1)` picks, the `(B, K)` peaks, and the `(B, M)` spectra if they are wanted."""
     results = _search(
         observation.covariance,

@@ -40,7 +40,7 @@ def refine(observation: Observation, indices: Tensor) -> tuple[Optima, Sources]:
         to_numpy(indices),
         to_numpy(observation.counts),
         np.ones(sensors) if observation.taper is None else to_numpy(observation.taper),
-        tuple(map(float, limits(observation.tables.grid))),
+        tuple(map(float, limits(observation.grid))),
         resolution(observation),
         to_numpy(observation.tables.seeds),
         layout,

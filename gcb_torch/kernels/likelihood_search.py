@@ -32,7 +32,7 @@ TRIAL, FINAL = np.int64(TRIAL_STEPS), np.int64(FINAL_STEPS)
 
 
 class Scanner(NamedTuple):
-    """Scratch arrays for a scan of the grid, as `forms.py` describes it, and for starts from the seeds."""
+    """Scratch arrays for a scan of the grid (see `forms.py`), and for starts from the seeds."""
 
     initial: ndarray
     forms: ndarray
@@ -186,7 +186,7 @@ def _same_peak(
 
 @subroutine
 def _is_better(work: Workspace, directions: ndarray, gain: float, margin: float) -> bool:
-    """Whether a gain in fit exceeds `margin` deviations of the noise that these directions leave."""
+    """Whether a gain in fit exceeds `margin` deviations of the noise left at these directions."""
     if not gain > work.resolution:
         return False
     count, sensors = len(directions), len(work.positions)

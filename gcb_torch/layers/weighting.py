@@ -11,7 +11,7 @@ DECIBELS_PER_NEPER = 20 / math.log(10)
 
 
 class DiagonalWeighting(nn.Module):
-    """Each sensor's gain, phase and noise level. Pass it to `GCB` as `weighting`.
+    """Each sensor's gain, phase and noise level. Pass it to any estimator as `weighting`.
 
     Sensor n is taken to give g exp(jφ) times its nominal answer, in noise of amplitude σ. The layer
     multiplies it by exp(−jφ) / σ, which makes the noise white, and tapers the steering vectors by

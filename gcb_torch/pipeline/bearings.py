@@ -50,7 +50,7 @@ class Bearings:
         }
 
     def as_dict(self) -> dict[str, Any]:
-        """What `gcb-torch estimate --json` prints: plain numbers, and None for what is unknown."""
+        """What the command prints as JSON: plain numbers, and None for what is unknown."""
         sources = [
             {
                 key: None if values is None else _plain(values[index])

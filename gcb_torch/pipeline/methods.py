@@ -1,24 +1,19 @@
 """The estimator, the refinement and the grid that the options ask for."""
 
 import copy
+import re
 from collections.abc import Callable
-from typing import Any
 
 import torch
 
+from .._utils.building import argument_names, construct, exported_classes
 from .._utils.messages import log, option
 from ..audio.gcb import AudioGCB
 from ..audio.grids import audio_grid
-from ..estimators.bartlett import Bartlett
 from ..estimators.base.estimator import Estimator
-from ..estimators.capon import Capon
+from ..estimators.base.gridless import GridlessEstimator
 from ..estimators.gcb import GCB
-from ..estimators.iterative.cgdp import CGDP
-from ..estimators.iterative.iaa import IAA
-from ..estimators.iterative.sbl import SBL
-from ..estimators.iterative.spice import SPICE
-from ..estimators.music import MUSIC
-from ..estimators.root_music import RootMUSIC
+from ..estimators.unrolled import UnrolledGCB
 from ..geometry.arrays import SensorArray
 from ..geometry.grids import AzimuthGrid, Grid, SphereGrid, default_grid
 from ..refinement.base import Refinement
@@ -27,16 +22,17 @@ from ..refinement.parabolic import ParabolicRefinement
 from ..saving import load
 from .options import Options, choose
 
+
+def _method_name(kind: type) -> str:
+    return re.sub(r"(?<=[a-z])(?=[A-Z])", "-", kind.__name__).lower()
+
+
+# Every exported method can be chosen by name. `gcb` stands for `AudioGCB` on sound, and an
+# `UnrolledGCB` is worth having only once trained, as a model.
 METHODS: dict[str, type[Estimator]] = {
-    "gcb": GCB,
-    "bartlett": Bartlett,
-    "capon": Capon,
-    "music": MUSIC,
-    "root-music": RootMUSIC,
-    "iaa": IAA,
-    "spice": SPICE,
-    "sbl": SBL,
-    "cgdp": CGDP,
+    _method_name(kind): kind
+    for kind in exported_classes(Estimator).values()
+    if kind not in (Estimator, GridlessEstimator, AudioGCB, UnrolledGCB)
 }
 REFINEMENTS: dict[str, Callable[[], Refinement | None]] = {
     "none": lambda: None,
@@ -56,25 +52,32 @@ def build_estimator(
     backend: str,
 ) -> Estimator:
     """The classical estimator that `method` and `refine` name."""
-    method = choose("method", options.method or "gcb", METHODS)
-    if method is RootMUSIC:
-        if options.refine not in (None, "none") or options.sector or options.step:
-            raise ValueError(
-                f"root-music has no grid, and so no {option('refine')}, {option('sector')} or "
-                f"{option('step')}"
-            )
-        return RootMUSIC(array, num_sources, backend=backend)
-    refine = _refinement(options.refine or "likelihood")
-    if method is GCB and array.num_bins:
-        return AudioGCB(array, num_sources, grid=grid, refine=refine)
-    extra: dict[str, Any] = {"backend": backend}
-    if method is Capon:
-        extra["loading"] = "auto"
-    elif method is CGDP:
-        if num_snapshots is None:
-            raise ValueError(f"cgdp needs the number of snapshots: pass {option('num_snapshots')}")
-        extra["num_snapshots"] = num_snapshots
-    return method(array, num_sources, grid=grid, refine=refine, **extra)
+    method = method_of(options)
+    taken, name = argument_names(method), _method_name(method)
+    if "grid" not in taken and (
+        options.refine not in (None, "none") or options.sector or options.step
+    ):
+        raise ValueError(
+            f"{name} has no grid, and so no {option('refine')}, {option('sector')} or "
+            f"{option('step')}"
+        )
+    if "num_snapshots" in taken and num_snapshots is None:
+        raise ValueError(f"{name} needs the number of snapshots: pass {option('num_snapshots')}")
+    defaults = {
+        "array": array,
+        "num_sources": num_sources,
+        "grid": grid,
+        "refine": _refinement(options.refine or "likelihood"),
+        "backend": backend,
+        "num_snapshots": num_snapshots,
+        "loading": "auto",
+    }
+    return construct(AudioGCB if method is GCB and array.num_bins else method, {}, defaults)
+
+
+def method_of(options: Options) -> type[Estimator]:
+    """The class that `method` names."""
+    return choose("method", options.method or "gcb", METHODS)
 
 
 def _refinement(wanted: str | Refinement) -> Refinement | None:

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._utils.building import argument_names
 from .._utils.messages import log, option
 from .._utils.tensors import whole_number, working_device
 from ..audio.gcb import AudioGCB
@@ -15,10 +16,11 @@ from ..bounds import standard_errors
 from ..counting import DEFAULT_MOST, count_sources
 from ..estimate import Status
 from ..estimators.base.estimator import Estimator
+from ..estimators.gcb import GCB
 from ..geometry.arrays import SensorArray
 from .bearings import Bearings
 from .front_ends import Statistics, covariance_of, move
-from .methods import build_estimator, build_grid
+from .methods import build_estimator, build_grid, method_of
 from .options import Options
 
 _MOST_TALKERS = 4
@@ -76,10 +78,11 @@ class Solver:
         # Counts differ between batches, and an estimator's work grows with its largest one.
         self._estimator = functools.lru_cache(maxsize=3)(self._build)
         self._reached_limit = False
-        other = (options.method or "gcb").lower()
-        if options.refine is None and not other.startswith(("gcb", "root")):
+        method = method_of(options)
+        if options.refine is None and method is not GCB and "refine" in argument_names(method):
             log.info(
-                f"refining {other}'s peaks by likelihood; {option('refine', 'none')} gives its own"
+                f"refining {method.__name__}'s peaks by likelihood; {option('refine', 'none')} "
+                "gives its own"
             )
         # PyTorch has finished one block long before a kernel is loaded, let alone compiled.
         self._backend = "torch" if num_blocks == 1 and num_sources is not None else "auto"

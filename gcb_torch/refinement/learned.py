@@ -5,13 +5,13 @@ from torch import Tensor
 
 from .._utils.perceptron import Perceptron
 from .._utils.tensors import squared_magnitude, whole_number
-from ..geometry.angles import unit_vectors, wrap_directions
+from ..geometry.angles import unit_vectors
 from ..search.bins import combine_bins
 from ..search.likelihood.newton import confined
 from ..search.observation import Observation
 from ..search.parabola import parabolic_offsets
 from ..search.peaks import patch_indices
-from ..search.sources import Peaks, Sources, inverse_gram, sources_towards
+from ..search.sources import Peaks, Sources, inverse_gram
 from .base import Refinement
 
 # Relative to the peak. It keeps a deep null from swamping the other features.
@@ -61,8 +61,7 @@ class LearnedRefinement(Refinement):
         moves = torch.stack([nulled, nulled - parabolic, torch.ones_like(nulled)], dim=-1)
         offsets = radius * ((self.perceptron(features) * moves).sum(-1) / radius).tanh()
         moved = confined(directions + offsets * tables.grid.step, tables.grid)
-        moved = wrap_directions(moved)
-        return sources_towards(observation, moved, peaks.indices >= 0)
+        return Sources.towards(observation, moved, peaks.indices >= 0)
 
     def extra_repr(self) -> str:
         return f"radius={self.radius}, width={self.width}, depth={self.depth}"

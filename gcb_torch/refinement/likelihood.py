@@ -6,7 +6,7 @@ from .. import kernels
 from ..search.likelihood.newton import with_implicit_gradient
 from ..search.likelihood.optima import find_optima, interpolate, stochastic_loading
 from ..search.observation import Observation
-from ..search.sources import Peaks, Sources, sources_towards
+from ..search.sources import Peaks, Sources
 from .base import Refinement
 
 
@@ -45,4 +45,4 @@ class LikelihoodRefinement(Refinement):
             second = with_implicit_gradient(
                 observation, second, found, stochastic_loading(observation, first, found)
             )
-        return sources_towards(observation, interpolate(first, second, blend), found)
+        return Sources.towards(observation, interpolate(first, second, blend), found)

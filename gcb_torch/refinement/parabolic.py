@@ -2,10 +2,9 @@
 
 import torch
 
-from ..geometry.angles import wrap_azimuth
 from ..search.observation import Observation
 from ..search.parabola import parabolic_offsets
-from ..search.sources import Peaks, Sources, sources_towards
+from ..search.sources import Peaks, Sources
 from .base import Refinement
 
 
@@ -23,5 +22,5 @@ class ParabolicRefinement(Refinement):
         tables = observation.tables
         offsets = parabolic_offsets(peaks.patches) * tables.grid.step
         moved = tables.directions[peaks.indices] + offsets
-        moved = torch.cat([wrap_azimuth(moved[..., :1]), moved[..., 1:].clamp(-90, 90)], dim=-1)
-        return sources_towards(observation, moved, peaks.indices >= 0)
+        moved = torch.cat([moved[..., :1], moved[..., 1:].clamp(-90, 90)], dim=-1)
+        return Sources.towards(observation, moved, peaks.indices >= 0)

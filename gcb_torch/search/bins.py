@@ -43,3 +43,9 @@ def relative_frequency(observation: Observation) -> Tensor:
     """`(F,)` the bins' frequencies over the highest."""
     sizes = observation.tables.phase_positions.detach().flatten(1).norm(dim=1)
     return (sizes / sizes.max()).to(observation.scale.dtype)
+
+
+def conventional_spectrum(observation: Observation) -> Tensor:
+    """The `(B, M)` spectrum aᴴ R a / N² of the conventional, or Bartlett, beamformer."""
+    scaled = observation.covariance * observation.covariance.shape[-1] ** -2
+    return combine_bins(observation.quadratic_form(scaled).clamp_min_(0), observation)

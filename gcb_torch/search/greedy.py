@@ -1,17 +1,13 @@
-"""The greedy Capon step in PyTorch: for any device, and wherever gradients flow.
+"""The greedy loop in PyTorch, which both `GCB` and `UnrolledGCB` run."""
 
-With Q the interference-plus-noise covariance, the spectrum is aᴴ Q⁻¹ R Q⁻¹ a / (aᴴ Q⁻¹ a)². Adding
-a source to Q changes Q⁻¹, and so both quadratic forms, by rank-one terms.
-"""
-
-import functools
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from .._utils.tensors import on_host
-from .bins import combine_bins
+from .interference import Interference, NodeForms
 from .observation import Observation
 from .peaks import highest_peaks
 
@@ -21,162 +17,119 @@ TIE_ROUNDINGS = 16
 
 
 @dataclass(frozen=True)
-class Update:
-    """One source added to Q, which takes s u uᴴ from Q⁻¹ and s (u vᴴ + v uᴴ) from Q⁻¹ R Q⁻¹.
+class StageParameters:
+    """What unrolling can change. The defaults are the paper's method.
 
     Attributes:
-        weights: `(B, F, N)` u = Q⁻¹ a.
-        cross: `(B, F, N)` v = Q⁻¹ R u − s (uᴴ R u) u / 2.
-        step: `(B, F, 1)` s = γ / (1 + γ aᴴ u), for a source of power γ.
+        loading: the first Q, as a multiple of the identity.
+        power_scales: `(K − 1,)` factors on the power that each stage adds to Q.
+        height_weights: `(K − 1,)` each stage's w in `pick_next`.
+        temperature: T in `pick_next`.
+        between: from a stage's number and its Q to the observation for the next stage.
     """
 
-    weights: Tensor
-    cross: Tensor
-    step: Tensor
-
-
-@dataclass(frozen=True)
-class Interference:
-    """Q, as the updates that have been made to `loading` times the identity."""
-
-    observation: Observation
     loading: Tensor | float = 1.0
-    updates: tuple[Update, ...] = ()
-
-    def solve(self, vectors: Tensor) -> Tensor:
-        """Q⁻¹ a for `(B, F, P, N)` vectors a."""
-        result = vectors * (1 / self.loading)
-        if not self.updates:
-            return result
-        weights = torch.stack([update.weights for update in self.updates], dim=-2)
-        steps = torch.stack([update.step for update in self.updates], dim=-1)
-        return result - ((vectors @ weights.mH) * steps) @ weights
-
-    def spectrum_at(self, steering: Tensor) -> Tensor:
-        """The `(B, P)` spectrum at `(B, F, P, N)` steering vectors."""
-        _, _, output, gain = self._beamform(steering)
-        return combine_bins(output / gain.square(), self.observation)
-
-    def add(self, steering: Tensor, power_scale: Tensor) -> "Interference":
-        """Q with one more source, at the `(B, F, 1, N)` steering vectors.
-
-        Its power is the paper's estimate times the `(B,)` scale, where 0 leaves Q as it is.
-        """
-        weights, cross, output, gain = self._beamform(steering)
-        power = ((output / gain - 1) / gain).clamp_min(0) * power_scale[:, None, None]
-        if not self.updates:
-            power = power * (steering.shape[-1] / (steering.shape[-1] - 1))
-        return self._updated(weights, cross, output, power / (1 + power * gain))
-
-    def null(self, steering: Tensor, where: Tensor) -> "Interference":
-        """Q with an infinitely strong source added where the `(B,)` mask is set.
-
-        With such sources alone, Q⁻¹ is the projector P⊥ off their steering vectors.
-        """
-        weights, cross, output, gain = self._beamform(steering)
-        return self._updated(weights, cross, output, where[:, None, None] / gain)
-
-    def _beamform(self, steering: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """u = Q⁻¹ a, R u, uᴴ R u and aᴴ u."""
-        weights = self.solve(steering)
-        cross = weights @ self.observation.covariance.mT
-        gain = torch.linalg.vecdot(steering, weights).real
-        gain = gain.clamp_min(torch.finfo(gain.dtype).eps ** 2)
-        return weights, cross, torch.linalg.vecdot(weights, cross).real, gain
-
-    def _updated(
-        self, weights: Tensor, cross: Tensor, output: Tensor, step: Tensor
-    ) -> "Interference":
-        cross = self.solve(cross) - (step * output / 2).unsqueeze(-1) * weights
-        update = Update(weights.squeeze(-2), cross.squeeze(-2), step)
-        return replace(self, updates=(*self.updates, update))
+    power_scales: Tensor | None = None
+    height_weights: Tensor | None = None
+    temperature: float = 0.0
+    between: Callable[[int, Interference], Observation] | None = None
 
 
-@dataclass(frozen=True)
-class NodeForms:
-    """The spectrum's two quadratic forms at the evaluator's nodes.
+class Stage(NamedTuple):
+    """One of the K stages.
 
     Attributes:
-        output: `(B, F, Q)` aᴴ Q⁻¹ R Q⁻¹ a.
-        gain: aᴴ Q⁻¹ a; `(1, F, Q)` at first, when all items share it.
+        observation: what the stage works on.
+        picks: `(B, J)` the grid points in Q so far, with −1 where an item needed no more.
+        spectrum: `(B, M)`. The highest peaks of the last stage's are the answer.
     """
 
     observation: Observation
-    output: Tensor
-    gain: Tensor
-
-    @staticmethod
-    def initial(interference: Interference) -> "NodeForms":
-        """The forms before any source is added."""
-        observation, loading = interference.observation, interference.loading
-        evaluator = observation.tables.evaluator
-        output = evaluator.form_at_nodes(observation.tapered_matrices(observation.covariance))
-        gain = evaluator.norms_at_nodes(observation.taper).expand(output.shape[1], -1)
-        return NodeForms(observation, output / loading**2, gain.unsqueeze(0) / loading)
-
-    @staticmethod
-    def of(interference: Interference) -> "NodeForms":
-        """The forms after all of Q's updates."""
-        return functools.reduce(
-            NodeForms.after, interference.updates, NodeForms.initial(interference)
-        )
-
-    def after(self, update: Update) -> "NodeForms":
-        """The forms once a source is added."""
-        evaluator, tapered = self.observation.tables.evaluator, self.observation.tapered
-        square, mixed = evaluator.rank_one_forms(tapered(update.weights), tapered(update.cross))
-        output = torch.addcmul(self.output, update.step, mixed, value=-2)
-        gain = torch.addcmul(self.gain, update.step, square, value=-1)
-        return NodeForms(self.observation, output, gain)
-
-    def spectrum(self) -> Tensor:
-        """The `(B, M)` spectrum on the grid."""
-        evaluator = self.observation.tables.evaluator
-        output, gain = evaluator.expand(self.output), evaluator.expand(self.gain)
-        # The floor is for a steering vector of zeros, which a measured manifold may hold.
-        floor = torch.finfo(gain.dtype).tiny
-        if output is self.output or torch.is_grad_enabled() or not on_host(gain):
-            spectra = output / gain.square().clamp_min(floor)
-        else:  # In place, since allocating a result takes longer than computing it.
-            spectra = output.div_(torch.addcmul(gain.new_tensor(floor), gain, gain, out=gain))
-        return combine_bins(spectra, self.observation)
+    picks: Tensor
+    spectrum: Tensor
 
 
-def coherence(observation: Observation, peaks: Tensor, picks: Tensor) -> Tensor:
-    """`(B, P)` largest |aᴴ b| of each of the peaks, highest first, with the `(B, J)` picks."""
-    products = observation.steering_at(peaks) @ observation.steering_at(picks).mH
-    similarity, sensors = products.abs().mean(1).amax(-1), observation.covariance.shape[-1]
-    ranks = torch.arange(peaks.shape[1], dtype=similarity.dtype, device=peaks.device)
-    return similarity + ranks * (TIE_ROUNDINGS * torch.finfo(ranks.dtype).eps * sensors)
+PAPER = StageParameters()
 
 
-def pick_next(spectrum: Tensor, observation: Observation, picks: Tensor) -> Tensor:
-    """`(B, 1)` the next source: of the J + 1 highest peaks, the least like the `(B, J)` picks."""
-    peaks = highest_peaks(spectrum, observation.tables.topology, picks.shape[1] + 1)
-    if picks.shape[1] == 0:
-        return peaks
-    similarity = coherence(observation, peaks, picks)
-    return peaks.gather(1, torch.where(peaks >= 0, similarity, torch.inf).argmin(1, keepdim=True))
-
-
-@torch.no_grad()
-def greedy_search(observation: Observation) -> tuple[Tensor, Tensor]:
-    """Run GCB.
-
-    Returns:
-        The `(B, K − 1)` grid points that were added to Q, with −1 where an item needed no more,
-        and the last `(B, M)` spectrum, whose highest peaks are the answer.
-    """
-    interference = Interference(observation)
+def greedy_stages(observation: Observation, parameters: StageParameters = PAPER) -> Iterator[Stage]:
+    """Run GCB, and give each of its stages."""
+    scales, weights = parameters.power_scales, parameters.height_weights
+    interference = Interference(observation, parameters.loading)
     forms = NodeForms.initial(interference)
     picks = observation.counts.new_empty(observation.counts.shape[0], 0)
-    for stage in range(1, observation.num_sources):
-        pick = pick_next(forms.spectrum(), observation, picks)
-        pick = torch.where(stage < observation.counts.unsqueeze(-1), pick, -1)
-        interference = interference.add(observation.steering_at(pick), pick[:, 0] >= 0)
-        forms = forms.after(interference.updates[-1])
-        picks = torch.cat([picks, pick], dim=1)
-    return picks, forms.spectrum()
+    added: list[tuple[Tensor, Tensor]] = []
+    for number in range(observation.num_sources - 1):
+        stage = Stage(observation, picks, forms.spectrum())
+        yield stage
+        weight = None if weights is None else weights[number]
+        peaks, shares = pick_next(stage, weight, parameters.temperature)
+        peaks = torch.where(number + 1 < observation.counts.unsqueeze(-1), peaks, -1)
+        best = peaks if shares is None else peaks.gather(1, shares.argmax(1, keepdim=True))
+        picks = torch.cat([picks, best], dim=1)
+        shares = peaks >= 0 if shares is None else shares * (peaks >= 0)
+        shares = shares if scales is None else shares * scales[number]
+        for peak, share in zip(peaks.split(1, dim=1), shares.unbind(1), strict=True):
+            added.append((observation.steering_at(peak), share))
+            interference = interference.add(*added[-1])
+            forms = forms.after(interference.updates[-1])
+        if parameters.between is not None:
+            # The covariance changes, so the powers of the sources in Q are estimated again.
+            observation = parameters.between(number, interference)
+            interference = Interference(observation, parameters.loading)
+            for source in added:
+                interference = interference.add(*source)
+            forms = NodeForms.of(interference)
+    yield Stage(observation, picks, forms.spectrum())
+
+
+def last_stage(observation: Observation, parameters: StageParameters = PAPER) -> Stage:
+    """Run GCB, and keep only its last stage."""
+    for stage in greedy_stages(observation, parameters):
+        last = stage
+    return last
+
+
+def pick_next(
+    stage: Stage, height_weight: Tensor | None, temperature: float
+) -> tuple[Tensor, Tensor | None]:
+    """Where the next source goes.
+
+    After J picks, each of the J + 1 highest peaks scores w ln P − c, where P is its height and c
+    is its largest coherence with a pick. With no w, the best score is the paper's choice.
+
+    At a temperature T above 0, the peaks share the source by a softmax of score / T. The cut after
+    J + 1 peaks is then soft too, so one more peak competes: each is weighted by a sigmoid of
+    ln(P / cut) / T². The square makes the cut harden first, so that T → 0 gives the hard choice.
+
+    Returns:
+        `(B, C)` grid points, with −1 for none, and their shares. A hard choice has C = 1, and None
+        for the shares.
+    """
+    observation, picks, spectrum = stage
+    allowed = picks.shape[1] + 1
+    count = min(allowed + (temperature > 0), spectrum.shape[-1])
+    peaks = highest_peaks(spectrum, observation.tables.topology, count)
+    if count == 1:
+        return peaks, None
+    found, rounding = peaks >= 0, torch.finfo(spectrum.dtype)
+    scores = torch.arange(count, dtype=spectrum.dtype, device=peaks.device)
+    scores = scores * (-TIE_ROUNDINGS * rounding.eps)
+    if picks.shape[1]:
+        products = observation.steering_at(peaks) @ observation.steering_at(picks).mH
+        scores = scores - products.abs().mean(1).amax(-1) / observation.covariance.shape[-1]
+    if height_weight is not None or temperature > 0:
+        heights = (spectrum.gather(1, peaks.clamp_min(0)) * found).clamp_min(rounding.eps).log()
+        scores = scores if height_weight is None else scores + height_weight * heights
+    if temperature == 0:
+        best = torch.where(found, scores.detach(), -torch.inf).argmax(1, keepdim=True)
+        return peaks.gather(1, best), None
+
+    scores = scores / temperature
+    if count > allowed:
+        cut = heights[:, -2:].mean(1, keepdim=True)
+        scores = scores + nn.functional.logsigmoid((heights - cut) / temperature**2)
+    return peaks, torch.where(found, scores, rounding.min).softmax(1)
 
 
 def replay(observation: Observation, picks: Tensor) -> Interference:

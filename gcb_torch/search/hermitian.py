@@ -68,18 +68,36 @@ def noise_projector(covariance: Tensor, counts: Tensor, rounding: float) -> Tens
     arbitrary. So there is always a gap between the two subspaces, and the projector's derivative,
     unlike an eigenvector's, is finite. Only that first derivative is exact.
     """
-    size = covariance.shape[-1]
-    tie = eigenvalue_tie(covariance, rounding)
+    return _split(covariance, counts, rounding)[0]
+
+
+def signal_basis(
+    covariance: Tensor, counts: Tensor, most: int, rounding: float
+) -> tuple[Tensor, Tensor]:
+    """An orthonormal `(..., N, most)` basis of what `noise_projector` leaves, padded with zeros.
+
+    Also gives the `(..., most)` mask of its columns. Its gradient follows the subspace, and not the
+    eigenvectors within it, so it is finite when sources have equal eigenvalues.
+    """
+    projector, vectors, noise = _split(covariance, counts, rounding)
+    present = ~noise.flip(-1)[..., :most]
+    basis = vectors.flip(-1)[..., :most] * present.unsqueeze(-2)
+    return basis - projector @ basis, present
+
+
+def _split(covariance: Tensor, counts: Tensor, rounding: float) -> tuple[Tensor, Tensor, Tensor]:
+    """The noise projector, the eigenvectors by rising eigenvalue, and the mask of the noise's."""
+    size, tie = covariance.shape[-1], eigenvalue_tie(covariance, rounding)
     covariance = hermitian_part(covariance)
     values, vectors = torch.linalg.eigh(covariance.detach())
     noise = values <= values.gather(-1, (size - 1 - counts).unsqueeze(-1)) + tie
     projector = (vectors * noise.unsqueeze(-2)) @ vectors.mH
-    if not needs_gradient(covariance):
-        return projector
-    across = noise.unsqueeze(-1) != noise.unsqueeze(-2)
-    gaps = (values.unsqueeze(-1) - values.unsqueeze(-2)).abs().clamp_min(rounding)
-    change = vectors.mH @ (covariance - covariance.detach()) @ vectors
-    return projector - vectors @ (change * (across / gaps)) @ vectors.mH
+    if needs_gradient(covariance):
+        across = noise.unsqueeze(-1) != noise.unsqueeze(-2)
+        gaps = (values.unsqueeze(-1) - values.unsqueeze(-2)).abs().clamp_min(rounding)
+        change = vectors.mH @ (covariance - covariance.detach()) @ vectors
+        projector = projector - vectors @ (change * (across / gaps)) @ vectors.mH
+    return projector, vectors, noise
 
 
 def noise_level(covariance: Tensor, counts: Tensor) -> Tensor:

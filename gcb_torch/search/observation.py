@@ -10,6 +10,7 @@ from .._utils.tensors import needs_gradient, whole_number, widest_real
 from ..covariance import divide, mean_diagonal, screen
 from ..estimate import Status
 from ..geometry.arrays import steer
+from ..geometry.grids import Grid
 from .tables import SearchSpace, Tables
 
 # Maps `(..., N, N)` covariances to ones with white noise, and gives the `(N,)` real taper, of mean
@@ -22,30 +23,40 @@ CPU_CHUNK, DEVICE_CHUNK = 2**21, 2**28
 
 @dataclass(frozen=True)
 class Observation:
-    """Screened and scaled covariances, with one batch axis B and one bin axis F (1 if narrowband).
+    """A batch of covariances, as the hooks of an `Estimator` or a `Refinement` get it.
+
+    There is always one batch axis B, and one axis F of frequency bins, which is 1 long for a
+    narrowband array. The covariances have been checked, weighted and scaled, so a hook needs no
+    guard against bad input. The methods allow for any weighting. M is the grid's size, and D is
+    the number of its axes.
 
     Attributes:
-        covariance: `(B, F, N, N)`, each with a mean diagonal of 1. Where a bin is empty or an item
-            is bad, it is the identity.
-        unscaled: the same before scaling, for work that needs every digit of the input.
-        scale: `(B, F)` the mean diagonal of `unscaled`; 0 where the identity stands in.
-        status: `(B,)` from `Status`.
+        covariance: `(B, F, N, N)`, each with a mean diagonal of 1. The identity stands in for an
+            empty bin or a bad item.
         counts: `(B,)` the number of sources to find; 0 for a bad item.
         num_sources: K, the length of the source axis, which no count exceeds.
-        taper: `(N,)` real gains on the steering vectors, or None without a weighting.
-        tables: those of the array and the grid.
-        use_kernels: whether the CPU kernels may do the work.
+        scale: `(B, F)` what each covariance was divided by; 0 where the identity stands in.
+
+    The other fields are internal, and may change.
     """
 
     covariance: Tensor
+    # The covariance before scaling, for work that needs every digit of the input.
     unscaled: Tensor
     scale: Tensor
+    # `(B,)` from `Status`.
     status: Tensor
     counts: Tensor
     num_sources: int
+    # `(N,)` real gains on the steering vectors, or None without a weighting.
     taper: Tensor | None
     tables: Tables
     use_kernels: bool = False
+
+    @property
+    def grid(self) -> Grid:
+        """The directions that are searched."""
+        return self.tables.grid
 
     @property
     def wanted(self) -> Tensor:
@@ -57,13 +68,25 @@ class Observation:
         """Whether autograd is following the covariance, the taper or the sensors' positions."""
         return needs_gradient(self.covariance, self.taper, self.tables.phase_positions)
 
+    def quadratic_form(self, matrices: Tensor) -> Tensor:
+        """`(B, F, M)` real aᴴ H a over the grid, for `(B, F, N, N)` Hermitian H. ‖a‖² is N."""
+        return self.tables.evaluator.form(self.tapered_matrices(matrices))
+
+    def model_covariance(self, powers: Tensor) -> Tensor:
+        """`(B, F, N, N)` Σ p a aᴴ, for `(B, F, M)` real powers p on the grid."""
+        return self.tapered_matrices(self.tables.evaluator.synthesize(powers))
+
+    def directions_at(self, indices: Tensor) -> Tensor:
+        """`(B, P, D)` the directions of `(B, P)` grid points, in degrees; −1 gives any one."""
+        return self.tables.directions[indices]
+
     def steering_at(self, indices: Tensor) -> Tensor:
-        """`(B, F, P, N)` tapered steering vectors at `(B, P)` grid points; −1 gives any one."""
+        """`(B, F, P, N)` steering vectors at `(B, P)` grid points; −1 gives any one."""
         rows = self.tables.evaluator.steering.index_select(1, indices.clamp_min(0).flatten())
         return self.tapered(rows.unflatten(1, indices.shape).transpose(0, 1))
 
     def steering_towards(self, directions: Tensor) -> Tensor:
-        """`(B, F, P, N)` tapered steering vectors towards `(B, P, D)` directions in degrees."""
+        """`(B, F, P, N)` steering vectors towards `(B, P, D)` directions in degrees."""
         positions = self.tables.phase_positions
         return self.tapered(steer(positions, directions.to(positions)).to(self.covariance.dtype))
 

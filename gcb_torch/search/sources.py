@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..covariance import mean_diagonal
 from ..estimate import Estimate, Status
+from ..geometry.angles import wrap_directions
 from .observation import Observation
 from .peaks import highest_peaks, patch_indices
 
@@ -19,12 +20,13 @@ COLLISION_INFLATION = 100
 
 @dataclass(frozen=True)
 class Peaks:
-    """What a search on the grid found.
+    """What a `Refinement` starts from: the highest peaks of an estimator's spectrum.
 
     Attributes:
         indices: `(B, K)` grid points, the highest peak first; −1, and last, where there is none.
-        patches: the spectrum at `patch_indices` round each peak, if a refinement asked for it.
-        status: `(B,)` what went wrong in the search, if anything can.
+        patches: `(B, K, W)` the spectrum within the refinement's `radius` of each peak, with W = 2
+            radius + 1, or `(B, K, W, W)` on a grid of two axes. None for a radius of 0.
+        status: `(B,)` the `Status` that the estimator gave, if any.
     """
 
     indices: Tensor
@@ -34,7 +36,7 @@ class Peaks:
 
 @dataclass(frozen=True)
 class Sources:
-    """Directions in no particular order, with their powers.
+    """What a `Refinement` returns: directions in any order. Make one with `Sources.towards`.
 
     Attributes:
         directions: `(B, K, D)` degrees, with azimuths in (−180, 180]; finite even where not found.
@@ -47,6 +49,13 @@ class Sources:
     found: Tensor
     powers: Tensor
     noise_power: Tensor
+
+    @classmethod
+    def towards(cls, observation: Observation, directions: Tensor, found: Tensor) -> "Sources":
+        """Sources in the `(B, K, D)` directions where `found`, with least-squares powers."""
+        directions = wrap_directions(torch.where(found.unsqueeze(-1), directions, 0))
+        steering = observation.steering_towards(directions)
+        return cls(directions, found, *fit_powers(observation.covariance, steering, found))
 
 
 def inverse_gram(steering: Tensor, found: Tensor) -> Tensor:
@@ -85,17 +94,11 @@ def fit_powers(covariance: Tensor, steering: Tensor, found: Tensor) -> tuple[Ten
     return powers.clamp_min(0) * found.unsqueeze(1), noise
 
 
-def sources_towards(observation: Observation, directions: Tensor, found: Tensor) -> Sources:
-    """Sources in the `(B, K, D)` directions, with their powers fitted."""
-    steering = observation.steering_towards(directions)
-    return Sources(directions, found, *fit_powers(observation.covariance, steering, found))
-
-
 def sources_at(observation: Observation, indices: Tensor) -> Sources:
     """Sources at the `(B, K)` grid points, with their powers fitted."""
     found = indices >= 0
     fitted = fit_powers(observation.covariance, observation.steering_at(indices), found)
-    return Sources(observation.tables.directions[indices], found, *fitted)
+    return Sources(observation.directions_at(indices), found, *fitted)
 
 
 def to_estimate(observation: Observation, sources: Sources, status: Tensor | None) -> Estimate:

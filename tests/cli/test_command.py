@@ -94,7 +94,7 @@ def test_plots_mark_the_sources(run, options):
         ("estimate line.npy --array ula:8 --sources 8", "at most 7"),
         ("estimate line.npy --array ula:8 --sources 0", "--sources"),
         ("estimate line.npy --array ula:8 --elevation", "one line"),
-        ("estimate line.npy --array ula:8 --method esprit", "one of gcb"),
+        ("estimate line.npy --array ula:8 --method oracle", "must be one of"),
         ("estimate ring.npy --array uca:8:0.6 --method root-music", "uniform linear"),
         ("estimate line.npy --array ula:8 --block 10ms", "--sample-rate"),
         ("estimate line.npy --array ula:8 --block 601", "only 600"),

@@ -1,6 +1,7 @@
 import csv
 import json
 import os
+import shutil
 import socket
 import subprocess
 import sys
@@ -12,7 +13,7 @@ import yaml
 import gcb_torch
 from gcb_torch.cli.evaluate import main
 from gcb_torch.evaluation import cramer_rao_bound
-from gcb_torch.evaluation.sweeps import runner, sweep
+from gcb_torch.evaluation.sweeps import runner, store, sweep
 
 BASE = {
     "trials": 60,
@@ -245,8 +246,35 @@ def test_a_mistake_is_one_line_that_names_its_key(changes, message):
 
 @pytest.mark.parametrize(
     ("flags", "message"),
-    [(["--device", "abacus"], "--device abacus"), (["--estimators", "ESPRIT"], "it has 'GCB'")],
+    [
+        (["--device", "abacus"], "abacus.* not available"),
+        (["--estimators", "ESPRIT"], "it has 'GCB'"),
+    ],
 )
 def test_a_wrong_flag_is_refused(flags, message):
     with pytest.raises(ValueError, match=message):
         run(*flags)
+
+
+def test_an_edit_to_a_method_of_ours_outdates_the_stored_results(no_plots, monkeypatch, tmp_path):
+    package = shutil.copytree(
+        Path(gcb_torch.__file__).parent,
+        tmp_path / "copy",
+        ignore=shutil.ignore_patterns("__pycache__"),
+    )
+    monkeypatch.setattr(store, "__file__", str(package / "evaluation/sweeps/store.py"))
+
+    def blocks_after_editing(file):
+        with (package / file).open("a") as source:
+            source.write("# An edit.\n")
+        run()
+        return len(list(Path("results/blocks").iterdir()))
+
+    first = blocks_after_editing("cli/demo.py")
+    assert blocks_after_editing("readers/raw.py") == first
+    assert blocks_after_editing("search/greedy.py") == 2 * first
+
+
+def test_a_new_method_needs_only_its_export(no_plots):
+    rows = run(estimators={"ESPRIT": "gcb_torch.ESPRIT"})
+    assert max(column(rows, "ESPRIT")) < 3 * max(column(rows, "CRB"))

@@ -16,12 +16,14 @@ ESTIMATORS = {
     "capon": partial(gt.Capon, loading="auto"),
     "music": gt.MUSIC,
     "root_music": gt.RootMUSIC,
+    "esprit": gt.ESPRIT,
     "iaa": gt.IAA,
     "spice": partial(gt.SPICE, max_iterations=8),
     "sbl": partial(gt.SBL, max_iterations=8),
     "cgdp": partial(gt.CGDP, num_snapshots=100, max_iterations=30),
 }
-WITHOUT_GRID = {"root_music"}
+CLASSES = {name: getattr(make, "func", make) for name, make in ESTIMATORS.items()}
+WITHOUT_GRID = {name for name, kind in CLASSES.items() if issubclass(kind, gt.GridlessEstimator)}
 GREEDY = [name for name in ESTIMATORS if name.startswith(("gcb", "unrolled"))]
 
 

@@ -21,12 +21,14 @@ def test_all_ten_panels_are_shipped():
     assert [f"figure{number}{side}" for number in range(1, 6) for side in "ab"] == FIGURES
 
 
-@pytest.mark.parametrize("name", [name for name in FIGURES if name != "figure2a"])
+@pytest.mark.parametrize("name", FIGURES)
 def test_the_bound_is_the_papers_at_every_point(name, tmp_path):
     _, sweep = load_sweep(name, trials=1, estimators=["GCB"])
-    column, _ = metric_column(sweep.report)
+    # Figure 2a plots a rate, which has no bound. Its trials are Figure 1a's, and so is their bound.
+    report = load_sweep("figure1a")[1].report if name == "figure2a" else sweep.report
+    column, _ = metric_column(report)
     rows = [row for row in rows_of(sweep, tmp_path) if row["estimator"] == "CRB"]
-    published = published_curves(sweep.report.paper)["crb"]
+    published = published_curves(report.paper)["crb"]
     assert {row["value"]: row[column] for row in rows} == pytest.approx(published, rel=5e-6)
 
 

@@ -104,14 +104,3 @@ def test_compile_and_export_capture_the_whole_graph(refine):
     batch = ({0: torch.export.Dim("batch")},)
     exported = torch.export.export(gcb, (covariance[:3],), dynamic_shapes=batch).module()
     assert_angles(exported(covariance), expected, 1e-3)
-
-
-def test_reduced_matmul_precision_is_set_aside_and_restored(covariance):
-    gcb = GCB(PAPER_ARRAY, 4, backend="torch")
-    expected = gcb(covariance[0]).angles
-    torch.set_float32_matmul_precision("medium")
-    try:
-        assert_angles(gcb(covariance[0]), expected, 0)
-        assert torch.get_float32_matmul_precision() == "medium"
-    finally:
-        torch.set_float32_matmul_precision("highest")

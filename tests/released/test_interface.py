@@ -7,6 +7,8 @@ from pathlib import Path
 import pytest
 from released import interface
 
+import gcb_torch as gt
+
 HERE = Path(__file__).parent
 RECORDS = sorted(HERE.glob("interface_*.json"))
 PROGRAMS = sorted(HERE.glob("programs_*/*.txt"))
@@ -69,7 +71,9 @@ def test_training_keys(released):
 
 
 @pytest.mark.parametrize("path", PROGRAMS, ids=lambda path: f"{path.parent.name}-{path.stem}")
-def test_the_programs_of_the_manual(path, tmp_path, monkeypatch, capsys):
+def test_the_programs_of_the_manual(path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    exec(compile(path.read_text(), path.name, "exec"), {"__name__": "example"})
-    assert capsys.readouterr().out or list(tmp_path.iterdir())
+    namespace = {"__name__": "example"}
+    exec(compile(path.read_text(), path.name, "exec"), namespace)
+    estimates = [value for value in namespace.values() if isinstance(value, gt.Estimate)]
+    assert all((estimate.status == 0).all() for estimate in estimates)

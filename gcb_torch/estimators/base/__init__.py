@@ -1,5 +1,6 @@
 """The base classes of the estimators."""
 
 from .estimator import Estimator
+from .gridless import GridlessEstimator
 
-__all__ = ["Estimator"]
+__all__ = ["Estimator", "GridlessEstimator"]

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils import _pytree as pytree
 
-from ..._utils.tensors import TensorLike, as_tensor, full_precision
+from ..._utils.tensors import TensorLike, as_tensor, full_precision, needs_gradient
 from ...covariance import as_covariance
 from ...estimate import Estimate
 from ...geometry.arrays import SensorArray
@@ -27,15 +27,26 @@ from ...search.tables import SearchSpace
 
 Result = TypeVar("Result")
 
+# The methods that a user may replace, in any of the estimators.
+HOOKS = ("scan", "solve", "start", "step")
+
 
 class Estimator(nn.Module):
-    """The base of all direction estimators. A new method supplies `scan`.
+    """The base of all direction estimators.
+
+    A subclass writes `scan`, which gives a spectrum. The base checks the input, works through the
+    batch, finds the peaks, refines them, and fits the powers. For a method that needs no grid,
+    subclass `GridlessEstimator`.
+
+    The compiled kernels serve only this package's own classes. A subclass of any of them runs in
+    PyTorch, through whatever it overrides.
 
     Args:
         array: the sensors.
         num_sources: K, with 1 ≤ K < N.
         grid: the directions to search; by default, those that the array can tell apart.
         refine: a module that moves the peaks off the grid.
+        weighting: a `DiagonalWeighting`, for sensors of unequal gain, phase or noise.
         backend: `"numba"` works in compiled CPU kernels, `"torch"` runs anywhere, and `"auto"`
             takes the kernels where it can. Gradients flow in all.
     """
@@ -52,6 +63,7 @@ class Estimator(nn.Module):
         *,
         grid: Grid | None = None,
         refine: Refinement | None = None,
+        weighting: nn.Module | None = None,
         backend: str = "auto",
     ) -> None:
         super().__init__()
@@ -68,7 +80,7 @@ class Estimator(nn.Module):
                 f"refine must be a module such as LikelihoodRefinement(), got {refine!r}"
             )
         self.refine, self.backend = refine, runtime.check_backend(backend)
-        self.weighting: nn.Module | None = None
+        self.weighting = weighting
 
     def __setattr__(self, name: str, value: Any) -> None:
         # The tables were made from these, and a saved model would be rebuilt from the new ones.
@@ -96,26 +108,45 @@ class Estimator(nn.Module):
         return self._map(self._spectrum, covariance, num_sources)
 
     def scan(self, observation: Observation) -> tuple[Tensor, Tensor | None]:
-        """The method itself: a `(B, M)` spectrum, nowhere negative, and any `(B,)` status."""
-        raise NotImplementedError
+        """The method itself.
+
+        Returns:
+            The `(B, M)` spectrum on the flattened grid, which must not be negative, and either a
+            `(B,)` tensor of `Status` values or None.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define scan(observation)")
 
     def extra_repr(self) -> str:
         return f"num_sources={self.num_sources}, grid={self.grid}"
 
+    def _is_stock(self) -> bool:
+        """Whether this is one of the package's classes, with no hook replaced on the instance."""
+        return type(self).__module__.startswith("gcb_torch.") and not any(
+            hook in self.__dict__ for hook in HOOKS
+        )
+
+    def _overrides_scan(self) -> bool:
+        """Whether `scan` is a user's, for methods that need more from a search than a spectrum."""
+        return "scan" in self.__dict__ or not type(self).scan.__module__.startswith("gcb_torch.")
+
     def _use_kernels(self, covariance: Tensor) -> bool:
-        return runtime.usable(self.backend, covariance)
+        return runtime.usable(self.backend, covariance) and self._is_stock()
 
     def _takes_raw_input(self, covariance: Tensor) -> bool:
         """Whether a kernel may take the input as it came, with no step in PyTorch."""
-        differentiated = self.array.learnable or (
-            covariance.requires_grad and torch.is_grad_enabled()
-        )
-        return not (differentiated or self.array.num_bins) and self._use_kernels(covariance)
+        array = self.array
+        plain = not (array.learnable or array.num_bins or needs_gradient(covariance))
+        return plain and self.weighting is None and self._use_kernels(covariance)
+
+    def _checked_scan(self, observation: Observation) -> tuple[Tensor, Tensor | None]:
+        result = self.scan(observation)
+        shape = (observation.counts.shape[0], self.grid.size)
+        return check_hook_result(result, [shape], f"{type(self).__name__}.scan", "a spectrum")
 
     def _search(self, observation: Observation, radius: int) -> Peaks:
         """The peaks, with the spectrum within `radius` steps of each."""
         with torch.set_grad_enabled(torch.is_grad_enabled() and radius > 0):
-            spectrum, status = self.scan(observation)
+            spectrum, status = self._checked_scan(observation)
         return replace(peaks_of(spectrum, observation, radius), status=status)
 
     def _estimate(self, observation: Observation) -> Estimate:
@@ -124,6 +155,9 @@ class Estimator(nn.Module):
         )
 
     def _finish(self, observation: Observation, peaks: Peaks) -> Estimate:
+        # Whatever this class is, a refinement may use the kernel that was written for it.
+        usable = not self.array.num_bins and runtime.usable(self.backend, observation.covariance)
+        observation = replace(observation, use_kernels=usable)
         if self.refine is None:
             sources = sources_at(observation, peaks.indices)
         elif self.refine.precise:
@@ -134,7 +168,7 @@ class Estimator(nn.Module):
 
     def _spectrum(self, observation: Observation) -> Tensor:
         unit = observation.scale.sum(-1) if self.spectrum_is_power else observation.status == 0
-        spectrum = self.scan(observation)[0].clamp_min(0) * unit.unsqueeze(-1)
+        spectrum = self._checked_scan(observation)[0].clamp_min(0) * unit.unsqueeze(-1)
         return spectrum.unflatten(-1, self.grid.shape)
 
     def _map(
@@ -189,3 +223,21 @@ class Estimator(nn.Module):
                 f"num_sources must have the batch's shape {tuple(batch)}, got {tuple(counts.shape)}"
             )
         return counts.to(device, torch.int64).expand(batch).reshape(-1)
+
+
+def check_hook_result(
+    result: Any, shapes: list[tuple[int, ...]], hook: str, what: str
+) -> tuple[Tensor, Tensor | None]:
+    """The real tensor and the status that a hook returned, or an error that says what was due."""
+    values = result[0] if isinstance(result, tuple) and len(result) == 2 else None
+    if isinstance(values, Tensor) and values.is_floating_point() and values.shape in shapes:
+        return result
+    came = (
+        f"{values.dtype} {tuple(values.shape)}"
+        if isinstance(values, Tensor)
+        else type(result).__name__
+    )
+    raise TypeError(
+        f"{hook} must return a pair: {what}, real and of shape {shapes[0]}, and a status or None; "
+        f"got {came}"
+    )

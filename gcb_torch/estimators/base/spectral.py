@@ -50,7 +50,8 @@ class SpectralEstimator(Estimator):
         return None, None
 
     def _search(self, observation: Observation, radius: int) -> Peaks:
-        if radius or not observation.use_kernels or self.array.learnable:
+        plain = observation.taper is None and not self.array.learnable
+        if radius or not (plain and observation.use_kernels):
             return super()._search(observation, radius)
         covariance = observation.covariance.detach()[:, 0]
         estimate, peaks = self._kernel_search(covariance, observation.counts, observation.tables)
@@ -60,17 +61,17 @@ class SpectralEstimator(Estimator):
     def _kernel_search(
         self, covariance: Tensor, counts: Tensor, tables: Tables
     ) -> tuple[Estimate, Tensor]:
-        nulling, exists = self._null_matrix(covariance, counts)
+        null_matrix, exists = self._null_matrix(covariance, counts)
         search = kernels.spectrum.search
         if exists is None or exists.all():
-            return search(covariance, nulling, counts, tables, self.num_sources)
-        estimate, peaks = search(covariance, nulling, counts * exists, tables, self.num_sources)
+            return search(covariance, null_matrix, counts, tables, self.num_sources)
+        estimate, peaks = search(covariance, null_matrix, counts * exists, tables, self.num_sources)
         singular = ~exists & (estimate.status == Status.OK)
         status = estimate.status.masked_fill(singular, Status.NEEDS_LOADING.value)
         return replace(estimate, status=status), peaks
 
 
-def null_spectrum(nulling: Tensor, observation: Observation) -> Tensor:
+def null_spectrum(null_matrix: Tensor, observation: Observation) -> Tensor:
     """`(B, F, M)` aᴴ H a, kept above its own rounding error, which at a source may exceed it."""
-    floor = trace(nulling.detach()) * torch.finfo(nulling.dtype).eps
-    return observation.tables.evaluator.form(nulling).clamp_min_(floor.unsqueeze(-1))
+    floor = trace(null_matrix.detach()) * torch.finfo(null_matrix.dtype).eps
+    return observation.quadratic_form(null_matrix).clamp_min_(floor.unsqueeze(-1))

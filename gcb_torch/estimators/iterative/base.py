@@ -3,7 +3,7 @@
 import math
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ... import kernels
 from ..._utils.tensors import whole_number
@@ -21,7 +21,7 @@ from .model import LEAST_POWER, Fit, least_noise, may_use_kernels
 
 
 class IterativeEstimator(Estimator):
-    """The base of the iterative methods, whose spectrum is γ. Each supplies `start` and `step`.
+    """The base of the iterative methods, whose spectrum is γ. Each supplies `step`.
 
     At a source the quadratic forms are smaller than elsewhere by the scene's whole dynamic range,
     and their errors feed back, so the steps run in double precision wherever the device has it.
@@ -44,9 +44,12 @@ class IterativeEstimator(Estimator):
         refine: Refinement | None = None,
         max_iterations: int = 1000,
         tolerance: float = 1e-3,
+        weighting: nn.Module | None = None,
         backend: str = "auto",
     ) -> None:
-        super().__init__(array, num_sources, grid=grid, refine=refine, backend=backend)
+        super().__init__(
+            array, num_sources, grid=grid, refine=refine, weighting=weighting, backend=backend
+        )
         self.max_iterations = whole_number(max_iterations, "max_iterations")
         if not 0 <= tolerance < math.inf:
             raise ValueError(f"tolerance must be finite and at least 0, got {tolerance}")
@@ -54,11 +57,11 @@ class IterativeEstimator(Estimator):
 
     def start(self, bartlett: Fit, observation: Observation) -> Fit:
         """The first state, from one that holds the Bartlett spectrum and no noise."""
-        raise NotImplementedError
+        return bartlett
 
     def step(self, fit: Fit, observation: Observation) -> Fit:
         """The next state."""
-        raise NotImplementedError
+        raise NotImplementedError(f"{type(self).__name__} must define step(fit, observation)")
 
     def scan(self, observation: Observation) -> tuple[Tensor, Tensor]:
         fit, status = self._fit(in_widest_precision(observation, self._space))
@@ -69,10 +72,9 @@ class IterativeEstimator(Estimator):
         return f"{super().extra_repr()}, {limits}"
 
     def _fit(self, observation: Observation) -> tuple[Fit, Tensor]:
-        """The last state and the `(B,)` status, for an observation that has been in_widest_precision."""
+        """The last state and the `(B,)` status, for an observation in the widest precision."""
         covariance = hermitian_part(observation.covariance)
-        evaluator = observation.tables.evaluator
-        powers = evaluator.expand(evaluator.form_at_nodes(covariance) / self.array.num_sensors**2)
+        powers = observation.quadratic_form(covariance / self.array.num_sensors**2)
         powers = powers.clamp_min_(LEAST_POWER)
         # On a flat spectrum, the steps would only grow peaks from the grid's own unevenness.
         flatness = 1 + FLAT_ROUNDINGS * torch.finfo(observation.scale.dtype).eps
@@ -80,7 +82,8 @@ class IterativeEstimator(Estimator):
 
         zeros = powers.new_zeros(len(powers), 1)
         first = self.start(Fit(covariance, powers, zeros, powers[..., :0], zeros), observation)
-        on_line = isinstance(evaluator, LineEvaluator) and may_use_kernels(observation)
+        on_line = isinstance(observation.tables.evaluator, LineEvaluator)
+        on_line = on_line and observation.taper is None and may_use_kernels(observation)
         last, converged = (self._loop_on_line if on_line else self._loop)(first, flat, observation)
         return last, (~converged & (observation.counts > 0)) * Status.NOT_CONVERGED.value
 
@@ -98,9 +101,16 @@ class IterativeEstimator(Estimator):
     ) -> tuple[Fit, Tensor]:
         kernel = kernels.iterative
         name, constant, shape = self._rule()
-        floors = LEAST_POWER, least_noise(first.powers.dtype)
-        limits = self.num_sources, self.max_iterations, float(self.tolerance)
-        constants = kernel.LoopConstants(kernel.RULES[name], constant, shape, *floors, *limits)
+        constants = kernel.LoopConstants(
+            kernel.RULES[name],
+            constant,
+            shape,
+            LEAST_POWER,
+            least_noise(first.powers.dtype),
+            self.num_sources,
+            self.max_iterations,
+            float(self.tolerance),
+        )
         powers, noise, converged = kernel.iterate(first, done, observation.tables, constants)
         return first._replace(powers=powers, noise=noise), converged
 

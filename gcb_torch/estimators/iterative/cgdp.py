@@ -1,18 +1,18 @@
 """Sparse Bayesian learning with a complex generalised double Pareto prior."""
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..._utils.tensors import whole_number
 from ...estimate import Estimate
-from ...geometry.angles import wrap_azimuth, wrap_directions
-from ...geometry.arrays import SensorArray, steer
+from ...geometry.angles import wrap_azimuth
+from ...geometry.arrays import SensorArray
 from ...geometry.grids import Grid
 from ...refinement.base import Refinement
 from ...search.hermitian import inverse_root, trace
 from ...search.observation import Observation, in_widest_precision
 from ...search.peaks import Topology, patch_indices
-from ...search.sources import peaks_of, sources_towards, to_estimate
+from ...search.sources import Sources, peaks_of, to_estimate
 from ...search.tables import Tables
 from .base import IterativeEstimator
 from .model import Fit, model_forms, model_of, residual_noise
@@ -50,6 +50,7 @@ class CGDP(IterativeEstimator):
         refine: Refinement | None = None,
         max_iterations: int = 500,
         tolerance: float = 1e-3,
+        weighting: nn.Module | None = None,
         backend: str = "auto",
     ) -> None:
         super().__init__(
@@ -59,6 +60,7 @@ class CGDP(IterativeEstimator):
             refine=refine,
             max_iterations=max_iterations,
             tolerance=tolerance,
+            weighting=weighting,
             backend=backend,
         )
         self.num_snapshots = whole_number(num_snapshots, "num_snapshots")
@@ -99,28 +101,34 @@ class CGDP(IterativeEstimator):
             return super()._estimate(observation)
         with torch.no_grad():
             wide = in_widest_precision(observation, self._space)
+            status: Tensor | None
             fit, status = self._fit(wide)
-            peaks = peaks_of(fit.powers[:, 0].to(observation.scale.dtype), observation, 0).indices
-            directions = search_off_grid(fit, wide.tables, peaks)
-        sources = sources_towards(observation, directions, peaks >= 0)
+            spectrum = fit.powers[:, 0].to(observation.scale.dtype)
+            if self._overrides_scan():
+                spectrum, status = self._checked_scan(observation)
+            peaks = peaks_of(spectrum, observation, 0).indices
+            directions = search_off_grid(fit, wide, peaks)
+        sources = Sources.towards(observation, directions, peaks >= 0)
         return to_estimate(observation, sources, status)
 
 
-def search_off_grid(fit: Fit, tables: Tables, peaks: Tensor) -> Tensor:
+def search_off_grid(fit: Fit, observation: Observation, peaks: Tensor) -> Tensor:
     """`(B, K, D)` the most probable directions near the `(B, K)` peaks, one angle after another."""
+    tables = observation.tables
     spectrum = _pool_seam(fit.powers[:, 0], tables.topology)
     points, far_corner = _cells(spectrum, tables, peaks)
     powers = spectrum.gather(1, points.flatten(1)).reshape(points.shape)
     # On an open edge a peak may be its own neighbour.
     powers = powers * ~(points.unsqueeze(-1) == points.unsqueeze(-2)).tril(-1).any(-1)
-    vectors = tables.evaluator.steering[0, points]
+    vectors = observation.steering_at(points.flatten(1))[:, 0].unflatten(1, points.shape[1:])
     taken_out = (vectors.mT * powers.unsqueeze(-2)) @ vectors.conj()
-    root, _ = inverse_root(model_of(fit, tables.evaluator)[0] - taken_out)
+    root, _ = inverse_root(model_of(fit, observation)[0] - taken_out)
     whitened = root @ fit.covariance @ root.mH
     power = powers.sum(-1, keepdim=True)
 
     def log_posterior(directions: Tensor) -> Tensor:
-        steering = steer(tables.phase_positions, directions)[:, :, 0] @ root.mT
+        steering = observation.steering_towards(directions.flatten(1, 2))[:, 0]
+        steering = steering.unflatten(1, directions.shape[1:3]) @ root.mT
         gain = power * torch.linalg.vecdot(steering, steering).real
         output = power * torch.linalg.vecdot(steering, steering @ whitened.mT).real
         return output / (1 + gain) - gain.log1p()
@@ -136,8 +144,7 @@ def search_off_grid(fit: Fit, tables: Tables, peaks: Tensor) -> Tensor:
             winner = log_posterior(corner + tried * side).argmax(-1)
             best = tried.take_along_dim(winner[..., None, None], dim=-2)
         trials = trials * (2 / (SEARCH_POINTS - 1))
-    directions = (corner + best * side).squeeze(-2)
-    return wrap_directions(directions)
+    return (corner + best * side).squeeze(-2)
 
 
 def _pool_seam(powers: Tensor, topology: Topology) -> Tensor:

@@ -1,6 +1,7 @@
 """The iterative adaptive approach."""
 
 import torch
+from torch import nn
 
 from ...geometry.arrays import SensorArray
 from ...geometry.grids import Grid
@@ -33,6 +34,7 @@ class IAA(IterativeEstimator):
         refine: Refinement | None = None,
         max_iterations: int = 50,
         tolerance: float = 1e-2,
+        weighting: nn.Module | None = None,
         backend: str = "auto",
     ) -> None:
         super().__init__(
@@ -42,6 +44,7 @@ class IAA(IterativeEstimator):
             refine=refine,
             max_iterations=max_iterations,
             tolerance=tolerance,
+            weighting=weighting,
             backend=backend,
         )
         with torch.no_grad():

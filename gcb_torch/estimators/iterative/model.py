@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from ... import kernels
+from ...covariance import mean_diagonal
 from ...kernels.linalg import suits_kernels
-from ...search.forms import FormEvaluator
 from ...search.hermitian import inverse_root, loaded, trace
 from ...search.observation import Observation
 from ...search.peaks import highest_peaks
@@ -56,18 +56,18 @@ class ModelForms:
         noise: `(B, 1)` the σ² that Σ was given.
     """
 
-    evaluator: FormEvaluator
+    observation: Observation
     inverse: Tensor
     whitened: Tensor
     noise: Tensor
 
     def gain(self) -> Tensor:
         """`(B, 1, M)` s."""
-        return self.forms.form(self.inverse).clamp_min_(LEAST_POWER)
+        return self.observation.quadratic_form(self.inverse).clamp_min_(LEAST_POWER)
 
     def output(self) -> Tensor:
         """`(B, 1, M)` q."""
-        return self.forms.form(self.whitened).clamp_min_(LEAST_POWER)
+        return self.observation.quadratic_form(self.whitened).clamp_min_(LEAST_POWER)
 
     def noise_output(self) -> Tensor:
         """`(B, 1)` t = tr(Σ⁻¹ R Σ⁻¹)."""
@@ -79,10 +79,10 @@ def least_noise(dtype: torch.dtype) -> float:
     return math.sqrt(torch.finfo(dtype).eps)
 
 
-def model_of(fit: Fit, evaluator: FormEvaluator) -> tuple[Tensor, Tensor]:
+def model_of(fit: Fit, observation: Observation) -> tuple[Tensor, Tensor]:
     """`(B, 1, N, N)` Σ, and its `(B, 1)` σ², which is always enough to invert it."""
-    signal = evaluator.synthesize(fit.powers)
-    noise = fit.noise.maximum(least_noise(signal.dtype) * signal[..., 0, 0].real)
+    signal = observation.model_covariance(fit.powers)
+    noise = fit.noise.maximum(least_noise(signal.dtype) * mean_diagonal(signal))
     return loaded(signal, noise), noise
 
 
@@ -93,16 +93,15 @@ def may_use_kernels(observation: Observation) -> bool:
 
 
 def model_forms(fit: Fit, observation: Observation) -> ModelForms:
-    """The forms of a fit's model. The observation supplies the steering vectors and the back end."""
-    evaluator = observation.tables.evaluator
-    model, noise = model_of(fit, evaluator)
+    """The forms of a fit's model, at the observation's steering vectors."""
+    model, noise = model_of(fit, observation)
     if may_use_kernels(observation):
         inverse, whitened = kernels.cholesky.whiten(model, fit.covariance)
     else:
         # In this order, rounding errors grow as the condition number, and not as its square.
         root, _ = inverse_root(model)
         inverse, whitened = root.mH @ root, root.mH @ (root @ fit.covariance @ root.mH) @ root
-    return ModelForms(evaluator, inverse, whitened, noise)
+    return ModelForms(observation, inverse, whitened, noise)
 
 
 def residual_noise(fit: Fit, counts: Tensor, observation: Observation) -> Tensor:

@@ -28,7 +28,7 @@ class SPICE(IterativeEstimator):
         metric = torch.where(exists, inverse, identity_like(inverse)) / sensors
         noise_weight = trace(metric)
         floor = torch.finfo(metric.dtype).eps * noise_weight.unsqueeze(-1)
-        weights = observation.tables.evaluator.form(metric).clamp_min(floor)
+        weights = observation.quadratic_form(metric).clamp_min(floor)
         noise = sensors * bartlett.powers.amin(-1)
         return Fit(target, bartlett.powers, noise, weights, noise_weight)
 

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..._utils.building import argument_names, construct
 from ..._utils.tensors import as_real
 from ...estimate import Estimate
 from ...estimators.base.estimator import Estimator
@@ -101,25 +102,15 @@ def _construct(class_path: str, given: Any, array: SensorArray, example: Trials)
     if not (inspect.isclass(kind) and any("__call__" in vars(base) for base in kind.__mro__)):
         raise ValueError(f"the class_path {class_path!r} must be a class with callable instances")
     given = {} if given is None else given
-    parameters = inspect.signature(kind).parameters
-    facts: dict[str, Any] = {
+    facts = {
         "array": array,
         "num_sources": example.powers.shape[-1],
         "num_snapshots": int(example.num_snapshots[0]),
     }
-    # A subclass that only passes its arguments on names none of them.
-    implied = ("array", "num_sources") if issubclass(kind, Estimator) else ()
-    open_ended = any(
-        one.kind in (one.VAR_KEYWORD, one.VAR_POSITIONAL) for one in parameters.values()
-    )
-    facts = {
-        key: fact
-        for key, fact in facts.items()
-        if (key in parameters or (open_ended and key in implied)) and key not in given
-    }
+    supplied = frozenset((facts.keys() & argument_names(kind)) - set(given))
     with naming("init_args"):
-        arguments = parse_arguments(kind, given, frozenset(facts))
-    return kind(**facts, **arguments)
+        options = parse_arguments(kind, given, supplied)
+    return construct(kind, options, facts)
 
 
 def _user_sources(part: Any) -> list[Path]:

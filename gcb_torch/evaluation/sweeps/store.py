@@ -2,11 +2,11 @@
 
 import hashlib
 import json
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 
 from ..._utils.files import atomic_path
 from .tally import Tally
@@ -17,14 +17,14 @@ RESULT_VERSION = 1
 class Store:
     """A folder with one small file for each estimator and block of trials.
 
-    A file's name is a digest of all that decides its content, so configs can share a folder, and
-    a change in one finds nothing stale. A `fresh` store reads nothing.
+    A file's name is a digest of all that decides its content, the package's code included. So
+    configs can share a folder, and no change finds a stale result. A `fresh` store reads nothing.
     """
 
     def __init__(self, folder: Path, *, fresh: bool = False) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         self.folder, self.fresh = folder, fresh
-        self._release = version("gcb-torch")
+        self._code = code_digest(Path(__file__).parents[2])
 
     def read(self, key: Any) -> Tally | None:
         """The tally written under the key, or None if there is none or it is damaged."""
@@ -49,5 +49,15 @@ class Store:
             path.write_text(json.dumps({"version": RESULT_VERSION, "method": method, **content}))
 
     def _path(self, key: Any) -> Path:
-        text = json.dumps([self._release, key], sort_keys=True, default=repr)
+        text = json.dumps([self._code, key], sort_keys=True, default=repr)
         return self.folder / f"{hashlib.sha256(text.encode()).hexdigest()[:32]}.json"
+
+
+def code_digest(package: Path) -> str:
+    """A hash of PyTorch's version and the package's source, but for the parts no sweep runs."""
+    digest = hashlib.sha256(torch.__version__.encode())
+    for file in sorted(package.rglob("*.py")):
+        place = file.relative_to(package)
+        if place.parts[0] not in ("cli", "pipeline", "readers", "training"):
+            digest.update(place.as_posix().encode() + file.read_bytes())
+    return digest.hexdigest()

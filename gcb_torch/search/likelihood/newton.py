@@ -1,4 +1,4 @@
-"""Newton's method on the costs of `cost.py`. `kernels/likelihood_newton.py` is the same, compiled."""
+"""Newton's method on the costs of `cost.py`. `kernels/likelihood_newton.py` mirrors it."""
 
 import math
 from dataclasses import dataclass
@@ -66,7 +66,7 @@ def descend(
     loading: Tensor | None = None,
 ) -> Candidate:
     """Take up to `steps` Newton steps, none of which raises the cost that `loading` selects."""
-    grid = observation.tables.grid
+    grid = observation.grid
     spread = observation.tables.phase_positions.square().sum(-1).mean(-1).max().sqrt()
     longest = (1 / spread).clamp_max(MAX_STEP)
     slack = ROUNDINGS * torch.finfo(directions.dtype).eps
@@ -115,9 +115,7 @@ def _newton_step(
     observation: Observation, directions: Tensor, here: Derivatives, slope: Tensor
 ) -> Tensor:
     """`(B, K, D)` radians: the slope over the first curvature that is positive definite."""
-    free = here.significant.unsqueeze(-1) & ~_at_limit(
-        directions, here.slope, observation.tables.grid
-    )
+    free = here.significant.unsqueeze(-1) & ~_at_limit(directions, here.slope, observation.grid)
     free = free.flatten(1)
     both = free.unsqueeze(-1) & free.unsqueeze(-2)
     extent = observation.tables.phase_positions.detach().square().sum((1, 2)).max()

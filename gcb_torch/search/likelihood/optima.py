@@ -40,7 +40,7 @@ def find_optima(observation: Observation, indices: Tensor) -> Optima:
     first, found = best.directions, best.found
     loading = stochastic_loading(observation, first, found)
     second = descend(observation, first, found, FINAL_STEPS, loading).directions
-    allowed = cost(observation.tables.directions[indices], indices >= 0)
+    allowed = cost(observation.directions_at(indices), indices >= 0)
     blend = torch.zeros_like(allowed)
     for part in range(1, BLEND_STEPS + 1):
         trial = torch.full_like(blend, part / BLEND_STEPS)

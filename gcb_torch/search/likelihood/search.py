@@ -1,4 +1,4 @@
-"""The search for the K directions that fit best. `kernels/likelihood_search.py` is the same, compiled."""
+"""The search for the K directions that fit best. `kernels/likelihood_search.py` mirrors it."""
 
 from dataclasses import replace
 
@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..._utils.tensors import on_host, squared_magnitude
-from ..greedy import Interference, NodeForms
+from ..interference import Interference, NodeForms
 from ..observation import Observation
 from ..sources import inverse_gram
 from .cost import deterministic_cost, residual_matrix, residual_power, resolution
@@ -29,7 +29,7 @@ SEEDS, RESTARTS = 16, 4
 def best_fit(observation: Observation, indices: Tensor) -> Candidate:
     """The sources of least deterministic cost that can be found from `(B, K)` grid points."""
     initial = NodeForms.initial(Interference(observation))
-    best = descend(observation, observation.tables.directions[indices], indices >= 0, TRIAL_STEPS)
+    best = descend(observation, observation.directions_at(indices), indices >= 0, TRIAL_STEPS)
 
     built = replace(best, found=torch.zeros_like(best.found))
     for place in range(observation.num_sources):

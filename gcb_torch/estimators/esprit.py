@@ -1,0 +1,75 @@
+"""Estimation of signal parameters by rotational invariance."""
+
+import torch
+from torch import Tensor, nn
+
+from ..geometry.arrays import SensorArray
+from ..geometry.lines import UniformLine
+from ..search.hermitian import identity_like, noise_projector, signal_basis
+from ..search.observation import Observation
+from .base.gridless import GridlessEstimator
+
+# An eigenvalue of Ψ that is this small belongs to no source, whose own would have a modulus near 1.
+MIN_MODULUS = 1e-3
+
+
+class ESPRIT(GridlessEstimator):
+    """Total-least-squares ESPRIT (Roy and Kailath, 1989), for a uniform line.
+
+    Let E span the signal subspace, and let E₁ and E₂ be its first and last N − 1 rows. Then
+    E₂ = E₁ Ψ, and each eigenvalue of Ψ is a source's phase step from one sensor to the next.
+
+    It needs at least K snapshots, and sources that are not coherent (or `SpatialSmoothing` in
+    front). It is less accurate than `RootMUSIC`. The angles are differentiable in the covariance.
+
+    Args:
+        array: a `ULA`, or any evenly spaced line of sensors, in order.
+        num_sources: K, with 1 ≤ K < N.
+        weighting: a `DiagonalWeighting`, for sensors of unequal gain, phase or noise.
+        backend: as for `GCB`. ESPRIT has no kernel, so it always runs in PyTorch.
+    """
+
+    precise = True
+
+    def __init__(
+        self,
+        array: SensorArray,
+        num_sources: int,
+        *,
+        weighting: nn.Module | None = None,
+        backend: str = "auto",
+    ) -> None:
+        if isinstance(array, SensorArray):
+            self._line = UniformLine.of(array, type(self).__name__)
+        super().__init__(array, num_sources, weighting=weighting, backend=backend)
+
+    def solve(self, observation: Observation) -> tuple[Tensor, None]:
+        most, rounding = self.num_sources, torch.finfo(observation.scale.dtype).eps
+        basis, present = signal_basis(
+            observation.covariance[:, 0], observation.counts, most, rounding
+        )
+        first, second = basis[:, :-1], basis[:, 1:]
+        if observation.taper is not None:
+            # Undo the taper, and scale each pair of rows back to the same noise level.
+            before, after = observation.taper[:-1, None], observation.taper[1:, None]
+            length = ((before.square() + after.square()) / 2).sqrt()
+            first, second = first * (after / length), second * (before / length)
+
+        # The rows of the nearest [E₁ E₂] of rank K lie in the span of [I Ψ]. So the projector on
+        # that span has the blocks P₁₁ and P₁₁ Ψ in its first K rows.
+        both, eps = torch.cat([first, second], dim=-1), torch.finfo(basis.dtype).eps
+        gram = both.mH @ both
+        span = identity_like(gram) - noise_projector(gram, present.sum(-1), eps)
+        leading = span[:, :most, :most] + torch.diag_embed(
+            (~present).to(basis.real.dtype) + 16 * eps
+        )
+        rotation = torch.linalg.solve_ex(leading, span[:, :most, most:]).result
+        # Distinct offsets keep the eigenvectors independent, which the gradient needs.
+        offsets = eps * torch.arange(1, most + 1, dtype=basis.real.dtype, device=basis.device)
+        steps = torch.linalg.eigvals(rotation + offsets.diag_embed())
+
+        steps = steps.gather(1, steps.detach().abs().argsort(descending=True))
+        found = present & (steps.detach().abs() > MIN_MODULUS)
+        phases = torch.where(found, steps, 1).angle()
+        found = found & self._line.excess(phases, self.array.num_sensors).isfinite()
+        return torch.where(found, self._line.azimuths(phases), torch.nan), None

@@ -1,0 +1,137 @@
+"""GCB's interference-plus-noise covariance Q, and the spectrum that it gives.
+
+The spectrum is aᴴ Q⁻¹ R Q⁻¹ a / (aᴴ Q⁻¹ a)². Adding a source to Q changes Q⁻¹, and so both
+quadratic forms, by rank-one terms.
+"""
+
+import functools
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from .._utils.tensors import on_host
+from .bins import combine_bins
+from .observation import Observation
+
+
+@dataclass(frozen=True)
+class Update:
+    """One source added to Q, which takes s u uᴴ from Q⁻¹ and s (u vᴴ + v uᴴ) from Q⁻¹ R Q⁻¹.
+
+    Attributes:
+        weights: `(B, F, N)` u = Q⁻¹ a.
+        cross: `(B, F, N)` v = Q⁻¹ R u − s (uᴴ R u) u / 2.
+        step: `(B, F, 1)` s = γ / (1 + γ aᴴ u), for a source of power γ.
+    """
+
+    weights: Tensor
+    cross: Tensor
+    step: Tensor
+
+
+@dataclass(frozen=True)
+class Interference:
+    """Q, as the updates that have been made to `loading` times the identity."""
+
+    observation: Observation
+    loading: Tensor | float = 1.0
+    updates: tuple[Update, ...] = ()
+
+    def solve(self, vectors: Tensor) -> Tensor:
+        """Q⁻¹ a for `(B, F, P, N)` vectors a."""
+        result = vectors * (1 / self.loading)
+        if not self.updates:
+            return result
+        weights = torch.stack([update.weights for update in self.updates], dim=-2)
+        steps = torch.stack([update.step for update in self.updates], dim=-1)
+        return result - ((vectors @ weights.mH) * steps) @ weights
+
+    def spectrum_at(self, steering: Tensor) -> Tensor:
+        """The `(B, P)` spectrum at `(B, F, P, N)` steering vectors."""
+        _, _, output, gain = self._beamform(steering)
+        return combine_bins(output / gain.square(), self.observation)
+
+    def add(self, steering: Tensor, power_scale: Tensor) -> "Interference":
+        """Q with one more source, at the `(B, F, 1, N)` steering vectors.
+
+        Its power is the paper's estimate times the `(B,)` scale, where 0 leaves Q as it is.
+        """
+        weights, cross, output, gain = self._beamform(steering)
+        power = ((output / gain - 1) / gain).clamp_min(0) * power_scale[:, None, None]
+        if not self.updates:
+            power = power * (steering.shape[-1] / (steering.shape[-1] - 1))
+        return self._updated(weights, cross, output, power / (1 + power * gain))
+
+    def null(self, steering: Tensor, where: Tensor) -> "Interference":
+        """Q with an infinitely strong source added where the `(B,)` mask is set.
+
+        With such sources alone, Q⁻¹ is the projector P⊥ off their steering vectors.
+        """
+        weights, cross, output, gain = self._beamform(steering)
+        return self._updated(weights, cross, output, where[:, None, None] / gain)
+
+    def _beamform(self, steering: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """u = Q⁻¹ a, R u, uᴴ R u and aᴴ u."""
+        weights = self.solve(steering)
+        cross = weights @ self.observation.covariance.mT
+        gain = torch.linalg.vecdot(steering, weights).real
+        gain = gain.clamp_min(torch.finfo(gain.dtype).eps ** 2)
+        return weights, cross, torch.linalg.vecdot(weights, cross).real, gain
+
+    def _updated(
+        self, weights: Tensor, cross: Tensor, output: Tensor, step: Tensor
+    ) -> "Interference":
+        cross = self.solve(cross) - (step * output / 2).unsqueeze(-1) * weights
+        update = Update(weights.squeeze(-2), cross.squeeze(-2), step)
+        return replace(self, updates=(*self.updates, update))
+
+
+@dataclass(frozen=True)
+class NodeForms:
+    """The spectrum's two quadratic forms at the evaluator's nodes.
+
+    Attributes:
+        output: `(B, F, Q)` aᴴ Q⁻¹ R Q⁻¹ a.
+        gain: aᴴ Q⁻¹ a; `(1, F, Q)` at first, when all items share it.
+    """
+
+    observation: Observation
+    output: Tensor
+    gain: Tensor
+
+    @staticmethod
+    def initial(interference: Interference) -> "NodeForms":
+        """The forms before any source is added."""
+        observation, loading = interference.observation, interference.loading
+        evaluator = observation.tables.evaluator
+        output = evaluator.form_at_nodes(observation.tapered_matrices(observation.covariance))
+        gain = evaluator.norms_at_nodes(observation.taper).expand(output.shape[1], -1)
+        return NodeForms(observation, output / loading**2, gain.unsqueeze(0) / loading)
+
+    @staticmethod
+    def of(interference: Interference) -> "NodeForms":
+        """The forms after all of Q's updates."""
+        return functools.reduce(
+            NodeForms.after, interference.updates, NodeForms.initial(interference)
+        )
+
+    def after(self, update: Update) -> "NodeForms":
+        """The forms once a source is added."""
+        evaluator, tapered = self.observation.tables.evaluator, self.observation.tapered
+        square, mixed = evaluator.rank_one_forms(tapered(update.weights), tapered(update.cross))
+        output = torch.addcmul(self.output, update.step, mixed, value=-2)
+        gain = torch.addcmul(self.gain, update.step, square, value=-1)
+        return NodeForms(self.observation, output, gain)
+
+    def spectrum(self) -> Tensor:
+        """The `(B, M)` spectrum on the grid."""
+        evaluator = self.observation.tables.evaluator
+        output, gain = evaluator.expand(self.output), evaluator.expand(self.gain)
+        # The floor is for a steering vector of zeros, which a measured manifold may hold.
+        floor = torch.finfo(gain.dtype).tiny
+        if output is self.output or torch.is_grad_enabled() or not on_host(gain):
+            spectra = output / gain.square().clamp_min(floor)
+        else:  # In place, since allocating a result takes longer than computing it.
+            spectra = output.div_(torch.addcmul(gain.new_tensor(floor), gain, gain, out=gain))
+        return combine_bins(spectra, self.observation)
