@@ -277,4 +277,4 @@ def test_an_edit_to_a_method_of_ours_outdates_the_stored_results(no_plots, monke
 
 def test_a_new_method_needs_only_its_export(no_plots):
     rows = run(estimators={"ESPRIT": "gcb_torch.ESPRIT"})
-    assert max(column(rows, "ESPRIT")) < 3 * max(column(rows, "CRB"))
+    assert column(rows, "ESPRIT")[-1] < 1.5 * column(rows, "CRB")[-1]  # Above the threshold SNR.
