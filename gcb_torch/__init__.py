@@ -6,7 +6,7 @@ from .audio.gcb import AudioGCB
 from .audio.grids import audio_grid
 from .audio.onsets import SoundSummary
 from .beamforming import beamformer_weights
-from .counting import count_sources
+from .counting import count_sources, find_sources
 from .covariance import sample_covariance
 from .estimate import Estimate, Status
 from .estimators.bartlett import Bartlett
@@ -75,6 +75,7 @@ __all__ = [
     "audio_grid",
     "beamformer_weights",
     "count_sources",
+    "find_sources",
     "functional",
     "load",
     "sample_covariance",

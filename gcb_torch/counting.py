@@ -2,26 +2,32 @@
 
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from ._utils.tensors import TensorLike, on_host, positive_number, whole_number
-from .estimators.gcb import GCB, greedy_peaks
-from .geometry.arrays import SensorArray, angular_scale
+from ._utils.tensors import TensorLike, positive_number, whole_number
+from .estimate import Estimate
+from .estimators.base.estimator import Estimator, Result
+from .geometry.arrays import MAX_SENSORS, SensorArray
 from .geometry.grids import Grid
-from .refinement.likelihood import LikelihoodRefinement
-from .search.likelihood.cost import resolution
+from .refinement.detection import SourceTest, detect
+from .refinement.robust import polish
+from .search.leakage import (
+    ORDINARY_ERROR,
+    NoiseFloor,
+    check_calibration_error,
+    compress_for_search,
+    noise_floor,
+)
+from .search.likelihood.newton import with_implicit_gradient
 from .search.observation import Observation, in_widest_precision
-from .search.sources import Peaks
-from .search.tables import SearchSpace
+from .search.sources import to_estimate
 
 # About how often noise alone is taken for one more source.
 FALSE_ALARMS = 0.005
-# Stop after this many further sources have each raised the log-likelihood by less than half the
-# penalty. Half, because the sources that are not yet in the model act as noise against the first.
-PATIENCE = 4
 DEFAULT_MOST = 16
 
 
@@ -29,83 +35,113 @@ DEFAULT_MOST = 16
 def count_sources(
     covariance: TensorLike,
     array: SensorArray,
-    num_snapshots: float,
+    num_snapshots: float | None = None,
     *,
     criterion: str = "greedy",
     max_sources: int | None = None,
     grid: Grid | None = None,
+    calibration_error: float = ORDINARY_ERROR,
+    weighting: nn.Module | None = None,
 ) -> Tensor:
     """How many sources each covariance holds. Pass the result to an estimator as `num_sources`.
 
-    All criteria take the noise to be white and the array to be calibrated. With many snapshots,
-    whatever breaks that is significant too, and is counted.
+    `find_sources` gives the directions too, for little more work.
 
     Args:
         covariance: `(..., N, N)`, or `(..., F, N, N)` for a wideband array.
         array: the sensors.
-        num_snapshots: L, the number of independent snapshots in each covariance.
-        criterion: `"greedy"` runs GCB with likelihood refinement for 1, 2, … sources, and charges
-            each source what a search of the grid would gain on noise alone. It works with coherent
+        num_snapshots: L, the number of independent snapshots in each covariance. Leave it out if
+            it is unknown, as with oversampled data. Knowing it helps a small array to detect
+            sources under about −5 dB.
+        criterion: `"greedy"` adds one source at a time where it explains most, and keeps those
+            that stand above both the noise and the leak of the others. It works with coherent
             sources and with L < N. `"mdl"` and `"aic"` (Wax and Kailath, 1985) use the eigenvalues
-            and ignore the geometry; they need L ≥ N, and count coherent sources as one.
+            alone. They need L ≥ N and equal noise levels, and count coherent sources as one.
         max_sources: the largest count; by default N − 1, but at most 16 for `"greedy"`.
         grid: where `"greedy"` looks; by default as for `GCB`.
+        calibration_error: for `"greedy"`, the RMS relative error of each sensor's response. The
+            default suits an ordinary real array, with about 0.5 dB and 5°. At 0, whatever departs
+            from an exact array in white noise is counted, once enough snapshots show it.
+        weighting: a `DiagonalWeighting`, for known or learned gains, phases and noise levels.
 
     Returns:
         `(...)` integers, with 0 for noise alone and for a bad item.
     """
     if criterion not in ("greedy", "mdl", "aic"):
         raise ValueError(f'criterion must be "greedy", "mdl" or "aic", got {criterion!r}')
-    if not isinstance(array, SensorArray):
-        raise TypeError(f"array must be a SensorArray, got {type(array).__name__}")
-    length = positive_number(num_snapshots, "num_snapshots")
-    if criterion != "greedy" and length < array.num_sensors:
+    test = _test(num_snapshots, calibration_error)
+    most = _most(array, max_sources, DEFAULT_MOST if criterion == "greedy" else MAX_SENSORS)
+    counter = _counter(array, most, grid, weighting)
+    if criterion == "greedy":
+        return counter.count(covariance, test)
+    length = test.num_snapshots
+    if length is None or length < array.num_sensors:
         raise ValueError(
             f"{criterion} needs at least as many snapshots as the {array.num_sensors} sensors, "
             f'got {num_snapshots}: use criterion="greedy"'
         )
-    if max_sources is None:
-        max_sources = min(array.num_sensors - 1, DEFAULT_MOST if criterion == "greedy" else 2**31)
-    if whole_number(max_sources, "max_sources") >= array.num_sensors:
-        raise ValueError(
-            f"max_sources must be less than the {array.num_sensors} sensors, got {max_sources}"
+    return counter.map(lambda each: count_by_eigenvalues(each, length, criterion), covariance)
+
+
+def find_sources(
+    covariance: TensorLike,
+    array: SensorArray,
+    num_snapshots: float | None = None,
+    *,
+    max_sources: int | None = None,
+    grid: Grid | None = None,
+    calibration_error: float = ORDINARY_ERROR,
+    weighting: nn.Module | None = None,
+) -> Estimate:
+    """Count the sources and find their directions by maximum likelihood, in one call.
+
+    The arguments are those of `count_sources`.
+
+    Returns:
+        An `Estimate` with `max_sources` places. Each item's count is `found.sum(-1)`.
+    """
+    counter = _counter(array, _most(array, max_sources, DEFAULT_MOST), grid, weighting)
+    return counter.find(covariance, _test(num_snapshots, calibration_error))
+
+
+class Counter(Estimator):
+    """Counts up to `num_sources`, with the checks, tables and batching of an estimator."""
+
+    wideband = True
+
+    def map(self, work: Callable[[Observation], Result], covariance: TensorLike) -> Result:
+        """Do the work on the observation of each part of the batch, in the widest precision."""
+        return self._map(
+            lambda each: work(in_widest_precision(each, self._space)), covariance, None
         )
-    return _counter(array, max_sources, grid).count(covariance, length, criterion)
+
+    def count(self, covariance: TensorLike, test: SourceTest) -> Tensor:
+        """`(...)` the numbers of significant sources."""
+        return self.map(lambda each: significant_sources(each, test)[2].sum(-1), covariance)
+
+    def find(self, covariance: TensorLike, test: SourceTest) -> Estimate:
+        """The significant sources."""
+
+        def work(observation: Observation) -> Estimate:
+            floor, directions, found = significant_sources(observation, test)
+            observation = replace(observation, counts=found.sum(-1))
+            sources = polish(observation, floor, test.calibration_error, directions, found)
+            return to_estimate(observation, sources, None)
+
+        return self.map(work, covariance)
 
 
-def count_greedily(observation: Observation, space: SearchSpace, num_snapshots: float) -> Tensor:
-    """`(B,)` the count with the highest log-likelihood along GCB's path, less its penalties."""
-    wide = in_widest_precision(observation, space)
-    sensors, axes = observation.covariance.shape[-1], len(space.grid.shape)
-    active = wide.scale > 0
-    bins = active.sum(-1).clamp_min(1)
-    penalty = math.log(_beams(space) / FALSE_ALARMS)
-
-    counts = failures = torch.zeros_like(observation.counts)
-    residual = wide.covariance.real.new_full(active.shape, sensors * (1 + resolution(wide)))
-    lead = torch.zeros_like(residual[:, 0])
-    for count in range(1, observation.num_sources + 1):
-        # Each fitted angle uses up half a complex degree of freedom.
-        freedom = num_snapshots * (sensors - count) - count * axes / 2
-        going = (observation.status == 0) & (failures < PATIENCE)
-        if freedom < 1 or (on_host(going) and not going.any()):
-            break
-        peaks = Peaks(
-            greedy_peaks(replace(observation, num_sources=count, counts=count * going))[1]
-        )
-        refined = LikelihoodRefinement()(
-            replace(wide, num_sources=count, counts=count * going), peaks
-        )
-        left = (refined.noise_power + resolution(wide)) * (sensors - count)
-        kept = ((left / residual).log() * active).sum(-1) / bins
-        residual = left
-
-        evidence = bins * _evidence(kept.exp(), num_snapshots, freedom)
-        lead = lead + evidence - penalty
-        ahead = going & refined.found.all(-1) & (lead > 0)
-        counts, lead = torch.where(ahead, count, counts), torch.where(ahead, 0, lead)
-        failures = torch.where(ahead, 0, failures + ~(going & (evidence > penalty / 2)))
-    return counts
+def significant_sources(
+    observation: Observation, test: SourceTest
+) -> tuple[NoiseFloor, Tensor, Tensor]:
+    """The noise floor, and the rough `(B, K, D)` directions and `(B, K)` mask of the sources."""
+    floor = noise_floor(observation, test.num_snapshots)
+    if test.calibration_error > 0:
+        observation = compress_for_search(observation, floor, test.calibration_error)
+    directions, found = detect(observation, test)
+    if observation.needs_gradient:
+        directions = with_implicit_gradient(observation, directions, found)
+    return floor, directions, found
 
 
 def count_by_eigenvalues(observation: Observation, num_snapshots: float, criterion: str) -> Tensor:
@@ -121,35 +157,26 @@ def count_by_eigenvalues(observation: Observation, num_snapshots: float, criteri
     return score[:, : observation.num_sources + 1].argmin(-1)
 
 
-def _evidence(kept: Tensor, num_snapshots: float, freedom: float) -> Tensor:
-    """The log-likelihood ratio for a source that leaves this share of the residual power.
-
-    In noise alone the share that one beam takes is Beta(L, freedom).
-    """
-    expected = freedom / (freedom + num_snapshots)
-    kept = kept.clamp_max(expected)
-    return -num_snapshots * ((1 - kept) / (1 - expected)).log() - freedom * (kept / expected).log()
+def _test(num_snapshots: float | None, calibration_error: float) -> SourceTest:
+    length = None if num_snapshots is None else positive_number(num_snapshots, "num_snapshots")
+    return SourceTest(length, check_calibration_error(calibration_error), FALSE_ALARMS)
 
 
-def _beams(space: SearchSpace) -> float:
-    """About how many independent chances noise has on the grid, by Rice's formula."""
-    scale = angular_scale(space.array)
-    return math.prod(1 + (last - first) / (4 * scale) for first, last in space.grid.ranges())
-
-
-class _Counter(GCB):
-    """Lends GCB's checks, tables and batching to the criteria."""
-
-    def count(self, covariance: TensorLike, num_snapshots: float, criterion: str) -> Tensor:
-        def work(observation: Observation) -> Tensor:
-            if criterion == "greedy":
-                return count_greedily(observation, self._space, num_snapshots)
-            return count_by_eigenvalues(observation, num_snapshots, criterion)
-
-        return self._map(work, covariance, None)
+def _most(array: SensorArray, max_sources: int | None, default: int) -> int:
+    if not isinstance(array, SensorArray):
+        raise TypeError(f"array must be a SensorArray, got {type(array).__name__}")
+    if max_sources is None:
+        return min(array.num_sensors - 1, default)
+    if whole_number(max_sources, "max_sources") >= array.num_sensors:
+        raise ValueError(
+            f"max_sources must be less than the {array.num_sensors} sensors, got {max_sources}"
+        )
+    return max_sources
 
 
 @functools.lru_cache(maxsize=2)
-def _counter(array: SensorArray, max_sources: int, grid: Grid | None) -> _Counter:
+def _counter(
+    array: SensorArray, max_sources: int, grid: Grid | None, weighting: nn.Module | None
+) -> Counter:
     """Counting block after block must not build the tables again."""
-    return _Counter(array, max_sources, grid=grid)
+    return Counter(array, max_sources, grid=grid, weighting=weighting)

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..search.likelihood.cost import resolution
 from ..search.likelihood.newton import MAX_STEP, limits
 from ..search.likelihood.optima import BLEND_STEPS, LOADING, Optima
-from ..search.likelihood.search import SEEDS
+from ..search.likelihood.search import SEEDS, Depth
 from ..search.observation import Observation
 from ..search.sources import Sources
 from . import simd
@@ -21,33 +21,52 @@ from .jit import kernel, subroutine
 from .layout import Layout, layout_of
 from .likelihood_cost import EPSILON, Workspace, evaluate
 from .likelihood_newton import copy_directions, descend
-from .likelihood_search import FINAL, Scanner, best_fit
+from .likelihood_search import FINAL, Scanner, best_fit, residual_moments
 from .runtime import run, to_numpy
 
+LOCAL, GROW = Depth.LOCAL.value, Depth.GROW.value
 
-def refine(observation: Observation, indices: Tensor) -> tuple[Optima, Sources]:
-    """The likeliest sources in a narrowband complex128 observation, from `(B, K)` grid points."""
+
+def refine(
+    observation: Observation, start: Tensor, present: Tensor, depth: Depth
+) -> tuple[Optima, Sources]:
+    """`find_optima` and the sources there, for a narrowband complex128 observation."""
+    directions, found, powers, noise, blend = _search(observation, start, present, depth)
+    sources = Sources(directions[2], found, powers[:, None], noise[:, None])
+    return Optima(directions[0], directions[1], blend, found), sources
+
+
+def grow(observation: Observation, start: Tensor, present: Tensor) -> tuple[Tensor, ...]:
+    """The directions and `found` of `best_fit` with one more source, and `residual_moments`."""
+    directions, found, _, residual, scatter = _search(observation, start, present, Depth.GROW)
+    return directions[0], found, residual[:, None], scatter[:, None]
+
+
+def _search(
+    observation: Observation, start: Tensor, present: Tensor, depth: Depth
+) -> tuple[Tensor, ...]:
     layout = layout_of(observation.tables)
-    (batch, most), (size, sensors) = indices.shape, layout.steering.shape
-    directions = torch.zeros(3, batch, most, layout.directions.shape[1], dtype=torch.float64)
-    found = torch.zeros(batch, most, dtype=torch.bool)
-    powers, (noise, blend) = directions.new_zeros(batch, most), directions.new_zeros(2, batch)
+    (batch, most), (size, sensors) = present.shape, layout.steering.shape
+    directions = (
+        start.detach().double().expand(3, -1, -1, -1).clone(memory_format=torch.contiguous_format)
+    )
+    powers, scalars = directions.new_zeros(batch, most), directions.new_zeros(2, batch)
+    results = (directions, present.clone(memory_format=torch.contiguous_format), powers, *scalars)
     run(
         likelihood_search,
         batch,
         20 * most * sensors * (size + sensors),
         to_numpy(observation.covariance[:, 0]),
-        to_numpy(indices),
+        depth.value,
         to_numpy(observation.counts),
         np.ones(sensors) if observation.taper is None else to_numpy(observation.taper),
         tuple(map(float, limits(observation.grid))),
         resolution(observation),
         to_numpy(observation.tables.seeds),
         layout,
-        tuple(map(to_numpy, (directions, found, powers, noise, blend))),
+        tuple(map(to_numpy, results)),
     )
-    sources = Sources(directions[2], found, powers[:, None], noise[:, None])
-    return Optima(directions[0], directions[1], blend, found), sources
+    return results
 
 
 @kernel
@@ -55,7 +74,7 @@ def likelihood_search(
     start: int,
     stop: int,
     covariance: ndarray,
-    indices: ndarray,
+    depth: int,
     counts: ndarray,
     gains: ndarray,
     edges: tuple[float, float, float, float],
@@ -64,7 +83,10 @@ def likelihood_search(
     layout: Layout,
     results: tuple[ndarray, ...],
 ) -> None:
-    """Refine items `start` to `stop`."""
+    """Refine items `start` to `stop`, from the directions and `found` that the results hold.
+
+    When growing, the last two results are the residual's moments, and not the noise and the blend.
+    """
     directions, found, powers, noise, blend = results
     size, sensors = layout.steering.shape
     positions, (most, axes) = layout.positions, directions.shape[2:]
@@ -115,14 +137,22 @@ def likelihood_search(
 
     for item in range(start, stop):
         fill(work.matrix, covariance[item], 1.0)
-        start_forms(scanner.initial, work.matrix, norms, taper, layout, rows)
+        if depth != LOCAL:
+            start_forms(scanner.initial, work.matrix, norms, taper, layout, rows)
         best, count = directions[0, item], 0
-        while count < counts[item] and indices[item, count] >= 0:
-            point = indices[item, count]
-            copy_directions(best[count:], layout.directions[point : point + 1])
+        while count < counts[item] and found[item, count]:
             count += 1
-        allowed = evaluate(work, best[:count], 0.0)[0]
-        count = best_fit(work, scanner, layout, best, count, counts[item], trial_directions)
+        allowed = math.inf
+        if depth != LOCAL:
+            allowed = allowed if depth == GROW else evaluate(work, best[:count], 0.0)[0]
+            count = best_fit(
+                work, scanner, layout, best, count, counts[item], trial_directions, depth == GROW
+            )
+        for source in range(most):
+            found[item, source] = source < count
+        if depth == GROW:
+            noise[item], blend[item] = residual_moments(work, best[:count])
+            continue
         first, second, answer = (
             best[:count],
             directions[1, item, :count],
@@ -139,8 +169,6 @@ def likelihood_search(
             if cost <= allowed and cost < math.inf:
                 break
         noise[item] = fit_powers(powers[item], work.small, count, sensors - cost, sensors)
-        for source in range(count):
-            found[item, source] = True
 
 
 @subroutine

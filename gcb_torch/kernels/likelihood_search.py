@@ -10,6 +10,7 @@ from ..search.likelihood.search import (
     COHERENT,
     FINAL_STEPS,
     MARGIN,
+    MAX_GROWN_RESTART,
     MIN_PROJECTED_SHARE,
     RESTARTS,
     SAME_PEAK,
@@ -55,19 +56,33 @@ def best_fit(
     count: int,
     wanted: int,
     trial_directions: ndarray,
+    growing: bool,
 ) -> int:
     """Improve the first `count` directions of `best`, and add up to `wanted`. Returns how many."""
-    cost = descend(work, best[:count], TRIAL, 0.0)
-
-    built, built_cost = 0, math.inf
-    while built < wanted and _best_addition(work, scanner, layout, trial_directions[: built + 1]):
-        trial_cost = descend(work, trial_directions[: built + 1], TRIAL, 0.0)
-        if trial_cost == math.inf:
-            break
-        built, built_cost = built + 1, trial_cost
-    if _is_better(work, trial_directions[:built], cost - built_cost, MARGIN * (built <= count)):
-        copy_directions(best, trial_directions[:built])
-        count, cost = built, built_cost
+    if growing:
+        if count + 1 != wanted or not _best_addition(work, scanner, layout, best[:wanted]):
+            return count
+        copy_directions(trial_directions, best[:wanted])
+        cost = descend(work, trial_directions[:wanted], TRIAL, 0.0)
+        if cost == math.inf:
+            return count
+        copy_directions(best, trial_directions[:wanted])
+        count = wanted
+        if not _are_coherent(work, best[:count]):
+            return count
+    else:
+        cost = descend(work, best[:count], TRIAL, 0.0)
+        built, built_cost = 0, math.inf
+        while built < wanted and _best_addition(
+            work, scanner, layout, trial_directions[: built + 1]
+        ):
+            trial_cost = descend(work, trial_directions[: built + 1], TRIAL, 0.0)
+            if trial_cost == math.inf:
+                break
+            built, built_cost = built + 1, trial_cost
+        if _is_better(work, trial_directions[:built], cost - built_cost, MARGIN * (built <= count)):
+            copy_directions(best, trial_directions[:built])
+            count, cost = built, built_cost
 
     for place in range(wanted):
         # The source that is sought again goes last in the trial, and back to its place if it wins.
@@ -90,7 +105,8 @@ def best_fit(
             copy_directions(best[place:], trial[last:])
             copy_directions(best[place + 1 :], trial[place:last])
             count, cost = last + 1, trial_cost
-    if wanted > 1 and (count < wanted or _are_coherent(work, best[:count])):
+    restarts = wanted > 1 and not (growing and wanted > MAX_GROWN_RESTART)
+    if restarts and (count < wanted or _are_coherent(work, best[:count])):
         count = _restart(work, scanner, layout, best[:wanted], count, cost)
     return count
 
@@ -189,6 +205,14 @@ def _is_better(work: Workspace, directions: ndarray, gain: float, margin: float)
     """Whether a gain in fit exceeds `margin` deviations of the noise left at these directions."""
     if not gain > work.resolution:
         return False
+    scatter = residual_moments(work, directions)[1]
+    deviation = math.sqrt(scatter) / (len(work.positions) - len(directions))
+    return gain > margin * deviation + work.resolution
+
+
+@subroutine
+def residual_moments(work: Workspace, directions: ndarray) -> tuple[float, float]:
+    """tr E and ‖E − σ² P⊥‖², for E = P⊥ R P⊥ and its mean eigenvalue σ²."""
     count, sensors = len(directions), len(work.positions)
     residual = evaluate(work, directions, 0.0)[0]
     inverse, share, products = work.small[0], work.small[2], work.vectors[1]
@@ -202,4 +226,4 @@ def _is_better(work: Workspace, directions: ndarray, gain: float, margin: float)
         for column in range(count):
             scatter -= 2 * (inverse[row, column] * dot(products[column], products[row])).real
             scatter += (share[row, column] * share[column, row]).real
-    return gain > margin * math.sqrt(max(scatter, 0.0)) / (sensors - count) + work.resolution
+    return residual, max(scatter, 0.0)

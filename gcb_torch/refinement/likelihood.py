@@ -1,13 +1,12 @@
 """Refinement by maximum likelihood."""
 
-import torch
-
-from .. import kernels
-from ..search.likelihood.newton import with_implicit_gradient
-from ..search.likelihood.optima import find_optima, interpolate, stochastic_loading
+from ..search.leakage import check_calibration_error
+from ..search.likelihood.search import Depth
 from ..search.observation import Observation
 from ..search.sources import Peaks, Sources
 from .base import Refinement
+from .optimum import likeliest_sources
+from .robust import robust_sources
 
 
 class LikelihoodRefinement(Refinement):
@@ -27,22 +26,26 @@ class LikelihoodRefinement(Refinement):
     estimator's peaks. So the fit never gets worse. Sources stay within the grid's range.
 
     The work is done in complex128. Gradients go through the optimum, not through the search.
+
+    Args:
+        calibration_error: the RMS relative error of each sensor's response. An ordinary real array
+            has about 0.1, which is 0.5 dB and 5°. At 0 the array is taken to be exact, and on a
+            real one a source may then be lost beside one that is 20 dB stronger. Above 0, the
+            search limits the weight of strong sources, which costs little on an exact array. If K
+            is too large, the spare sources then neither split nor move the significant ones.
     """
 
     precise = True
 
+    def __init__(self, calibration_error: float = 0.0) -> None:
+        super().__init__()
+        self.calibration_error = check_calibration_error(calibration_error)
+
     def forward(self, observation: Observation, peaks: Peaks) -> Sources:
-        if observation.use_kernels:
-            optima, sources = kernels.likelihood.refine(observation, peaks.indices)
-            if not observation.needs_gradient:
-                return sources
-        else:
-            with torch.no_grad():
-                optima = find_optima(observation, peaks.indices)
-        first, second, blend, found = optima
-        if observation.needs_gradient:
-            first = with_implicit_gradient(observation, first, found)
-            second = with_implicit_gradient(
-                observation, second, found, stochastic_loading(observation, first, found)
-            )
-        return Sources.towards(observation, interpolate(first, second, blend), found)
+        start, present = observation.directions_at(peaks.indices), peaks.indices >= 0
+        if self.calibration_error == 0:
+            return likeliest_sources(observation, start, present, Depth.GLOBAL)
+        return robust_sources(observation, start, present, self.calibration_error)
+
+    def extra_repr(self) -> str:
+        return f"calibration_error={self.calibration_error:g}"

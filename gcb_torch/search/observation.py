@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -67,6 +68,12 @@ class Observation:
     def needs_gradient(self) -> bool:
         """Whether autograd is following the covariance, the taper or the sensors' positions."""
         return needs_gradient(self.covariance, self.taper, self.tables.phase_positions)
+
+    def select(self, items: Tensor) -> "Observation":
+        """The observation of the items with these `(B',)` indices."""
+        batched = ("covariance", "unscaled", "scale", "status", "counts")
+        parts: dict[str, Any] = {name: getattr(self, name)[items] for name in batched}
+        return replace(self, **parts)
 
     def quadratic_form(self, matrices: Tensor) -> Tensor:
         """`(B, F, M)` real aᴴ H a over the grid, for `(B, F, N, N)` Hermitian H. ‖a‖² is N."""

@@ -30,6 +30,7 @@ class Tables:
         evaluator: holds the steering vectors, and evaluates quadratic forms at them.
         topology: the neighbours of each point.
         seeds: `(S,)` grid points about a third of a beam apart, from which a search can start.
+        beams: about how many independent chances noise has to make a peak on the grid.
         kernel_tables: a cache of the same tables in the kernels' layout.
     """
 
@@ -39,6 +40,7 @@ class Tables:
     evaluator: FormEvaluator
     topology: Topology
     seeds: Tensor
+    beams: float = 1.0
     kernel_tables: dict[str, Any] = field(default_factory=dict)
 
     @property
@@ -128,6 +130,8 @@ class SearchSpace:
             evaluator,
             self._topology(steering.detach()),
             points[(slice(None, None, stride),) * points.ndim].flatten(),
+            # By Rice's formula for the number of maxima of a random process.
+            math.prod(1 + (last - first) / (4 * self._scale) for first, last in self.grid.ranges()),
         )
 
     def _topology(self, steering: Tensor) -> Topology:

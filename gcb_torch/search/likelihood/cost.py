@@ -19,8 +19,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._utils.tensors import squared_magnitude
 from ...geometry.angles import unit_vectors
 from ..bins import signal_share
+from ..hermitian import trace
 from ..observation import Observation
 from ..sources import inverse_gram
 
@@ -54,12 +56,17 @@ def resolution(observation: Observation) -> float:
     return max(8 * torch.finfo(observation.unscaled.dtype).eps, 1e-10)
 
 
-def residual_matrix(observation: Observation, directions: Tensor, found: Tensor) -> Tensor:
-    """`(B, F, N, N)` P⊥ R P⊥ for the found ones of `(B, K, D)` directions."""
+def residual_moments(
+    observation: Observation, directions: Tensor, found: Tensor
+) -> tuple[Tensor, Tensor]:
+    """`(B, F)` tr E and ‖E − σ² P⊥‖², for E = P⊥ R P⊥ and its mean eigenvalue σ²."""
     steering = observation.steering_towards(directions) * found[:, None, :, None]
     pseudoinverse = inverse_gram(steering, found) @ steering.conj()
     half = observation.covariance - steering.mT @ (pseudoinverse @ observation.covariance)
-    return half - (half @ steering.mT) @ pseudoinverse
+    matrix = half - (half @ steering.mT) @ pseudoinverse
+    residual, dimension = trace(matrix), matrix.shape[-1] - found.sum(-1, keepdim=True)
+    scatter = squared_magnitude(matrix).sum((-2, -1)) - residual.square() / dimension
+    return residual, scatter.clamp_min(0)
 
 
 def residual_power(observation: Observation, directions: Tensor, found: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from ...geometry.angles import wrap_azimuth, wrap_directions
 from ..observation import Observation
 from .cost import deterministic_cost, residual_power, resolution
 from .newton import descend
-from .search import FINAL_STEPS, best_fit
+from .search import FINAL_STEPS, Depth, best_fit
 
 # The stochastic cost's loading, in noise powers.
 LOADING = 0.25
@@ -32,15 +32,22 @@ class Optima(NamedTuple):
     found: Tensor
 
 
-def find_optima(observation: Observation, indices: Tensor) -> Optima:
+def find_optima(observation: Observation, start: Tensor, present: Tensor, depth: Depth) -> Optima:
+    """Both optima, from the `(B, K, D)` directions that are `present`.
+
+    A global search stops short of the stochastic optimum if that fits worse than its start did.
+    """
+
     def cost(directions: Tensor, found: Tensor) -> Tensor:
         return deterministic_cost(observation, residual_power(observation, directions, found))[0]
 
-    best = best_fit(observation, indices)
+    best = best_fit(observation, start, present, depth)
     first, found = best.directions, best.found
     loading = stochastic_loading(observation, first, found)
     second = descend(observation, first, found, FINAL_STEPS, loading).directions
-    allowed = cost(observation.directions_at(indices), indices >= 0)
+    if depth == Depth.LOCAL:
+        return Optima(first, second, torch.ones_like(best.cost), found)
+    allowed = cost(start, present)
     blend = torch.zeros_like(allowed)
     for part in range(1, BLEND_STEPS + 1):
         trial = torch.full_like(blend, part / BLEND_STEPS)

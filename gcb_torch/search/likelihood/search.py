@@ -1,6 +1,7 @@
 """The search for the K directions that fit best. `kernels/likelihood_search.py` mirrors it."""
 
 from dataclasses import replace
+from enum import IntEnum
 
 import torch
 from torch import Tensor
@@ -9,7 +10,7 @@ from ..._utils.tensors import on_host, squared_magnitude
 from ..interference import Interference, NodeForms
 from ..observation import Observation
 from ..sources import inverse_gram
-from .cost import deterministic_cost, residual_matrix, residual_power, resolution
+from .cost import deterministic_cost, residual_moments, residual_power, resolution
 from .newton import Candidate, descend
 
 # Newton steps for a candidate, and for the winner.
@@ -24,19 +25,45 @@ MIN_PROJECTED_SHARE = 1e-3
 COHERENT = 0.25
 # They get this many more starts, of which the best few are stepped.
 SEEDS, RESTARTS = 16, 4
+# A growing model gets those starts only up to this many sources.
+MAX_GROWN_RESTART = 3
 
 
-def best_fit(observation: Observation, indices: Tensor) -> Candidate:
-    """The sources of least deterministic cost that can be found from `(B, K)` grid points."""
+class Depth(IntEnum):
+    """How far from its start a search looks."""
+
+    #: Newton's method alone.
+    LOCAL = 0
+    #: One more source, where it explains most. Only coherent sources are sought again.
+    GROW = 1
+    #: Everywhere.
+    GLOBAL = 2
+
+
+def best_fit(
+    observation: Observation, directions: Tensor, found: Tensor, depth: Depth
+) -> Candidate:
+    """The sources of least deterministic cost that are found from the `(B, K, D)` directions."""
+    if depth == Depth.LOCAL:
+        return descend(observation, directions, found, FINAL_STEPS)
     initial = NodeForms.initial(Interference(observation))
-    best = descend(observation, observation.directions_at(indices), indices >= 0, TRIAL_STEPS)
+    if depth == Depth.GROW:
+        best = descend(observation, directions, found, 0)
+        grown = _replaced(initial, best, observation.num_sources - 1)
+        best = grown.where(grown.cost.isfinite(), best)
+        unsure = _are_coherent(observation, best) & best.found.all(1)
+    else:
+        best = descend(observation, directions, found, TRIAL_STEPS)
+        built = replace(best, found=torch.zeros_like(best.found))
+        for place in range(observation.num_sources):
+            trial = _replaced(initial, built, place)
+            built = trial.where(trial.cost.isfinite(), built)
+        unsure = torch.ones_like(found[:, 0])
+        best = _better(observation, best, built, unsure)
+    if on_host(unsure) and not unsure.any():
+        return best
 
-    built = replace(best, found=torch.zeros_like(best.found))
-    for place in range(observation.num_sources):
-        trial = _replaced(initial, built, place)
-        built = trial.where(trial.cost.isfinite(), built)
-    best = _better(observation, best, built, torch.ones_like(best.found[:, 0]))
-
+    first = best
     for place in range(observation.num_sources):
         trial = _replaced(initial, best, place)
         old, new = (
@@ -46,21 +73,31 @@ def best_fit(observation: Observation, indices: Tensor) -> Candidate:
         similarity = squared_magnitude(torch.linalg.vecdot(old, new) / old.shape[-1]).mean((1, 2))
         best = _better(observation, best, trial, similarity < SAME_PEAK)
     # In a wideband covariance, the side lobes of different bins do not line up.
-    if observation.covariance.shape[1] == 1 and observation.num_sources > 1:
+    restarts = depth == Depth.GLOBAL or observation.num_sources <= MAX_GROWN_RESTART
+    if restarts and observation.covariance.shape[1] == 1 and observation.num_sources > 1:
         best = _restarted(initial, best)
+    if depth == Depth.GROW:
+        return best.where(unsure, first)
     return descend(observation, best.directions, best.found, FINAL_STEPS)
+
+
+def _are_coherent(observation: Observation, candidate: Candidate) -> Tensor:
+    """`(B,)` whether any two of the sources are strongly correlated, in the first bin."""
+    steering = (
+        observation.steering_towards(candidate.directions) * candidate.found[:, None, :, None]
+    )
+    inverse = inverse_gram(steering, candidate.found)
+    sources = (inverse @ steering.conj() @ observation.covariance @ steering.mT @ inverse)[:, 0]
+    powers = sources.diagonal(dim1=1, dim2=2).real
+    coherent = squared_magnitude(sources) > COHERENT * powers.unsqueeze(1) * powers.unsqueeze(2)
+    return coherent.triu(1).flatten(1).any(1)
 
 
 def _restarted(initial: NodeForms, best: Candidate) -> Candidate:
     """Where sources are coherent or missing, the best of the candidate and of others from seeds."""
     observation, tables = initial.observation, initial.observation.tables
-    steering = observation.steering_towards(best.directions) * best.found[:, None, :, None]
-    inverse = inverse_gram(steering, best.found)
-    sources = (inverse @ steering.conj() @ observation.covariance @ steering.mT @ inverse)[:, 0]
-    powers = sources.diagonal(dim1=1, dim2=2).real
-    coherent = squared_magnitude(sources) > COHERENT * powers.unsqueeze(1) * powers.unsqueeze(2)
     wanted = observation.wanted
-    restart = coherent.triu(1).flatten(1).any(1) | (wanted & ~best.found).any(1)
+    restart = _are_coherent(observation, best) | (wanted & ~best.found).any(1)
     restart = restart & (observation.counts > 1)
     if on_host(restart) and not restart.any():
         return best
@@ -138,12 +175,8 @@ def _better(
     The noise in one beam varies by σ² / √L. L is not known, but the residual matrix E shows it, as
     ‖E − σ² P⊥‖² is about (N − K)² σ⁴ / L.
     """
-    matrix = residual_matrix(observation, challenger.directions, challenger.found)
-    residual = matrix.diagonal(dim1=-2, dim2=-1).real.sum(-1)
-    noise_dimension = matrix.shape[-1] - challenger.found.sum(-1, keepdim=True)
-    scatter = (
-        squared_magnitude(matrix).sum((-2, -1)) - residual.square() / noise_dimension
-    ).clamp_min(0)
+    residual, scatter = residual_moments(observation, challenger.directions, challenger.found)
+    noise_dimension = observation.covariance.shape[-1] - challenger.found.sum(-1, keepdim=True)
     weights = deterministic_cost(observation, residual)[1]
     deviation = (scatter * (weights / noise_dimension).square()).sum(1).sqrt()
     contested = distant & (challenger.found.sum(-1) <= best.found.sum(-1))

@@ -1,0 +1,105 @@
+"""The likeliest sources on an imperfect array, when K may also be too large."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from .._utils.tensors import on_host
+from ..search.bins import combine_bins
+from ..search.hermitian import identity_like
+from ..search.leakage import NoiseFloor, compress_for_accuracy, compress_for_search, noise_floor
+from ..search.likelihood.newton import with_implicit_gradient
+from ..search.likelihood.search import Depth
+from ..search.observation import Observation
+from ..search.peaks import highest_peaks
+from ..search.sources import Sources, inverse_gram
+from .detection import SourceTest, detect
+from .optimum import likeliest_sources
+
+# A source that the caller has asked for needs less evidence than one that is counted.
+FALSE_ALARMS = 0.05
+# Spare sources may stay in the fit while they inflate no source's variance by more than this.
+MAX_SPARE_INFLATION = 1.3
+
+
+def robust_sources(
+    observation: Observation, start: Tensor, present: Tensor, calibration_error: float
+) -> Sources:
+    """The sources that are found from the `(B, K, D)` directions that are `present`."""
+    floor = noise_floor(observation)
+    searched = compress_for_search(observation, floor, calibration_error)
+    rough = likeliest_sources(searched, start, present, Depth.GLOBAL)
+    directions, found = rough.directions, rough.found
+
+    # A spare source next to a real one can split it, or move it far, to fit a little noise.
+    certain = floor.rank.amin(1)
+    doubtful = (certain < observation.counts) & (
+        _inflation(observation, rough) > MAX_SPARE_INFLATION
+    )
+    if on_host(doubtful) and not doubtful.any():
+        return polish(observation, floor, calibration_error, directions, found)
+    test = SourceTest(None, calibration_error, FALSE_ALARMS)
+    fewer, significant = detect(
+        replace(searched, counts=observation.counts * doubtful), test, certain
+    )
+    reduced = doubtful & (significant.sum(-1) < found.sum(-1))
+    if searched.needs_gradient:
+        fewer = with_implicit_gradient(searched, fewer, significant)
+    directions = torch.where(reduced[:, None, None], fewer, directions)
+    found = torch.where(reduced[:, None], significant, found)
+    sources = polish(observation, floor, calibration_error, directions, found)
+    return _with_spares(observation, sources, reduced)
+
+
+def polish(
+    observation: Observation,
+    floor: NoiseFloor,
+    calibration_error: float,
+    directions: Tensor,
+    found: Tensor,
+) -> Sources:
+    """The sources at the optimum nearest these directions, with powers from the data itself."""
+    fitted = observation
+    if calibration_error > 0:
+        fitted = compress_for_accuracy(observation, floor, calibration_error, directions, found)
+    best = likeliest_sources(fitted, directions, found, Depth.LOCAL)
+    return Sources.towards(observation, best.directions, best.found)
+
+
+def _inflation(observation: Observation, sources: Sources) -> Tensor:
+    """`(B,)` the most by which the other sources inflate the variance of one's amplitude."""
+    steering = observation.steering_towards(sources.directions.detach())
+    inverse = inverse_gram(steering * sources.found[:, None, :, None], sources.found)
+    variances = inverse.diagonal(dim1=-2, dim2=-1).real.amin(1)
+    return (variances * steering.shape[-1] * sources.found).amax(-1)
+
+
+def _with_spares(observation: Observation, sources: Sources, wanted: Tensor) -> Sources:
+    """The sources, filled up with the highest peaks of their residual for the `(B,)` items.
+
+    A spare source gets the power that a plain beam sees above the noise. The rest do not change.
+    """
+    steering = observation.steering_towards(sources.directions) * sources.found[:, None, :, None]
+    sensors = steering.shape[-1]
+    projector = identity_like(observation.covariance) - steering.mT @ (
+        inverse_gram(steering, sources.found) @ steering.conj()
+    )
+    residual = projector @ observation.covariance @ projector / sensors**2
+    with torch.no_grad():
+        spectrum = combine_bins(observation.quadratic_form(residual).clamp_min(0), observation)
+        peaks = highest_peaks(spectrum, observation.tables.topology, observation.num_sources)
+    places = torch.arange(observation.num_sources, device=peaks.device)
+    places = places - sources.found.sum(-1, keepdim=True)
+    peaks = peaks.gather(1, places.clamp_min(0))
+    spare = wanted.unsqueeze(-1) & observation.wanted & (places >= 0) & (peaks >= 0)
+
+    vectors = observation.steering_at(peaks)
+    excess = residual - projector * (sources.noise_power / sensors**2)[..., None, None]
+    powers = torch.linalg.vecdot(vectors, vectors @ excess.mT).real.clamp_min(0)
+    return Sources(
+        torch.where(spare.unsqueeze(-1), observation.directions_at(peaks), sources.directions),
+        sources.found | spare,
+        torch.where(spare.unsqueeze(1), powers, sources.powers),
+        sources.noise_power,
+    )
