@@ -15,13 +15,7 @@ from .geometry.arrays import MAX_SENSORS, SensorArray
 from .geometry.grids import Grid
 from .refinement.detection import SourceTest, detect
 from .refinement.robust import polish
-from .search.leakage import (
-    ORDINARY_ERROR,
-    NoiseFloor,
-    check_calibration_error,
-    compress_for_search,
-    noise_floor,
-)
+from .search.leakage import ORDINARY_ERROR, ImperfectData, check_calibration_error
 from .search.likelihood.newton import with_implicit_gradient
 from .search.observation import Observation, in_widest_precision
 from .search.sources import to_estimate
@@ -69,9 +63,9 @@ def count_sources(
     """
     if criterion not in ("greedy", "mdl", "aic"):
         raise ValueError(f'criterion must be "greedy", "mdl" or "aic", got {criterion!r}')
-    test = _test(num_snapshots, calibration_error)
+    test = source_test(num_snapshots, calibration_error)
     most = _most(array, max_sources, DEFAULT_MOST if criterion == "greedy" else MAX_SENSORS)
-    counter = _counter(array, most, grid, weighting)
+    counter = shared_counter(array, most, grid, weighting)
     if criterion == "greedy":
         return counter.count(covariance, test)
     length = test.num_snapshots
@@ -100,8 +94,8 @@ def find_sources(
     Returns:
         An `Estimate` with `max_sources` places. Each item's count is `found.sum(-1)`.
     """
-    counter = _counter(array, _most(array, max_sources, DEFAULT_MOST), grid, weighting)
-    return counter.find(covariance, _test(num_snapshots, calibration_error))
+    counter = shared_counter(array, _most(array, max_sources, DEFAULT_MOST), grid, weighting)
+    return counter.find(covariance, source_test(num_snapshots, calibration_error))
 
 
 class Counter(Estimator):
@@ -109,11 +103,13 @@ class Counter(Estimator):
 
     wideband = True
 
-    def map(self, work: Callable[[Observation], Result], covariance: TensorLike) -> Result:
-        """Do the work on the observation of each part of the batch, in the widest precision."""
-        return self._map(
-            lambda each: work(in_widest_precision(each, self._space)), covariance, None
-        )
+    def map(self, work: Callable[..., Result], covariance: TensorLike, *extras: Tensor) -> Result:
+        """Call `work(observation, *extras)` on each part of the batch, in the widest precision."""
+
+        def widened(observation: Observation, *parts: Tensor) -> Result:
+            return work(in_widest_precision(observation, self._space), *parts)
+
+        return self._map(widened, covariance, None, *extras)
 
     def count(self, covariance: TensorLike, test: SourceTest) -> Tensor:
         """`(...)` the numbers of significant sources."""
@@ -123,25 +119,23 @@ class Counter(Estimator):
         """The significant sources."""
 
         def work(observation: Observation) -> Estimate:
-            floor, directions, found = significant_sources(observation, test)
-            observation = replace(observation, counts=found.sum(-1))
-            sources = polish(observation, floor, test.calibration_error, directions, found)
-            return to_estimate(observation, sources, None)
+            data, directions, found = significant_sources(observation, test)
+            sources = polish(data, directions, found)
+            return to_estimate(replace(observation, counts=found.sum(-1)), sources, None)
 
         return self.map(work, covariance)
 
 
 def significant_sources(
     observation: Observation, test: SourceTest
-) -> tuple[NoiseFloor, Tensor, Tensor]:
-    """The noise floor, and the rough `(B, K, D)` directions and `(B, K)` mask of the sources."""
-    floor = noise_floor(observation, test.num_snapshots)
-    if test.calibration_error > 0:
-        observation = compress_for_search(observation, floor, test.calibration_error)
-    directions, found = detect(observation, test)
-    if observation.needs_gradient:
-        directions = with_implicit_gradient(observation, directions, found)
-    return floor, directions, found
+) -> tuple[ImperfectData, Tensor, Tensor]:
+    """The prepared data, and the rough `(B, K, D)` directions and `(B, K)` mask of the sources."""
+    data = ImperfectData.of(observation, test.calibration_error, test.num_snapshots)
+    searched = data.for_search()
+    directions, found = detect(searched, test)
+    if searched.needs_gradient:
+        directions = with_implicit_gradient(searched, directions, found)
+    return data, directions, found
 
 
 def count_by_eigenvalues(observation: Observation, num_snapshots: float, criterion: str) -> Tensor:
@@ -157,7 +151,7 @@ def count_by_eigenvalues(observation: Observation, num_snapshots: float, criteri
     return score[:, : observation.num_sources + 1].argmin(-1)
 
 
-def _test(num_snapshots: float | None, calibration_error: float) -> SourceTest:
+def source_test(num_snapshots: float | None, calibration_error: float) -> SourceTest:
     length = None if num_snapshots is None else positive_number(num_snapshots, "num_snapshots")
     return SourceTest(length, check_calibration_error(calibration_error), FALSE_ALARMS)
 
@@ -175,7 +169,7 @@ def _most(array: SensorArray, max_sources: int | None, default: int) -> int:
 
 
 @functools.lru_cache(maxsize=2)
-def _counter(
+def shared_counter(
     array: SensorArray, max_sources: int, grid: Grid | None, weighting: nn.Module | None
 ) -> Counter:
     """Counting block after block must not build the tables again."""

@@ -1,6 +1,7 @@
 """Bounds, error metrics and Monte Carlo sweeps."""
 
 from ..bounds import cramer_rao_bound, standard_errors
+from .assessment import Assessment, assess
 from .metrics import (
     angle_errors,
     misdetected,
@@ -11,7 +12,9 @@ from .metrics import (
 )
 
 __all__ = [
+    "Assessment",
     "angle_errors",
+    "assess",
     "cramer_rao_bound",
     "misdetected",
     "pair_greedily",

@@ -11,7 +11,6 @@ import torch
 from torch import Tensor, nn
 
 from .._utils.tensors import on_host
-from ..search.bins import mean_coherence
 from ..search.likelihood.cost import resolution
 from ..search.observation import Observation
 from .optimum import with_one_more_source
@@ -25,7 +24,8 @@ PATIENCE, PATIENCE_WITH_FEW_SNAPSHOTS = 2, 4
 PRIOR_VARIANCE, PRIOR_FREEDOM = 0.01, 6
 # The variance of the sensors' relative noise levels, over ε²: 0.5 dB of gain for ε = 0.1.
 NOISE_LEVEL_VARIANCE = 1.3
-# The strongest beam of a source's leak holds this multiple of the penalty times the mean beam's.
+# With independent errors, the strongest beam of a source's leak holds this multiple of the penalty
+# times the mean beam's. Real errors have patterns, which can put the whole leak in one beam.
 LEAK_MARGIN = 1.25
 
 
@@ -35,7 +35,7 @@ class SourceTest:
 
     Attributes:
         num_snapshots: L, or None to judge the noise's fluctuation by the residual alone.
-        calibration_error: ε. Above 0, the observation must come from `compress_for_search`.
+        calibration_error: ε. Above 0, the observation must come from `ImperfectData.for_search`.
         false_alarms: about how often noise alone passes for one more source.
     """
 
@@ -80,7 +80,7 @@ def detect(
         # The sources so far may have leaked into the new one's direction. The leak's threshold
         # and the noise's add in quadrature, and the evidence below allows for the noise's.
         captured = (sensors - residual * (sensors / (sensors - count + 1))).clamp_min(0)
-        leak = LEAK_MARGIN * penalty * test.calibration_error**2 * captured / sensors
+        leak = max(LEAK_MARGIN * penalty / sensors, 1) * test.calibration_error**2 * captured
         noise = left / (sensors - count) * (2 * penalty * variance).sqrt().unsqueeze(-1)
         explainable = (residual - torch.hypot(leak, noise) + noise).maximum(left)
         share = _mean_over_bins((left / explainable).log(), active).exp()
@@ -92,21 +92,14 @@ def detect(
             last = freedom / 2 * (2 * last / freedom).log1p()
         pending = torch.arange(count, device=counts.device) >= counts.unsqueeze(-1)
         significant = (last > penalty) & (((evidence - penalty) * pending).sum(-1) > 0)
-        if count == 1:
-            plausible = significant | _sensors_correlate(observation, test)
-        accepted = going & ((significant & plausible) | (count <= certain))
+        accepted = going & (significant | (count <= certain))
 
         counts = torch.where(accepted, count, counts)
         padded = nn.functional.pad(directions, (0, 0, 0, most - count))
         best = torch.where(accepted[:, None, None], padded, best)
         failures = torch.where(accepted, 0, failures + (last < penalty / 2))
         patience = torch.where(variance * sensors > 0.5, PATIENCE_WITH_FEW_SNAPSHOTS, PATIENCE)
-        going = (
-            going
-            & plausible.logical_or(count < certain)
-            & (failures < patience)
-            & (count < observation.counts)
-        )
+        going = going & (failures < patience) & (count < observation.counts)
     return best, torch.arange(most, device=counts.device) < counts.unsqueeze(-1)
 
 
@@ -155,17 +148,3 @@ def _evidence(kept: Tensor, num_snapshots: Tensor, sensors: int, axes: int) -> T
     expected = freedom / (freedom + num_snapshots)
     kept = kept.minimum(expected)
     return -num_snapshots * ((1 - kept) / (1 - expected)).log() - freedom * (kept / expected).log()
-
-
-def _sensors_correlate(observation: Observation, test: SourceTest) -> Tensor:
-    """`(B,)` whether the covariance is unlike noise alone, whatever each sensor's noise level."""
-    sensors, active = observation.covariance.shape[-1], observation.scale > 0
-    variance = PRIOR_VARIANCE if test.num_snapshots is None else 1 / test.num_snapshots
-    if test.calibration_error == 0 or variance * sensors > 0.5:
-        return active.any(-1)
-    levels = observation.covariance.diagonal(dim1=-2, dim2=-1).real
-    scales = levels.clamp_min(resolution(observation)).rsqrt()
-    coherence = mean_coherence(observation.covariance * scales.unsqueeze(-1) * scales.unsqueeze(-2))
-    # In noise alone, it is the mean of this many exponential variables.
-    pairs = math.comb(sensors, 2) * active.sum(-1).clamp_min(1)
-    return _mean_over_bins(coherence, active) > variance * (1 + 3 / pairs.sqrt() + 3 / pairs)

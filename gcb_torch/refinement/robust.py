@@ -7,8 +7,8 @@ from torch import Tensor
 
 from .._utils.tensors import on_host
 from ..search.bins import combine_bins
-from ..search.hermitian import identity_like
-from ..search.leakage import NoiseFloor, compress_for_accuracy, compress_for_search, noise_floor
+from ..search.leakage import ImperfectData
+from ..search.likelihood.cost import null_projector
 from ..search.likelihood.newton import with_implicit_gradient
 from ..search.likelihood.search import Depth
 from ..search.observation import Observation
@@ -27,18 +27,18 @@ def robust_sources(
     observation: Observation, start: Tensor, present: Tensor, calibration_error: float
 ) -> Sources:
     """The sources that are found from the `(B, K, D)` directions that are `present`."""
-    floor = noise_floor(observation)
-    searched = compress_for_search(observation, floor, calibration_error)
+    data = ImperfectData.of(observation, calibration_error)
+    searched = data.for_search()
     rough = likeliest_sources(searched, start, present, Depth.GLOBAL)
     directions, found = rough.directions, rough.found
 
     # A spare source next to a real one can split it, or move it far, to fit a little noise.
-    certain = floor.rank.amin(1)
+    certain = data.floor.rank.amin(1)
     doubtful = (certain < observation.counts) & (
         _inflation(observation, rough) > MAX_SPARE_INFLATION
     )
     if on_host(doubtful) and not doubtful.any():
-        return polish(observation, floor, calibration_error, directions, found)
+        return polish(data, directions, found)
     test = SourceTest(None, calibration_error, FALSE_ALARMS)
     fewer, significant = detect(
         replace(searched, counts=observation.counts * doubtful), test, certain
@@ -48,23 +48,14 @@ def robust_sources(
         fewer = with_implicit_gradient(searched, fewer, significant)
     directions = torch.where(reduced[:, None, None], fewer, directions)
     found = torch.where(reduced[:, None], significant, found)
-    sources = polish(observation, floor, calibration_error, directions, found)
+    sources = polish(data, directions, found)
     return _with_spares(observation, sources, reduced)
 
 
-def polish(
-    observation: Observation,
-    floor: NoiseFloor,
-    calibration_error: float,
-    directions: Tensor,
-    found: Tensor,
-) -> Sources:
-    """The sources at the optimum nearest these directions, with powers from the data itself."""
-    fitted = observation
-    if calibration_error > 0:
-        fitted = compress_for_accuracy(observation, floor, calibration_error, directions, found)
-    best = likeliest_sources(fitted, directions, found, Depth.LOCAL)
-    return Sources.towards(observation, best.directions, best.found)
+def polish(data: ImperfectData, directions: Tensor, found: Tensor) -> Sources:
+    """The sources at the optimum nearest these directions, with powers as they were measured."""
+    best = likeliest_sources(data.for_accuracy(directions, found), directions, found, Depth.LOCAL)
+    return Sources.towards(data.measured, best.directions, best.found)
 
 
 def _inflation(observation: Observation, sources: Sources) -> Tensor:
@@ -80,11 +71,8 @@ def _with_spares(observation: Observation, sources: Sources, wanted: Tensor) -> 
 
     A spare source gets the power that a plain beam sees above the noise. The rest do not change.
     """
-    steering = observation.steering_towards(sources.directions) * sources.found[:, None, :, None]
-    sensors = steering.shape[-1]
-    projector = identity_like(observation.covariance) - steering.mT @ (
-        inverse_gram(steering, sources.found) @ steering.conj()
-    )
+    projector = null_projector(observation, sources.directions, sources.found)
+    sensors = projector.shape[-1]
     residual = projector @ observation.covariance @ projector / sensors**2
     with torch.no_grad():
         spectrum = combine_bins(observation.quadratic_form(residual).clamp_min(0), observation)

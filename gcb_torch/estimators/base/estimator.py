@@ -173,17 +173,26 @@ class Estimator(nn.Module):
 
     def _map(
         self,
-        work: Callable[[Observation], Result],
+        work: Callable[..., Result],
         covariance: TensorLike,
         num_sources: TensorLike | None,
+        *extras: Tensor,
     ) -> Result:
-        """Do the work chunk by chunk, and give each tensor of its result the input's batch axes."""
+        """Do the work chunk by chunk, and give each tensor of its result the input's batch axes.
+
+        `work` gets each chunk's observation, and its part of the extras, which have the batch's
+        axes.
+        """
         matrices = as_covariance(covariance, self.array.num_sensors, self.array.num_bins)
         batch = matrices.shape[: -3 if self.array.num_bins else -2]
         matrices = matrices.reshape(-1, self.array.num_bins or 1, *matrices.shape[-2:])
         counts = self._counts(num_sources, batch, matrices.device)
         with full_precision(matrices.device):
-            parts = [work(observation) for observation in self._observe(matrices, counts)]
+            flat = [extra.reshape(len(matrices), *extra.shape[len(batch) :]) for extra in extras]
+            parts = [
+                work(observation, *(extra[items] for extra in flat))
+                for items, observation in self._observe(matrices, counts)
+            ]
 
         def join(*tensors: Tensor) -> Tensor:
             whole = torch.cat(tensors) if len(tensors) > 1 else tensors[0]
@@ -191,18 +200,23 @@ class Estimator(nn.Module):
 
         return pytree.tree_map(join, *parts)
 
-    def _observe(self, matrices: Tensor, counts: Tensor | None) -> Iterator[Observation]:
+    def _observe(
+        self, matrices: Tensor, counts: Tensor | None
+    ) -> Iterator[tuple[slice, Observation]]:
         tables = self._space.tables(matrices)
         if torch.compiler.is_compiling():
-            yield observe(matrices, tables, self.num_sources, counts, self.weighting)
+            yield slice(None), observe(matrices, tables, self.num_sources, counts, self.weighting)
             return
         use_kernels = not self.array.num_bins and self._use_kernels(matrices)
         size = chunk_size(matrices, self.grid.size)
         for start in range(0, max(len(matrices), 1), size):
             part = slice(start, start + size)
             some = None if counts is None else counts[part]
-            yield observe(
-                matrices[part], tables, self.num_sources, some, self.weighting, use_kernels
+            yield (
+                part,
+                observe(
+                    matrices[part], tables, self.num_sources, some, self.weighting, use_kernels
+                ),
             )
 
     def _counts(

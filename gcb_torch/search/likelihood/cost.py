@@ -22,7 +22,7 @@ from torch import Tensor
 from ..._utils.tensors import squared_magnitude
 from ...geometry.angles import unit_vectors
 from ..bins import signal_share
-from ..hermitian import trace
+from ..hermitian import identity_like, trace
 from ..observation import Observation
 from ..sources import inverse_gram
 
@@ -56,6 +56,13 @@ def resolution(observation: Observation) -> float:
     return max(8 * torch.finfo(observation.unscaled.dtype).eps, 1e-10)
 
 
+def null_projector(observation: Observation, directions: Tensor, found: Tensor) -> Tensor:
+    """`(B, F, N, N)` P⊥, which nulls the found ones of `(B, K, D)` directions."""
+    steering = observation.steering_towards(directions) * found[:, None, :, None]
+    pseudoinverse = inverse_gram(steering, found) @ steering.conj()
+    return identity_like(observation.covariance) - steering.mT @ pseudoinverse
+
+
 def residual_moments(
     observation: Observation, directions: Tensor, found: Tensor
 ) -> tuple[Tensor, Tensor]:
@@ -81,7 +88,7 @@ def deterministic_cost(observation: Observation, residual: Tensor) -> tuple[Tens
     """The `(B,)` cost of `(B, F)` residual powers, and its derivative by each of them."""
     if residual.shape[1] == 1:
         return residual[:, 0], torch.ones_like(residual)
-    floored, share = residual.clamp_min(0) + resolution(observation), _share(observation)
+    floored, share = residual.clamp_min(0) + resolution(observation), bin_shares(observation)
     return (floored.log() * share).sum(1), share / floored
 
 
@@ -92,6 +99,15 @@ def tangents(directions: Tensor) -> Tensor:
     if directions.shape[-1] == 2:
         vectors.append(unit_vectors(torch.cat([azimuth, directions[..., 1:] + 90], dim=-1)))
     return torch.stack(vectors, dim=-2)
+
+
+def angle_derivatives(observation: Observation, directions: Tensor, steering: Tensor) -> Tensor:
+    """`(B, F, K·D, N)` the derivatives of the `(B, F, K, N)` steering vectors, per degree."""
+    axes = tangents(directions)
+    level = directions[..., 1:].sum(-1).deg2rad().cos()
+    axes = torch.cat([axes[..., :1, :] * level[..., None, None], axes[..., 1:, :]], dim=-2)
+    rates = axes.flatten(1, 2).deg2rad().unsqueeze(1) @ observation.tables.phase_positions.mT
+    return steering.repeat_interleave(directions.shape[-1], dim=2) * rates * 1j
 
 
 def differentiate(
@@ -115,8 +131,8 @@ def differentiate(
         loaded = captured + loading[..., None, None] * (steering.conj() @ steering.mT) + absent
         loaded_inverse = torch.linalg.inv_ex(loaded).inverse
         log_determinant = torch.linalg.slogdet((inverse @ loaded).detach()).logabsdet
-        cost = ((noise.log() + log_determinant / noise_dimension) * _share(observation)).sum(1)
-        weights = _share(observation) / (noise * noise_dimension)
+        cost = ((noise.log() + log_determinant / noise_dimension) * bin_shares(observation)).sum(1)
+        weights = bin_shares(observation) / (noise * noise_dimension)
         cost_matrix = inverse - noise[..., None, None] * loaded_inverse
 
     rates = tangents(directions).flatten(1, 2).unsqueeze(1) @ positions.mT
@@ -163,7 +179,7 @@ def differentiate(
             fit_slope = (
                 (inverse @ coupling)[:, :, owner].diagonal(dim1=-2, dim2=-1).real.unsqueeze(-1)
             )
-            rate = weights / _share(observation).clamp_min(torch.finfo(weights.dtype).tiny)
+            rate = weights / bin_shares(observation).clamp_min(torch.finfo(weights.dtype).tiny)
             newton -= 2 * rate[..., None, None] * fit_slope * fit_slope.mT
         gauss, newton = (2 * (part * weights[..., None, None]).sum(1) for part in (gauss, newton))
 
@@ -175,7 +191,7 @@ def differentiate(
     return Derivatives(cost, unit, slope, newton, gauss, significant)
 
 
-def _share(observation: Observation) -> Tensor:
+def bin_shares(observation: Observation) -> Tensor:
     """`(B, F)` the weight of each bin's logarithm."""
     if observation.scale.shape[1] == 1:
         return torch.ones_like(observation.scale)

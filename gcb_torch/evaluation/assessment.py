@@ -1,0 +1,143 @@
+"""How far an estimate can be trusted, judged from its own data."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from .._utils.tensors import TensorLike, squared_magnitude
+from ..counting import DEFAULT_MOST, Counter, shared_counter, significant_sources, source_test
+from ..covariance import as_covariance
+from ..estimate import Estimate
+from ..geometry.arrays import SensorArray
+from ..geometry.grids import Grid
+from ..refinement.detection import SourceTest
+from ..search.leakage import ORDINARY_ERROR, ImperfectData
+from ..search.likelihood.errors import empirical_errors
+from ..search.likelihood.fit import array_fits, explained_share
+from ..search.observation import Observation
+
+# A source of an estimate is a counted one if their steering vectors have at least this cos².
+SAME_SOURCE = 0.5
+
+
+@dataclass(frozen=True)
+class Assessment:
+    """What `assess` finds. Later releases may add fields.
+
+    Attributes:
+        errors: shaped like `Estimate.angles`, in degrees. Two of them to each side hold the true
+            angle about 95% of the time. NaN where nothing was found, and infinite for a source
+            that is not significant, or an angle that the data do not settle.
+        snr_db: `(..., K)` each source's power over the noise's, at one sensor.
+        significant: `(..., K)` whether counting accepts the source.
+        explained: `(...)` the share of the signal's power that the significant sources explain,
+            from 0 to 1. NaN where no signal stands above the noise.
+        fits: `(...)` false where the signal is not made of the array's steering vectors, as with
+            swapped or uncalibrated channels, or a near source. The angles may then be far off.
+    """
+
+    errors: Tensor
+    snr_db: Tensor
+    significant: Tensor
+    explained: Tensor
+    fits: Tensor
+
+
+@torch.no_grad()
+def assess(
+    covariance: TensorLike,
+    array: SensorArray,
+    estimate: Estimate,
+    num_snapshots: float | None = None,
+    *,
+    grid: Grid | None = None,
+    calibration_error: float = ORDINARY_ERROR,
+    weighting: nn.Module | None = None,
+) -> Assessment:
+    """Error bars for an estimate of any method, and whether to believe it.
+
+    The error bars come from what the estimate leaves unexplained, so they allow for calibration
+    errors and for oversampling. They cannot see an error that looks exactly like a turn of the
+    array, nor a wrongly chosen peak. On a small array they vary much from one block to the next.
+
+    Args:
+        covariance: `(..., N, N)`, or `(..., F, N, N)` for a wideband array.
+        array: the sensors.
+        estimate: what an estimator returned for this covariance.
+        num_snapshots: L, if it is known. Only `significant` depends on it.
+        grid: the estimator's; needed if the estimate has more than azimuths.
+        calibration_error: as for `count_sources`.
+        weighting: the estimator's, if it has one.
+    """
+    if not isinstance(estimate, Estimate):
+        raise TypeError(
+            f"estimate must be what an estimator returned, got {type(estimate).__name__}"
+        )
+    most = min(max(estimate.found.shape[-1], DEFAULT_MOST), getattr(array, "num_sensors", 2) - 1)
+    counter = shared_counter(array, most, grid, weighting)
+    return assess_with(counter, covariance, estimate, source_test(num_snapshots, calibration_error))
+
+
+@torch.no_grad()
+def assess_with(
+    counter: Counter,
+    covariance: TensorLike,
+    estimate: Estimate,
+    test: SourceTest,
+    *,
+    counted: bool = False,
+) -> Assessment:
+    """`assess`, with a counter's tables. A `counted` estimate is not counted again."""
+    array, axes = counter.array, len(counter.grid.shape)
+    matrices = as_covariance(covariance, array.num_sensors, array.num_bins)
+    batch = matrices.shape[: -3 if array.num_bins else -2]
+    directions = estimate.angles.nan_to_num().reshape(
+        *estimate.found.shape, -1 if estimate.found.numel() else axes
+    )
+    if estimate.status.shape != batch or directions.shape[-1] != axes:
+        raise ValueError(
+            f"the estimate's angles have shape {tuple(estimate.angles.shape)}, which does not go "
+            f"with a batch of {tuple(batch)} and {counter.grid}: pass the estimator's covariance "
+            "and grid"
+        )
+
+    def work(observation: Observation, angles: Tensor, found: Tensor) -> tuple[Tensor, ...]:
+        angles = angles.to(observation.covariance.real)
+        if counted:
+            data = ImperfectData.of(observation, test.calibration_error, test.num_snapshots)
+            sources, significant = (angles, found), found
+        else:
+            data, *rest = significant_sources(observation, test)
+            sources = rest[0], rest[1]
+            significant = _matched(observation, angles, found, *sources)
+        errors = empirical_errors(data.for_accuracy(angles, significant), angles, significant)
+        errors = torch.where((found & ~significant).unsqueeze(-1), torch.inf, errors)
+        explained = explained_share(data, angles, significant)
+        return errors, significant, explained, array_fits(data, (angles, significant), sources)
+
+    errors, significant, explained, fits = counter.map(work, matrices, directions, estimate.found)
+    real, ratios = estimate.powers.dtype, estimate.powers / estimate.noise_power.unsqueeze(-1)
+    return Assessment(
+        errors.to(real).reshape(estimate.angles.shape),
+        torch.where(estimate.found, 10 * ratios.log10(), torch.nan),
+        significant,
+        explained.to(real),
+        fits,
+    )
+
+
+def _matched(
+    observation: Observation, angles: Tensor, found: Tensor, counted: Tensor, present: Tensor
+) -> Tensor:
+    """`(B, K)` mask of the found directions that are the nearest to one of the counted."""
+    overlaps = observation.steering_towards(counted) @ observation.steering_towards(angles).mH
+    similarity = squared_magnitude(overlaps).mean(1) / observation.covariance.shape[-1] ** 2
+    similarity = similarity * (present.unsqueeze(-1) & found.unsqueeze(1))
+    matched = torch.zeros_like(found)
+    for _ in range(min(similarity.shape[1:])):
+        best = similarity.amax((1, 2), keepdim=True)
+        pair = (similarity == best) & (best >= SAME_SOURCE)
+        matched = matched | pair.any(1)
+        similarity = similarity * ~(pair.any(1, keepdim=True) | pair.any(2, keepdim=True))
+    return matched

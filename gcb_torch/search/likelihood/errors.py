@@ -1,0 +1,93 @@
+"""Error bars from what a fit leaves unexplained, whether noise or array errors caused it.
+
+With the sources' covariance S, and G = Dᴴ P⊥ D for the derivatives D of the steering vectors, the
+cost's curvature is J = Re(G ∘ Sᵀ). Its slope is a projection of Z = P⊥ R A⁺ᴴ, so Z's other
+components show how large the slope's own error is: V = Re(G ∘ Cᵀ) / 2, with C = Zᴴ Z over its
+degrees of freedom. The angles' covariance is then J⁻¹ V J⁻¹. None of this needs L.
+"""
+
+import torch
+from torch import Tensor
+
+from ..._utils.tensors import squared_magnitude
+from ..hermitian import trace
+from ..observation import Observation
+from ..sources import inverse_gram
+from .cost import angle_derivatives, bin_shares, null_projector, resolution
+from .optima import LOADING
+
+# Student's t for the probability of ±2 standard deviations of a Gaussian, at 1, 2, … 9 degrees of
+# freedom. Beyond those, 2 + 2.5 / ν + 3.5 / ν² is within 0.1%.
+STUDENT_T = (13.968, 4.527, 3.307, 2.869, 2.649, 2.517, 2.429, 2.366, 2.320)
+
+
+def empirical_errors(observation: Observation, directions: Tensor, found: Tensor) -> Tensor:
+    """`(B, K, D)` degrees, such that two of them hold the truth 95% of the time.
+
+    They include the distance to the optimum, which is the bias of a less accurate method. An angle
+    that the data do not settle gets infinity.
+    """
+    covariance, (count, axes) = observation.covariance, directions.shape[1:]
+    sensors, sources = covariance.shape[-1], found.sum(-1, keepdim=True)
+    steering = observation.steering_towards(directions) * found[:, None, :, None]
+    inverse = inverse_gram(steering, found)
+    pseudoinverse, projector = (
+        inverse @ steering.conj(),
+        null_projector(observation, directions, found),
+    )
+    noise = (trace(projector @ covariance) / (sensors - sources)).clamp_min(resolution(observation))
+
+    # As in the stochastic cost, the combinations of sources that are mostly noise count less.
+    beams = pseudoinverse @ covariance @ pseudoinverse.mH
+    floor = noise[..., None, None] * inverse
+    shrink = torch.linalg.solve_ex(beams + LOADING * floor, beams - floor).result
+    signal = (beams - floor) @ shrink
+    residuals = projector @ covariance @ pseudoinverse.mH @ shrink
+
+    owner = torch.arange(count * axes, device=found.device) // axes
+    derivatives = projector @ angle_derivatives(observation, directions, steering).mT
+    gram, weights = derivatives.mH @ derivatives, bin_shares(observation) / noise
+
+    def summed(by_source: Tensor, factors: Tensor) -> Tensor:
+        terms = (gram * by_source[:, :, owner][..., owner].mT).real
+        return (terms * factors[..., None, None]).sum(1)
+
+    scatter = residuals.mH @ residuals
+    freedom = _freedom(scatter, sensors - sources, sources * axes, observation.scale > 0)
+    curvature, variance = summed(signal, weights), summed(scatter, weights.square() / freedom)
+    slope = torch.linalg.vecdot(residuals[..., owner], derivatives, dim=-2).real
+    slope = (slope * weights.unsqueeze(-1)).sum(1)
+
+    # With a unit diagonal, an angle without information spoils no other angle's error.
+    diagonal = curvature.diagonal(dim1=-2, dim2=-1)
+    informed = found[:, owner] & (diagonal > resolution(observation) ** 2)
+    unit = torch.where(informed, diagonal.rsqrt(), 0).diag_embed()
+    scaled = unit @ curvature @ unit + (~informed).diag_embed()
+    gain = unit @ torch.linalg.inv_ex(scaled).inverse @ unit
+    spread = (gain @ variance @ gain).diagonal(dim1=-2, dim2=-1).clamp_min(0)
+    student = _student_t(freedom * (observation.scale > 0).sum(-1, keepdim=True)) / 2
+    errors = (spread * student.square() + (gain @ slope.unsqueeze(-1))[..., 0].square()).sqrt()
+    errors = torch.where(informed & (errors < 180), errors, torch.inf).unflatten(-1, (count, axes))
+    return torch.where(found.unsqueeze(-1), errors, torch.nan)
+
+
+def _freedom(scatter: Tensor, noise_dimension: Tensor, angles: Tensor, active: Tensor) -> Tensor:
+    """`(B, 1)` the real degrees of freedom in a column of Z, in one bin.
+
+    The fitted angles use some up. They are shared between the bins, and between as many columns
+    as are independent: all of them, unless sources are coherent.
+    """
+    lengths = scatter.diagonal(dim1=-2, dim2=-1).real
+    scales = torch.where(lengths > 0, lengths.rsqrt(), 0)
+    correlation = squared_magnitude(scatter * scales.unsqueeze(-1) * scales.unsqueeze(-2))
+    columns = (lengths > 0).sum(-1).square() / correlation.sum((-2, -1)).clamp_min(1)
+    independent = (columns * active).sum(-1, keepdim=True).clamp_min(1)
+    return (2 * noise_dimension - angles / independent).clamp_min(1)
+
+
+def _student_t(freedom: Tensor) -> Tensor:
+    table = torch.tensor(STUDENT_T, dtype=freedom.dtype, device=freedom.device)
+    place = freedom.clamp(1, len(table) - 1e-6) - 1
+    # 1 / t is nearly linear between the entries.
+    near = 1 / torch.lerp(1 / table[place.long()], 1 / table[place.long() + 1], place.frac())
+    return torch.where(freedom < len(table), near, 2 + 2.5 / freedom + 3.5 / freedom.square())

@@ -1,0 +1,87 @@
+"""Whether a set of sources, or any at all, can explain the signal in a covariance."""
+
+import torch
+from torch import Tensor
+
+from ..leakage import ImperfectData
+from ..noise import USUAL_SNAPSHOTS
+from .cost import residual_power, resolution
+
+# The array does not fit if this multiple of ε², and at least `MIN_MISFIT`, of the signal is
+# unexplained.
+MISFIT_ERRORS, MIN_MISFIT = 6.0, 0.03
+# Fitting is judged only where the strongest eigenvalue is this many times the noise's.
+MIN_CLEAR_RATIO = 2.0
+# Echoes make the sensors' amplitudes vary about as much as their phases. Where the phases vary this
+# many times more, there is one wavefront that is not the model's.
+PHASE_OVER_AMPLITUDE = 10.0
+
+
+def _captured(data: ImperfectData, directions: Tensor, found: Tensor) -> Tensor:
+    """`(B, F)` the power above the noise that lies in the span of these steering vectors."""
+    total = data.equalized.covariance.shape[-1]
+    left = residual_power(data.equalized, directions, found)
+    return total - left - found.sum(-1, keepdim=True) * data.floor.power
+
+
+def _strongest(data: ImperfectData, count: Tensor) -> Tensor:
+    """`(B, F)` the power above the noise in the `(B, F)` `count` strongest eigenvectors."""
+    values, _, power, _ = data.floor
+    places = torch.arange(values.shape[-1], device=values.device)
+    return ((values - power.unsqueeze(-1)) * (places < count.unsqueeze(-1))).sum(-1)
+
+
+def explained_share(data: ImperfectData, directions: Tensor, found: Tensor) -> Tensor:
+    """`(B,)` the share of the power above the noise that these sources explain; NaN if none."""
+    observation, sources = data.equalized, found.sum(-1, keepdim=True)
+    sensors, left = observation.covariance.shape[-1], residual_power(observation, directions, found)
+    # With one snapshot, the eigenvalues cannot tell signal from noise, but the residual can.
+    noise = data.floor.power.minimum(left / (sensors - sources))
+    captured, signal = (
+        ((total - dimension * noise) * observation.scale).sum(1)
+        for total, dimension in ((sensors - left, sources), (sensors, sensors))
+    )
+    exists = found.any(-1) | (data.floor.rank > 0).any(-1)
+    return torch.where(exists, (captured / signal).clamp(0, 1), torch.nan)
+
+
+def _misfit(data: ImperfectData, directions: Tensor, found: Tensor, count: Tensor) -> Tensor:
+    """`(B,)` the share of the strongest eigenvectors that the sources miss, beyond chance."""
+    values, _, power, variance = data.floor
+    signal, sensors = _strongest(data, count), values.shape[-1]
+    # Sampling turns each eigenvector a little towards each of the noise's.
+    chance = count * (sensors + 4) * 2 * power * variance.clamp_min(1 / USUAL_SNAPSHOTS)
+    missed = (signal - _captured(data, directions, found) - chance).clamp_min(0)
+    clear = values[..., 0] > MIN_CLEAR_RATIO * power
+    return (missed * clear).sum(1) / signal.sum(1).clamp_min(resolution(data.measured))
+
+
+def array_fits(
+    data: ImperfectData, answer: tuple[Tensor, Tensor], counted: tuple[Tensor, Tensor]
+) -> Tensor:
+    """`(B,)` whether the signal is made of steering vectors, as many as can be believed."""
+    limit = max(MISFIT_ERRORS * data.calibration_error**2, MIN_MISFIT)
+    rank, count = data.floor.rank, counted[1].sum(-1)
+    copies = count - rank.amax(1)
+    poor = _misfit(data, *counted, rank) > limit
+    # Sources that share an eigenvector are copies of one signal. Enough copies fit anything.
+    copied = (rank.amax(1) > 0) & (copies > 0) & (data.floor.variance.amax(1) < 1 / (2 * count + 1))
+    asked = answer[1].sum(-1, keepdim=True).minimum(rank)
+    left_out = _misfit(data, *answer, asked) > limit
+    return ~(poor | (copied & ((copies > 1) | left_out | _is_one_wavefront(data, limit))))
+
+
+def _is_one_wavefront(data: ImperfectData, limit: float) -> Tensor:
+    """`(B,)` whether a signal of rank 1 has even amplitudes, but no steering vector's phases."""
+    observation, (values, rank, power, _) = data.equalized, data.floor
+    signal = (values[..., 0] - power).clamp_min(resolution(observation))
+    beam = observation.quadratic_form(observation.covariance).amax(-1) / values.shape[-1] - power
+    levels = observation.covariance.diagonal(dim1=-2, dim2=-1).real - power.unsqueeze(-1)
+    amplitudes = levels.clamp_min(0).sqrt() / (
+        1 if observation.taper is None else observation.taper
+    )
+    ripple = amplitudes.var(-1, correction=0) / amplitudes.square().mean(-1).clamp_min(
+        resolution(observation)
+    )
+    misfit = 1 - beam / signal
+    return ((rank == 1) & (misfit > limit) & (misfit > PHASE_OVER_AMPLITUDE * ripple)).all(1)
