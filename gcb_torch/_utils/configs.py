@@ -68,6 +68,22 @@ class _Loader(yaml.SafeLoader):
         return node
 
 
+def _integer(loader: _Loader, node: yaml.ScalarNode) -> int | str:
+    """YAML 1.1 reads 045 as octal and 10:30 in base 60; people mean 45, and text."""
+    text = node.value.replace("_", "")
+    if ":" in text:
+        return str(node.value)
+    return int(text) if text.lstrip("+-").isdecimal() else loader.construct_yaml_int(node)
+
+
+def _real(loader: _Loader, node: yaml.ScalarNode) -> float | str:
+    return str(node.value) if ":" in node.value else loader.construct_yaml_float(node)
+
+
+_Loader.add_constructor("tag:yaml.org,2002:int", _integer)
+_Loader.add_constructor("tag:yaml.org,2002:float", _real)
+_Loader.add_implicit_resolver("tag:yaml.org,2002:int", re.compile(r"^[-+]?0\d+$"), "-+0")
+
 # PyYAML follows YAML 1.1, in which 1e-3 is text.
 _Loader.add_implicit_resolver(
     "tag:yaml.org,2002:float", re.compile(r"^[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$"), "-+.0123456789"

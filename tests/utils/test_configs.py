@@ -35,3 +35,8 @@ def test_a_bad_file_is_refused(tmp_path, text, message):
     (tmp_path / "a.yaml").write_text(text)
     with pytest.raises(ValueError, match=message):
         read_config(tmp_path / "a.yaml")
+
+
+def test_numbers_are_decimal(tmp_path):
+    (path := tmp_path / "a.yaml").write_text("a: [045, -010, 090, 045.5, 0x10, 1_000]\nb: 10:30")
+    assert read_config(path) == {"a": [45, -10, 90, 45.5, 16, 1000], "b": "10:30"}
