@@ -1,25 +1,73 @@
 """One way in for every format."""
 
 import dataclasses
-import errno
 import math
-import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 
 from .._utils.messages import log, option
-from .audio import AUDIO_SUFFIXES, open_audio
-from .matrices import open_matrices, open_variable
-from .raw import is_datatype, open_raw
+from .audio import open_audio
+from .axes import Axes, open_variable
+from .matrices import open_matrices
+from .raw import open_raw
 from .recording import Recording, pair_iq, side_by_side
-from .sigmf_files import SIGMF_SUFFIXES, open_sigmf
-from .variables import VARIABLE_SUFFIXES, Variable
+from .seismic import open_stream, read_stream
+from .sigmf_files import open_sigmf
+from .sources import PathName as PathName
+from .sources import Source as Source
+from .sources import describe_order, kind_of, kinds_of, list_paths, own_kind
+from .support import warn
+from .variables import Variable, read_variables
 
-PathName = str | os.PathLike[str]
-Source = PathName | Sequence[PathName] | np.ndarray | torch.Tensor
+# The keywords that only some kinds of source use.
+_KEYWORDS = {
+    "array": {"sensor_axis", "block_axis"},
+    "variables": {"variable", "sensor_axis", "block_axis"},
+    "raw": {"datatype", "interleaved"},
+    "seismic": {"variable"},
+    "sigmf": set(),
+    "audio": set(),
+}
+
+
+@dataclass(frozen=True)
+class _Reading:
+    """The keywords of `open_recording` that say how a source is stored."""
+
+    channels: Sequence[int] | None = None
+    variable: str | None = None
+    sensor_axis: Axes | None = None
+    block_axis: Axes | None = None
+    datatype: str | None = None
+    interleaved: int | None = None
+    iq: bool = False
+    sample_rate: float | None = None
+    frequency: float | None = None
+
+    def __post_init__(self) -> None:
+        for name, value in (("sample_rate", self.sample_rate), ("frequency", self.frequency)):
+            if isinstance(value, str):
+                raise TypeError(f"{name} must be a number of Hz, got {value!r}")
+            if value is not None and not 0 < value < math.inf:
+                raise ValueError(f"{option(name)} must be positive, got {value}")
+        if self.interleaved is not None and self.interleaved < 1:
+            raise ValueError(f"{option('interleaved')} must be at least 1, got {self.interleaved}")
+        if isinstance(self.channels, str):
+            raise TypeError(f"channels must be a list such as [0, 1, 3], got {self.channels!r}")
+        if self.channels is not None:
+            if len(self.channels) == 0:
+                raise ValueError(f"{option('channels')} names no channel")
+            object.__setattr__(self, "channels", [int(channel) for channel in self.channels])
+
+    def unused_by(self, kinds: set[str]) -> list[str]:
+        """The keywords that were given, and that none of these kinds of source uses."""
+        unused = set().union(*_KEYWORDS.values()).difference(*(_KEYWORDS[kind] for kind in kinds))
+        return sorted(name for name in unused if getattr(self, name) is not None)
 
 
 def open_recording(
@@ -28,76 +76,83 @@ def open_recording(
     *,
     channels: Sequence[int] | None = None,
     variable: str | None = None,
-    sensor_axis: int | None = None,
+    sensor_axis: Axes | None = None,
+    block_axis: Axes | None = None,
     datatype: str | None = None,
     interleaved: int | None = None,
     iq: bool = False,
     sample_rate: float | None = None,
     frequency: float | None = None,
 ) -> Recording:
-    """Open .npy, .npz, .mat, SigMF, raw IQ or audio files, without reading their samples.
+    """Open .npy, .npz, .mat, SigMF, raw IQ, audio, SAC or miniSEED files.
 
-    What had to be assumed is logged to the `gcb_torch.io` logger. Where a file is ambiguous, the
-    error names the keyword that settles it.
+    Samples are read when they are asked for, except in seismic files and MATLAB before v7.3. What
+    had to be assumed is logged to the `gcb_torch.io` logger. Where a file is ambiguous, the error
+    names the keyword that settles it.
 
     Args:
-        source: A file, several files with the channels in their order, or an array in memory.
+        source: A file, several files with the channels in their order, an array in memory, or
+            an ObsPy `Stream`.
         num_sensors: The array's size, which picks the variable and its sensor axis.
         channels: The channels to keep, from 0, in the order of the array's sensors.
-        variable: The data's name in a .mat or .npz file; `struct.field` for a field.
-        sensor_axis: The axis of the sensors in an array of snapshots.
+        variable: The data's name in a .mat or .npz file; `struct.field` for a field. In seismic
+            data, the channel code to use, such as `BHZ` or `*N`.
+        sensor_axis: The axis of the sensors in an array of snapshots, or several that together
+            count them, the slowest first: (transmitter, receiver).
+        block_axis: The axis that counts blocks, such as a radar's range bins, or several, the
+            slowest first. All other axes count snapshots.
         datatype: How a raw file stores its samples, in SigMF's words: `cf32`, `ci16`, `cu8`.
         interleaved: The number of channels in a raw file, if not `num_sensors`.
         iq: Take each two neighbouring real channels as one sensor's I and Q.
         sample_rate: In Hz, in place of the file's.
         frequency: The carrier in Hz, in place of the file's.
     """
-    for name, value in (("sample_rate", sample_rate), ("frequency", frequency)):
-        if isinstance(value, str):
-            raise TypeError(f"{name} must be a number of Hz, got {value!r}")
-        if value is not None and not 0 < value < math.inf:
-            raise ValueError(f"{option(name)} must be positive, got {value}")
-    if interleaved is not None and interleaved < 1:
-        raise ValueError(f"{option('interleaved')} must be at least 1, got {interleaved}")
-    if isinstance(channels, str):
-        raise TypeError(f"channels must be a list such as [0, 1, 3], got {channels!r}")
-    if channels is not None and len(channels) == 0:
-        raise ValueError(f"{option('channels')} names no channel")
-    channels = None if channels is None else [int(channel) for channel in channels]
+    reading = _Reading(
+        channels,
+        variable,
+        sensor_axis,
+        block_axis,
+        datatype,
+        interleaved,
+        iq,
+        sample_rate,
+        frequency,
+    )
+    return _open(source, num_sensors, reading)
 
-    def open_file(path: Path, expected: int | None, chosen: Sequence[int] | None) -> Recording:
-        _check_file(path)
-        name, suffix = path.name.lower(), path.suffix.lower()
-        if datatype is not None or (suffix not in AUDIO_SUFFIXES and is_datatype(suffix[1:])):
-            if (count := interleaved or expected) is None:
-                raise ValueError(
-                    f"{path} is raw: give its number of channels with {option('interleaved')}"
-                )
-            if interleaved is None and chosen is not None and max(chosen) >= count:
-                raise ValueError(
-                    f"{path} is raw: give its number of channels with {option('interleaved')}"
-                )
-            stored = datatype or suffix[1:]
-            log.info("%s: taken as %d interleaved channel(s) of %s", path, count, stored)
-            return open_raw(path, stored, count, name=str(path))
-        if suffix in VARIABLE_SUFFIXES:
-            return open_matrices(
-                path,
-                num_sensors=expected,
-                channels=chosen,
-                variable=variable,
-                sensor_axis=sensor_axis,
-            )
-        if name.endswith(SIGMF_SUFFIXES):
-            return open_sigmf(path, frequency=frequency)
-        if suffix in AUDIO_SUFFIXES:
-            return open_audio(path)
-        raise ValueError(
-            f"{path}: expected .npy, .npz, .mat, SigMF, .wav or .flac; for raw samples, say how "
-            f"they are stored with {option('datatype')} (cf32, ci16, cu8, ...)"
-        )
 
-    expected = num_sensors and num_sensors * (2 if iq else 1)
+def open_reference(
+    source: Source, num_sensors: int | None, keywords: Mapping[str, Any]
+) -> Recording:
+    """Open a recording for calibration, with those of the data's `keywords` that suit it.
+
+    A file whose name tells its format is read in that format, whatever `datatype` the data has. Of
+    a SigMF recording with calibration captures, only those are read.
+    """
+    reading, paths = _Reading(**keywords), list_paths(source)
+    if paths and all(own_kind(path) for path in paths):
+        reading = dataclasses.replace(reading, datatype=None)
+    kinds = kinds_of(source, reading.datatype)
+    dropped: dict[str, Any] = dict.fromkeys(reading.unused_by(kinds))
+    if kinds <= {"array", "variables"}:
+        if paths:
+            shapes = {name: each.shape for name, each in read_variables(paths[0]).items()}
+        else:
+            shapes = {"": tuple(getattr(source, "shape", ()))}
+        if reading.variable not in shapes:
+            dropped["variable"] = None
+        if reading.block_axis is not None and all(len(each) < 3 for each in shapes.values()):
+            dropped |= {"block_axis": None, "sensor_axis": None}  # They describe the data's cube.
+    return _open(source, num_sensors, dataclasses.replace(reading, **dropped), calibration=True)
+
+
+def _open(
+    source: Source, num_sensors: int | None, reading: _Reading, *, calibration: bool = False
+) -> Recording:
+    paths, kinds = list_paths(source), kinds_of(source, reading.datatype)
+    expected = num_sensors and num_sensors * (2 if reading.iq else 1)
+    if len(paths) > 1:
+        describe_order(paths)
     if isinstance(source, np.ndarray | torch.Tensor):
         data = source.numpy(force=True) if isinstance(source, torch.Tensor) else source
         if data.dtype.kind not in "iufc":
@@ -106,42 +161,59 @@ def open_recording(
             Variable.of(data),
             "the data",
             num_sensors=expected,
-            channels=channels,
-            sensor_axis=sensor_axis,
+            channels=reading.channels,
+            sensor_axis=reading.sensor_axis,
+            block_axis=reading.block_axis,
         )
+    elif kinds == {"seismic"}:
+        name = " ... ".join(map(str, paths[:1] + paths[1:][-1:])) or "the stream"
+        stream = read_stream(paths) if paths else source
+        recording = open_stream(stream, name, reading.variable, reading.channels)
+    elif kinds == {"sigmf"}:
+        recording = open_sigmf(paths, calibration=calibration)
+    elif len(paths) == 1:
+        recording = _open_file(paths[0], next(iter(kinds)), expected, reading)
+    elif len(kinds) > 1 and kinds & {"seismic", "sigmf"}:
+        raise ValueError("SigMF and seismic files can be joined only to others of their kind")
     else:
-        paths = [Path(source)] if isinstance(source, str | os.PathLike) else list(map(Path, source))
-        if not paths:
-            raise ValueError("expected at least one file")
-        if len(paths) == 1:
-            recording = open_file(paths[0], expected, channels)
-        else:
-            # A pattern such as `capture*` matches both halves of each SigMF recording.
-            halves = {
-                path.with_suffix(".sigmf-data") for path in paths if path.suffix == ".sigmf-meta"
-            }
-            paths = [path for path in paths if path not in halves]
-            log.info("channels in the order %s", ", ".join(path.name for path in paths))
-            share = max((expected or 1) // len(paths), 1)
-            recording = side_by_side([open_file(path, share, None) for path in paths])
+        share = max((expected or 1) // len(paths), 1)
+        whole = dataclasses.replace(reading, channels=None)
+        parts = [_open_file(path, kind_of(path, reading.datatype), share, whole) for path in paths]
+        recording = side_by_side(parts)
 
+    for keyword in reading.unused_by(kinds):
+        warn(f"{option(keyword)} does not apply to {recording.name}, and is not used")
     if recording.length == 0:
         raise ValueError(f"{recording.name} holds no samples")
-    recording = pair_iq(recording) if iq else recording
+    recording = pair_iq(recording) if reading.iq else recording
     if num_sensors is not None:
-        _check_channel_count(recording, num_sensors, channels)
+        _check_channel_count(recording, num_sensors, reading.channels)
     return dataclasses.replace(
-        recording if channels is None else recording.select(channels),
-        sample_rate=sample_rate or recording.sample_rate,
-        frequency=frequency or recording.frequency,
+        recording if reading.channels is None else recording.select(reading.channels),
+        sample_rate=reading.sample_rate or recording.sample_rate,
+        frequency=reading.frequency or recording.frequency,
     )
 
 
-def _check_file(path: Path) -> None:
-    if path.is_dir():
-        raise IsADirectoryError(errno.EISDIR, os.strerror(errno.EISDIR), str(path))
-    if path.stat().st_size == 0:
-        raise ValueError(f"{path} is empty" if path.is_file() else f"{path} is not a regular file")
+def _open_file(path: Path, kind: str, expected: int | None, reading: _Reading) -> Recording:
+    if kind == "audio":
+        return open_audio(path)
+    if kind == "variables":
+        return open_matrices(
+            path,
+            num_sensors=expected,
+            channels=reading.channels,
+            variable=reading.variable,
+            sensor_axis=reading.sensor_axis,
+            block_axis=reading.block_axis,
+            given=[fact for fact in ("sample_rate", "frequency") if getattr(reading, fact)],
+        )
+    count = reading.interleaved or expected
+    if count is None or (not reading.interleaved and max(reading.channels or [0]) >= count):
+        raise ValueError(f"{path} is raw: give its number of channels with {option('interleaved')}")
+    stored = reading.datatype or path.suffix[1:].lower()
+    log.info("%s: taken as %d interleaved channel(s) of %s", path, count, stored)
+    return open_raw(path, stored, count, name=str(path))
 
 
 def _check_channel_count(

@@ -21,6 +21,24 @@ def is_datatype(name: str) -> bool:
     return _DATATYPE.fullmatch(ALIASES.get(name.lower(), name.lower())) is not None
 
 
+def sample_bytes(datatype: str, name: str) -> int:
+    """The size of one channel's sample."""
+    dtype, is_complex = _parse(datatype, name)
+    return dtype.itemsize * (2 if is_complex else 1)
+
+
+def _parse(datatype: str, name: str) -> tuple[np.dtype, bool]:
+    """The type of each stored number, and whether two of them make a complex sample."""
+    match = _DATATYPE.fullmatch(ALIASES.get(datatype.lower(), datatype.lower()))
+    if match is None:
+        raise ValueError(
+            f"unknown datatype {datatype!r} for {name}; expected c (complex) or r (real), then "
+            "f32, f64, i8, i16, i32, u8, u16 or u32, then _be if big-endian: cf32, ci16_be, cu8"
+        )
+    order, size = ">" if match[3] == "b" else "<", int(match[2][1:]) // 8
+    return np.dtype(f"{order}{match[2][0]}{size}"), match[1] == "c"
+
+
 def open_raw(
     path: os.PathLike[str],
     datatype: str,
@@ -31,15 +49,8 @@ def open_raw(
     size: int | None = None,
 ) -> Recording:
     """Open `size` bytes of a file in which all channels' first samples precede their second."""
-    match = _DATATYPE.fullmatch(ALIASES.get(datatype.lower(), datatype.lower()))
-    if match is None:
-        raise ValueError(
-            f"unknown datatype {datatype!r} for {name}; expected c (complex) or r (real), then "
-            "f32, f64, i8, i16, i32, u8, u16 or u32, then _be if big-endian: cf32, ci16_be, cu8"
-        )
-    is_complex = match[1] == "c"
-    bits = int(match[2][1:])
-    dtype = np.dtype(f"{'>' if match[3] == 'b' else '<'}{match[2][0]}{bits // 8}")
+    dtype, is_complex = _parse(datatype, name)
+    bits = 8 * dtype.itemsize
     width = num_channels * (2 if is_complex else 1)
     stride = width * dtype.itemsize
     size = Path(path).stat().st_size - offset if size is None else size

@@ -4,79 +4,114 @@ The sigmf library interprets the metadata. The samples go through `raw`, because
 compressed archive whole, and reads only one recording of an archive that has several.
 """
 
-import dataclasses
-import json
 import os
-import re
+import posixpath
 import tarfile
-import warnings
 import zipfile
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path, PurePosixPath
-from typing import Any
 
-from .._utils.messages import log, option
-from .raw import open_raw
-from .recording import SPEEDS, Recording, side_by_side
-from .support import Unpacked, import_extra, parsing
+from .recording import Recording
+from .sigmf_captures import join_streams
+from .sigmf_metadata import (
+    DATA,
+    META,
+    Extent,
+    Finder,
+    Stream,
+    check_extensions,
+    read_json,
+    read_stream,
+)
+from .support import Unpacked, import_extra, natural_key, parsing
 
-_META, _DATA, _COLLECTION = ".sigmf-meta", ".sigmf-data", ".sigmf-collection"
+_COLLECTION = ".sigmf-collection"
 _ARCHIVES = (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip")
-SIGMF_SUFFIXES = (_META, _DATA, _COLLECTION, *_ARCHIVES)
-
-# A file's bytes: the file that holds them, where they start, and how many there are.
-Extent = tuple[os.PathLike[str], int, int]
+SIGMF_SUFFIXES = (META, DATA, _COLLECTION, *_ARCHIVES)
 
 
-def open_sigmf(path: Path, *, frequency: float | None = None) -> Recording:
-    """Open any SigMF file; `frequency` replaces the carrier that its captures give."""
+def open_sigmf(paths: Sequence[Path], *, calibration: bool = False) -> Recording:
+    """Open SigMF files of any kind as the channels of one recording.
+
+    Calibration captures are left out; with `calibration`, they alone are read if there are any.
+    """
     import_extra("sigmf", "SigMF files")
-    if path.name.lower().endswith(_ARCHIVES):
+    name = str(paths[0]) if len(paths) == 1 else f"{paths[0]} ... {paths[-1]}"
+    return join_streams([each for path in paths for each in _streams(path)], name, calibration)
+
+
+def _streams(path: Path) -> list[Stream]:
+    is_archive = path.name.lower().endswith(_ARCHIVES)
+    if is_archive:
         with parsing(path, "a SigMF archive"):
-            members = _zip_members(path) if zipfile.is_zipfile(path) else _tar_members(path)
+            members = _zip_members(path) if _is_zip(path) else _tar_members(path)
         collections = [name for name in members if name.endswith(_COLLECTION)]
-        names = collections or sorted((n for n in members if n.endswith(_META)), key=_natural)
+        names = collections or sorted((n for n in members if n.endswith(META)), key=natural_key)
         if not names or len(collections) > 1:
-            raise ValueError(f"{path} should hold {_META} files, and at most one {_COLLECTION}")
-
-        def find(name: str) -> Extent:
-            if name not in members:
-                raise ValueError(f"{path} is truncated or incomplete: it lacks {name}")
-            return members[name]
-
+            raise ValueError(f"{path} should hold {META} files, and at most one {_COLLECTION}")
+        find = _in_archive(path, members)
     else:
-        names = [path.with_suffix(_META).name if path.suffix == _DATA else path.name]
+        names = [path.with_suffix(META).name if path.suffix == DATA else path.name]
+        find = _in_folder(path.parent)
 
-        def find(name: str) -> Extent:
-            return path.parent / name, 0, (path.parent / name).stat().st_size
-
+    geometry = None
     if names[0].endswith(_COLLECTION):
+        folder, extent = PurePosixPath(names[0]).parent, find(names[0])[1]
         with parsing(path, "a SigMF collection"):
-            streams = _read_json(find(names[0]))["collection"]["core:streams"]
-            stems = [each["name"] if isinstance(each, dict) else each[0] for each in streams]
-            names = [PurePosixPath(stem).name.removesuffix(_META) + _META for stem in stems]
+            collection = read_json(extent)["collection"]
+            listed = collection["core:streams"]
+            stems = [each["name"] if isinstance(each, dict) else each[0] for each in listed]
+            names = [str(folder / (stem.removesuffix(META) + META)) for stem in stems]
+            geometry = collection.get("spatial:element_geometry")
+        check_extensions(collection, str(path))
         if not names:
             raise ValueError(f"{path} lists no recordings under core:streams")
-    if len(names) > 1:
-        log.info("%s: channels in the order %s", path, ", ".join(n[: -len(_META)] for n in names))
-    joined = side_by_side([_open_one(path, name, find, frequency) for name in names])
-    return dataclasses.replace(joined, name=str(path))
+    prefix = f"{path}: " if is_archive else f"{path.parent}{os.sep}".removeprefix(f".{os.sep}")
+    return [read_stream(name, prefix, find, geometry) for name in names]
 
 
-def _natural(name: str) -> list[str]:
-    """A sorting key under which ch2 comes before ch10."""
-    return [part.zfill(20) if part.isdecimal() else part for part in re.split(r"(\d+)", name)]
+def _is_zip(path: Path) -> bool:
+    # `zipfile.is_zipfile` also accepts a tar file whose last member is a zip file.
+    with path.open("rb") as file:
+        return file.read(4) == b"PK\3\4"
+
+
+def _places(name: str) -> list[str]:
+    """Where a named file may be: as named, in a folder of its own, or beside the collection."""
+    path = PurePosixPath(name)
+    if path.is_absolute() or ".." in path.parts:
+        path = PurePosixPath(path.name)
+    return [str(path), str(path.parent / path.stem / path.name), path.name]
+
+
+def _in_folder(folder: Path) -> Finder:
+    def find(name: str) -> tuple[str, Extent]:
+        places = _places(name)
+        found = next((each for each in places if (folder / each).is_file()), places[0])
+        return found, (folder / found, 0, (folder / found).stat().st_size)
+
+    return find
+
+
+def _in_archive(path: Path, members: dict[str, Extent]) -> Finder:
+    def find(name: str) -> tuple[str, Extent]:
+        found = [each for each in _places(name) if each in members][:1] or [
+            each for each in members if posixpath.basename(each) == posixpath.basename(name)
+        ]
+        if len(found) != 1:
+            raise ValueError(f"{path} is truncated or incomplete: it lacks {name}")
+        return found[0], members[found[0]]
+
+    return find
 
 
 def _by_name(members: Iterable[tuple[str, Extent]]) -> dict[str, Extent]:
-    found: dict[str, Extent] = {}
-    for full_name, extent in members:
-        name = PurePosixPath(full_name).name
-        if name in found:
-            raise ValueError(f"two of its files are named {name}")
-        if not name.startswith("._"):  # macOS adds one of these beside each file.
-            found[name] = extent
-    return found
+    # macOS adds a file whose name starts with ._ beside each one.
+    return {
+        posixpath.normpath(name): extent
+        for name, extent in members
+        if not posixpath.basename(name).startswith("._")
+    }
 
 
 def _zip_members(path: Path) -> dict[str, Extent]:
@@ -98,65 +133,3 @@ def _tar_members(path: Path) -> dict[str, Extent]:
             return path, member.offset_data, member.size
 
         return _by_name((member.name, extent(member)) for member in archive if member.isfile())
-
-
-def _read_json(extent: Extent) -> Any:
-    path, offset, size = extent
-    with Path(path).open("rb") as file:
-        file.seek(offset)
-        return json.loads(file.read(size))
-
-
-def _open_one(
-    path: Path, name: str, find: Callable[[str], Extent], frequency: float | None
-) -> Recording:
-    sigmf = import_extra("sigmf", "SigMF files")
-    label = f"{path}: {name}" if path.name.lower().endswith(_ARCHIVES) else str(path.parent / name)
-    extent = find(name)
-    with parsing(Path(label), "SigMF metadata"), warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # About deprecated keys, which do not change the samples.
-        metadata = sigmf.SigMFFile(metadata=_read_json(extent))
-        facts, captures = metadata.get_global_info(), metadata.get_captures()
-        datatype = str(facts["core:datatype"])
-        num_channels = int(facts.get("core:num_channels", 1))
-        sample_rate = float(facts.get("core:sample_rate") or 0) or None
-        carriers = {
-            float(each["core:frequency"]) for each in captures if each.get("core:frequency")
-        }
-        headers = [int(each.get("core:header_bytes", 0)) for each in captures] or [0]
-        trailer = int(facts.get("core:trailing_bytes", 0))
-        dataset = PurePosixPath(facts.get("core:dataset") or name[: -len(_META)] + _DATA).name
-        annotated = max(
-            (
-                int(each["core:sample_start"]) + int(each.get("core:sample_count", 0))
-                for each in metadata.get_annotations()
-            ),
-            default=0,
-        ) - int(facts.get("core:offset", 0))
-    if num_channels < 1:
-        raise ValueError(f"{label}: core:num_channels must be at least 1, got {num_channels}")
-    if any(headers[1:]):
-        raise ValueError(f"{label} has headers between its captures; save the samples alone")
-    if frequency is None and len(carriers) > 1:
-        raise ValueError(
-            f"{label} has captures from {min(carriers):g} to {max(carriers):g} Hz; choose one "
-            f"with {option('start')} and {option('duration')}, and give its carrier as "
-            f"{option('frequency')}"
-        )
-    data, offset, size = find(dataset)
-    size -= headers[0] + trailer
-    recording = open_raw(
-        data, datatype, num_channels, name=label, offset=offset + headers[0], size=size
-    )
-    if annotated > recording.length:
-        warnings.warn(
-            f"{label} may be truncated: it has {recording.length} samples, but annotations up to "
-            f"sample {annotated}",
-            stacklevel=2,
-        )
-    return dataclasses.replace(
-        recording,
-        sample_rate=sample_rate,
-        frequency=frequency or next(iter(carriers), None),
-        speed=SPEEDS["light"],
-    )

@@ -2,8 +2,10 @@
 
 import importlib
 import os
+import re
 import shutil
 import tempfile
+import warnings
 import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,14 +14,24 @@ from types import ModuleType
 from typing import IO
 
 
-def import_extra(module: str, purpose: str) -> ModuleType:
-    """Import a library of the `formats` extra, or say how to install it."""
+def import_extra(module: str, purpose: str, extra: str = "formats") -> ModuleType:
+    """Import an optional library, or say how to install it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
         raise ImportError(
-            f"reading {purpose} needs {module.partition('.')[0]}: pip install 'gcb-torch[formats]'"
+            f"reading {purpose} needs {module.partition('.')[0]}: pip install 'gcb-torch[{extra}]'"
         ) from error
+
+
+def warn(message: str) -> None:
+    """Name something in a file that is not used, or that may have been misunderstood."""
+    warnings.warn(message, stacklevel=3)
+
+
+def natural_key(name: str) -> list[str]:
+    """A sorting key under which ch2 comes before ch10."""
+    return [part.zfill(20) if part.isdecimal() else part for part in re.split(r"(\d+)", name)]
 
 
 @contextmanager

@@ -11,12 +11,14 @@ from pathlib import Path
 import numpy as np
 
 from .._utils.messages import log
+from .headings import split_words
+from .support import warn
 
 _INDEX_WORDS = {"index", "idx", "id", "no", "nr", "number", "#", "channel", "ch"}
-_INDEX_WORDS |= {"sensor", "antenna", "element", "mic", "microphone"}
+_INDEX_WORDS |= {"sensor", "antenna", "element", "mic", "microphone", "chan", "ant", "rx"}
 _MAX_BYTES = 16 * 2**20
 _NUMBER = re.compile(r"[+-]?(\d+([.,']\d+)*\.?|[.,]\d+)([ed][+-]?\d+)?")
-_TRAILING_UNIT = re.compile(r"(?<=[\d.])\s*([mck]?m|ft|inch|db|deg|rad|°)$")
+_TRAILING_UNIT = re.compile(r"(?<=[\d.])\s*([mck]?m|ft|inch|in|db|deg|rad|°)$")
 _DOT_DECIMALS = re.compile(r"[+-]?([1-9]\d{0,2}([,']\d{3})+|\d*)(\.\d*)?(e.*)?")
 _COMMA_DECIMALS = re.compile(r"[+-]?([1-9]\d{0,2}(\.\d{3})+(?=,)|\d*)(,\d*)?(e.*)?")
 # Comments (but not a spreadsheet's #REF! or #N/A), and the sums under a spreadsheet's columns.
@@ -43,7 +45,7 @@ class Column:
     @property
     def words(self) -> list[str]:
         """The heading's words: `X-Pos (mm)` gives x, pos, mm."""
-        return re.findall(r"[^\W\d_]+|[°#]", self.heading)
+        return list(split_words(self.heading))
 
     @property
     def counts(self) -> bool:
@@ -52,6 +54,12 @@ class Column:
             return False
         values = sorted(map(int, self.cells))
         return values[0] <= 1 and values == list(range(values[0], values[0] + len(values)))
+
+    @property
+    def labels_rows(self) -> bool:
+        """Whether the heading says that it numbers the sensors, and the cells are whole numbers."""
+        is_named = bool(self.words) and _INDEX_WORDS.issuperset(set(self.words) - {"num"})
+        return is_named and all(cell.isdecimal() for cell in self.cells)
 
     @property
     def is_index(self) -> bool:
@@ -67,6 +75,7 @@ class Table:
     columns: list[Column]
     decimal_comma: bool
     preamble: str
+    empty_headings: tuple[str, ...] = ()  # Of the columns that have no cells, and are left out.
 
     def numbers(self, column: Column, units: dict[str, float], default: float = 1.0) -> np.ndarray:
         """Parse a column, scaled by the unit in each cell, else in its heading, else by default."""
@@ -90,6 +99,13 @@ class Table:
         """The rows in the order of the table's index column, if it has one."""
         index = next((column for column in self.columns if column.is_index), None)
         if index is None:
+            for column in filter(lambda each: each.labels_rows, self.columns):
+                steps = set(np.diff([int(cell) for cell in column.cells]).tolist())
+                if steps - {1}:
+                    warn(
+                        f"{self.path}: the column {column.heading!r} has gaps or repeats, so it is "
+                        "not used; the rows are taken as the channels, in the file's order"
+                    )
             return np.arange(len(self.columns[0].cells))
         order = np.argsort([int(cell) for cell in index.cells])
         if (np.diff(order) < 0).any():
@@ -138,7 +154,7 @@ def read_table(path: Path) -> Table:
     """Read the numbers in a text file and their headings, without titles, comments or blanks."""
     text = unicodedata.normalize("NFKC", read_text(path)).lower()
     lines = re.sub("[\u2212\u2013]", "-", text).splitlines()
-    uncommented = [_NOT_DATA.sub("", line) for line in lines]
+    uncommented = [_without_brackets(_NOT_DATA.sub("", line)) for line in lines]
     delimiter = _find_delimiter(uncommented)
     rows = {number: _split(line, delimiter) for number, line in enumerate(uncommented, 1)}
     data = {number: row for number, row in rows.items() if any(map(is_number, row))}
@@ -155,6 +171,10 @@ def read_table(path: Path) -> Table:
         del data[number]
     first, last = min(data), max(data)
     width = max(map(len, data.values()))
+    # Rows may stop short of the last headings, if those columns are empty.
+    above = next((rows[number] for number in range(first - 1, 0, -1) if any(rows[number])), [])
+    if delimiter != " " and all(above) and not any(map(is_number, above)):
+        width = max(width, len(above))
     headings = _find_headings(lines[: first - 1], delimiter, width)
     for number in range(first, last):
         row = rows[number]
@@ -166,13 +186,22 @@ def read_table(path: Path) -> Table:
         Column(_cell(headings, index), [_cell(data[number], index) for number in order], order)
         for index in range(width)
     ]
+    empty = tuple(each.heading for each in columns if each.heading and not any(each.cells))
     columns = [column for column in columns if any(column.cells)]
     digits = [_split_unit(cell)[0] for row in data.values() for cell in row if is_number(cell)]
     decimal_comma = any(
         "," in each and _COMMA_DECIMALS.fullmatch(each) and not _DOT_DECIMALS.fullmatch(each)
         for each in digits
     ) or (delimiter != "," and any(re.fullmatch(r"[^.,]*,[^.,]*", each) for each in digits))
-    return Table(path, columns, decimal_comma, "\n".join(lines[: first - 1]))
+    return Table(path, columns, decimal_comma, "\n".join(lines[: first - 1]), empty)
+
+
+def _without_brackets(line: str) -> str:
+    """A row of a matrix as Python or MATLAB prints it, such as `[0.1, 0.5],`, as bare numbers."""
+    if not re.search(r"[][()]", line):
+        return line
+    match = re.fullmatch(r"\s*(?:[\w.]+\s*[=(]\s*)*([\[(\s]*)([-+\d.e,\s]*?)([\])\s,;]*)", line)
+    return match[2] if match and re.search(r"[][()]", match[1] + match[3]) else line
 
 
 def _is_row(row: list[str], data: dict[int, list[str]]) -> bool:
@@ -193,7 +222,7 @@ def _cell(row: list[str], index: int) -> str:
 def _split_unit(cell: str) -> tuple[str, str]:
     unit = _TRAILING_UNIT.search(cell)
     digits = cell[: unit.start()] if unit else cell
-    return digits.replace("d", "e"), unit[1] if unit else ""
+    return digits.replace("d", "e"), {"in": "inch"}.get(unit[1], unit[1]) if unit else ""
 
 
 def _split(line: str, delimiter: str) -> list[str]:

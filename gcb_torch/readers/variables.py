@@ -2,6 +2,7 @@
 
 import functools
 import math
+import re
 import zipfile
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -26,6 +27,7 @@ class Variable:
     shape: tuple[int, ...]
     is_complex: bool
     read_part: Callable[[Index], np.ndarray]
+    is_unsigned: bool = False
 
     @property
     def size(self) -> int:
@@ -39,17 +41,31 @@ class Variable:
     @classmethod
     def of(cls, array: np.ndarray) -> "Variable":
         """Wrap an array that is in memory."""
-        return cls(array.shape, array.dtype.kind == "c", lambda index: np.array(array[index]))
+        if isinstance(array, np.ma.MaskedArray) and np.ma.is_masked(array):
+            array = np.ma.filled(array.astype(np.result_type(array, np.float32)), np.nan)
+        return cls.typed(array.shape, array.dtype, lambda index: np.array(array[index]))
+
+    @classmethod
+    def typed(
+        cls, shape: tuple[int, ...], dtype: np.dtype, read_part: Callable[[Index], np.ndarray]
+    ) -> "Variable":
+        """An array that is stored as `dtype`."""
+        return cls(shape, dtype.kind == "c", read_part, dtype.kind == "u")
 
 
 def read_variables(path: Path) -> dict[str, Variable]:
-    """List a file's numeric variables; a struct's fields are named `struct.field`.
+    """List a file's numeric variables; MATLAB's containers give `struct.field` and `cell{2}`.
 
     Nothing is unpickled: arrays of Python objects are left out.
     """
     with path.open("rb") as file:
         start = file.read(520)
     if path.suffix.lower() == ".mat":
+        if start.startswith(b"Octave-1-") or re.fullmatch(rb"[\t\r\n -~\x80-\xff]+", start):
+            raise ValueError(
+                f"{path} is text or Octave's own format, not a MATLAB file; write it with "
+                "save('-v7', ...)"
+            )
         with parsing(path, "a MATLAB file"):
             is_hdf5 = _HDF5_SIGNATURE in (start[:8], start[512:])
             return dict(_hdf5_variables(path) if is_hdf5 else _matlab_variables(path))
@@ -64,7 +80,7 @@ def read_variables(path: Path) -> dict[str, Variable]:
         raise ValueError(f"{path} holds {found}; save a plain array of numbers")
     if held < (needed := math.prod(shape) * dtype.itemsize):
         raise ValueError(f"{path} is truncated: shape {shape} needs {needed} bytes, it has {held}")
-    return {path.stem: Variable(shape, dtype.kind == "c", functools.partial(_read_npy, path))}
+    return {path.stem: Variable.typed(shape, dtype, functools.partial(_read_npy, path))}
 
 
 def _npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
@@ -88,7 +104,7 @@ def _npz_variables(path: Path) -> Iterator[tuple[str, Variable]]:
             with archive.open(member) as file:
                 shape, dtype = _npy_header(file)
             if dtype.kind in "iufc":
-                variable = Variable(shape, dtype.kind == "c", _npz_reader(path, member))
+                variable = Variable.typed(shape, dtype, _npz_reader(path, member))
                 yield member.filename.removesuffix(".npy"), variable
 
 
@@ -107,6 +123,32 @@ def _npz_reader(path: Path, member: zipfile.ZipInfo) -> Callable[[Index], np.nda
     return read_part
 
 
+def _cell_variables(
+    name: str, cells: list[list[tuple[str, Variable]]]
+) -> Iterator[tuple[str, Variable]]:
+    """Cells of one shape are one array with the cells along a last axis; others stay apart.
+
+    Each cell comes as its own variables, named as if the cell's name were empty.
+    """
+    arrays = [cell[0][1] for cell in cells if len(cell) == 1 and not cell[0][0]]
+    if len(cells) == 1:
+        yield from ((name + suffix, each) for suffix, each in cells[0])
+    elif len(arrays) == len(cells) and len({each.shape for each in arrays}) == 1:
+
+        def read_part(index: Index) -> np.ndarray:
+            parts = [each.read_part(index[:-1]) for each in arrays[index[-1]] or arrays[:1]]
+            stack = np.stack(parts, axis=-1)[..., : len(arrays[index[-1]])]
+            return stack + 0j if is_complex else stack
+
+        # MATLAB stores a cell whose imaginary parts are all zero as real.
+        is_complex = any(each.is_complex for each in arrays)
+        is_unsigned = all(each.is_unsigned for each in arrays)
+        yield name, Variable((*arrays[0].shape, len(arrays)), is_complex, read_part, is_unsigned)
+    else:
+        for number, cell in enumerate(cells, 1):
+            yield from ((f"{name}{{{number}}}{suffix}", each) for suffix, each in cell)
+
+
 def _matlab_variables(path: Path) -> Iterator[tuple[str, Variable]]:
     from scipy.io import loadmat
 
@@ -115,9 +157,14 @@ def _matlab_variables(path: Path) -> Iterator[tuple[str, Variable]]:
             return
         if value.dtype.kind in "iufc":
             yield name, Variable.of(value)
-        elif value.dtype.names and value.size == 1:
-            for field in value.dtype.names:
-                yield from flatten(f"{name}.{field}", value[field].item())
+        elif value.dtype.names:
+            for number, struct in enumerate(value.ravel(order="F"), 1):
+                prefix = name if value.size == 1 else f"{name}({number})"
+                for field in value.dtype.names:
+                    yield from flatten(f"{prefix}.{field}", struct[field])
+        elif value.dtype.hasobject:
+            cells = [list(flatten("", cell)) for cell in value.ravel(order="F")]
+            yield from _cell_variables(name, cells)
 
     for name, value in loadmat(str(path), appendmat=False).items():
         if not name.startswith("__"):
@@ -133,21 +180,20 @@ def _hdf5_variables(path: Path) -> list[tuple[str, Variable]]:
             part = np.asarray(file[name][index[::-1]]).T
         return part["real"] + 1j * part["imag"] if part.dtype.names else part
 
-    found = []
-
-    def visit(name: str, node: Any) -> None:
-        if not isinstance(node, h5py.Dataset) or name.startswith("#"):
+    def flatten(name: str, node: Any) -> Iterator[tuple[str, Variable]]:
+        if isinstance(node, h5py.Group):
+            for field, child in node.items():
+                yield from flatten(f"{name}.{field}", child)
+        elif node.attrs.get("MATLAB_class") in (b"char", "char") or "MATLAB_empty" in node.attrs:
             return
-        is_complex = node.dtype.names == ("real", "imag") or node.dtype.kind == "c"
-        is_text = node.attrs.get("MATLAB_class") in (b"char", "char")
-        if (
-            (is_complex or node.dtype.kind in "iuf")
-            and not is_text
-            and "MATLAB_empty" not in node.attrs
-        ):
-            variable = Variable(node.shape[::-1], is_complex, functools.partial(read_part, name))
-            found.append((name.replace("/", "."), variable))
+        elif h5py.check_ref_dtype(node.dtype):
+            cells = [list(flatten("", node.file[cell])) for cell in node[()].ravel()]
+            yield from _cell_variables(name, cells)
+        elif node.dtype.names == ("real", "imag") or node.dtype.kind in "iufc":
+            dtype = np.dtype(complex) if node.dtype.names else node.dtype
+            read = functools.partial(read_part, node.name)
+            yield name, Variable.typed(node.shape[::-1], dtype, read)
 
     with h5py.File(path, "r") as file:
-        file.visititems(visit)
-    return found
+        names = [name for name in file if not name.startswith("#")]
+        return [each for name in names for each in flatten(name, file[name])]

@@ -14,6 +14,7 @@ import soundfile
 
 from gcb_torch.io import open_recording
 from gcb_torch.readers import variables
+from gcb_torch.readers.opening import open_reference
 
 rng = np.random.default_rng(0)
 SAMPLES = rng.uniform(-0.9, 0.9, (4, 300)) + 1j * rng.uniform(-0.9, 0.9, (4, 300))
@@ -135,9 +136,9 @@ def encode(samples, dtype):
     return pairs.astype(dtype).tobytes()
 
 
-def write_sigmf(stem, samples, datatype="cf32_le", dtype="<f4", carriers=(433e6,)):
+def write_sigmf(stem, samples, datatype="cf32_le", dtype="<f4"):
     facts = {"core:datatype": datatype, "core:sample_rate": 2e6, "core:num_channels": len(samples)}
-    captures = [{"core:sample_start": n, "core:frequency": each} for n, each in enumerate(carriers)]
+    captures = [{"core:sample_start": 0, "core:frequency": 433e6}]
     metadata = {
         "global": {**facts, "core:version": "1.2.0"},
         "captures": captures,
@@ -165,7 +166,9 @@ def test_sigmf_and_raw_datatypes(tmp_path, datatype, dtype):
     assert (recording.sample_rate, recording.frequency, recording.speed) == (2e6, 433e6, 299792458)
     assert_holds(recording, SAMPLES, 0.006)
     assert_holds(recording, sigmf.fromfile(path).read_samples().T, 0.006)
-    assert_holds(open_recording(tmp_path / "a.sigmf-data", 4, datatype=datatype), SAMPLES, 0.006)
+    with pytest.warns(UserWarning, match="bare samples"):
+        bare = open_recording(tmp_path / "a.sigmf-data", 4, datatype=datatype)
+    assert_holds(bare, SAMPLES, 0.006)
     (tmp_path / "a.sigmf-data").write_bytes(encode(SAMPLES, dtype)[:-1])
     with pytest.raises(ValueError, match="truncated"):
         open_recording(path, 4)
@@ -204,11 +207,37 @@ def test_sigmf_with_one_file_a_channel(tmp_path):
         open_recording(metas, 4)
 
 
-def test_retuned_sigmf_needs_a_frequency(tmp_path):
-    path = write_sigmf(tmp_path / "a", SAMPLES, carriers=(1e9, 2e9))
-    with pytest.raises(ValueError, match="`frequency`"):
-        open_recording(path, 4)
-    assert open_recording(path, 4, frequency=2e9).frequency == 2e9
+def test_a_file_with_a_header_is_not_read_as_raw(tmp_path):
+    np.save(path := tmp_path / "a.npy", SAMPLES)
+    with pytest.raises(ValueError, match="its own format; drop `datatype`"):
+        open_recording(path, 4, datatype="cf32")
+    with pytest.warns(UserWarning, match="`interleaved` does not apply"):
+        assert_holds(open_recording(path, 4, interleaved=4), SAMPLES)
+
+
+def test_a_calibration_recording_keeps_its_own_format(tmp_path):
+    keywords = {"datatype": "cu8", "interleaved": 4, "variable": "x", "channels": [3, 1, 0, 2]}
+    np.save(tmp_path / "a.npy", SAMPLES)
+    (tmp_path / "a.cf32").write_bytes(encode(SAMPLES, "<f4"))
+    (tmp_path / "a.bin").write_bytes(encode(SAMPLES, "u1"))
+    for name in ("a.npy", "a.cf32", "a.bin"):
+        assert_holds(open_reference(tmp_path / name, 4, keywords), SAMPLES[[3, 1, 0, 2]], 0.006)
+    assert_holds(open_reference(SAMPLES, 4, {"block_axis": 2, "sensor_axis": 1}), SAMPLES)
+
+
+def test_files_of_single_channels(tmp_path):
+    paths = [tmp_path / f"rx{number}.cf32" for number in (8, 9, 10, 11)]
+    for path, row, length in zip(paths, SAMPLES, (300, 297, 300, 299), strict=True):
+        path.write_bytes(encode(row[None, :length], "<f4"))
+    with pytest.warns(UserWarning, match="297 to 300 samples") as caught:
+        assert_holds(open_recording(paths, 4), SAMPLES[:, :297])
+    assert len(caught) == 1
+    with pytest.warns(UserWarning) as caught:
+        open_recording(sorted(paths), 4)
+    assert "alphabetical order (rx10.cf32" in str(caught[0].message)
+    paths[0].write_bytes(encode(SAMPLES[:1, :100], "<f4"))
+    with pytest.raises(ValueError, match="differ in length"):
+        open_recording(paths, 4)
 
 
 def test_raw_by_extension(tmp_path):

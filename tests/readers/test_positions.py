@@ -1,8 +1,13 @@
+import json
+
 import numpy as np
 import pytest
 import scipy.io
 
 from gcb_torch.io import read_positions
+from gcb_torch.readers.positions import read_layout
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 POSITIONS = np.array(
     [[0.125, -1.5, 0], [12.5, 0.25, 0.01], [-0.333, 2.125, 0], [0.75, -0.5, -0.02], [1.234, 0, 1]]
@@ -46,6 +51,23 @@ TEXTS = {
     "3 by N": rows(values=POSITIONS.T),
     "labelled 3 by N": rows(values=POSITIONS.T[::-1], before=lambda index: ["zyx"[index]]),
     "typographic minus": rows().replace("-", "\u2212"),
+    "glued units": "Xmm,YPosMM,zmm\n" + rows(values=1000 * POSITIONS),
+    "inches": "x_in,y (in),Zin\n" + "\n".join(",".join(map(str, r / 0.0254)) for r in POSITIONS),
+    "in as a word": "x in cm,y in cm,z in cm\n" + rows(values=100 * POSITIONS),
+    "column of units": "unit,x,y,z\n" + rows(",", 100 * POSITIONS, lambda index: ["cm"]),
+    "north, east, down": "north,east,down\n" + rows(values=POSITIONS[:, [1, 0, 2]] * [1, 1, -1]),
+    "initials": "N,E,U\n" + rows(values=POSITIONS[:, [1, 0, 2]]),
+    "elevation": "x,y,elevation\n" + rows(),
+    "JSON": json.dumps(POSITIONS.tolist()),
+    "indented JSON": json.dumps({"unit": "cm", "mics": (100 * POSITIONS).tolist()}, indent=2),
+    "JSON records": json.dumps([{"z": z, "x": x, "y": y} for x, y, z in POSITIONS]),
+    "JSON by name": json.dumps(
+        {f"m{i}": {"x": x, "y": y, "z": z} for i, (x, y, z) in enumerate(POSITIONS)}
+    ),
+    "JSON columns": json.dumps(dict(zip("xyz", POSITIONS.T.tolist(), strict=True))),
+    "NumPy's print": str(POSITIONS),
+    "NumPy's repr": repr(POSITIONS),
+    "tuples": "(" + rows(", ").replace("\n", "),\n(") + ")",
     "total": "name,x,y,z\n" + rows(before=lambda index: [f"a{index}"]) + "\nTotal,1,2,3",
 }
 
@@ -70,7 +92,13 @@ def test_encodings(tmp_path, encoding):
         ("x,y,z\n,1,0\n1,2,0\n3,4,0", "line 2: expected a number"),
         ("x;y\n0,5;1.234\n1;2", "decimal mark"),
         ("1,0.5,0.1\n2,0.2,0.7\n3,0.1,0.3\n4,0.9,0.3", "index or the x coordinate"),
-        ("lat,lon\n52.1,6.3\n52.2,6.4", "expected x, y and z"),
+        ("radius,angle\n1,0\n1,90", "expected x, y and z"),
+        ("lat,lon\n152.1,6.3\n152.2,6.4", "latitudes within"),
+        ("x (yd),y (yd)\n0,1\n2,3", "in m, cm"),
+        ("x,y,unit\n0,1,mm\n2,3,yd", "unknown unit 'yd'"),
+        ("0.5yd,1,2\n1.5yd,3,4", "line 1: expected a number"),
+        ("[[0, 1], [2]]", "equal length"),
+        ('{"x": [0, 1], "y": [', "not valid JSON"),
         ("x,y,z\n", "no numbers"),
         ("x,y\n1,1\n1,1", "different places"),
         ("x,y,z\n0,5,1,5,0,1\n2,5,1,5,0,1", "more numbers than there are headings"),
@@ -80,6 +108,47 @@ def test_unclear_tables_are_refused(tmp_path, text, message):
     (path := tmp_path / "array.csv").write_text(text)
     with pytest.raises(ValueError, match=message):
         read_positions(path)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("x,y,offset\n0,1,0.5\n2,3,0.5", "'offset' is not used"),
+        ("x_mil,y\n0,1\n2,3", "'mil' in 'x_mil' is no known unit"),
+        ("x,y,z\n0,1,\n2,3,", "'z' is empty"),
+        ("channel,x,y\n7,0,1\n2,2,3", "'channel' has gaps"),
+        ("across,along\n0,1\n2,3", "not known; taking the order"),
+    ],
+)
+def test_what_is_not_used_is_named(tmp_path, text, message):
+    (path := tmp_path / "array.csv").write_text(text)
+    with pytest.warns(UserWarning, match=message):
+        assert read_positions(path).tolist() == [[0, 1, 0], [2, 3, 0]]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "station,lat,lon,elev (km)\nA,0,10,1\nB,0.01,10,1.5\nC,0,10.01,1",
+        "Longitude;Latitude;Depth\n179,995;0;500\n179,995;0,01;0\n-179,995;0;500",
+        "lat lon height\n0.01S 10.01W 0\n0N 10.01W 500\n0.01S 10W 0",
+    ],
+)
+def test_latitudes_and_longitudes_become_east_north_up(tmp_path, text):
+    (path := tmp_path / "stations.csv").write_text(text)
+    layout = read_layout(path)
+    # At the equator, a degree is 110574 m to the north and 111319 m to the east.
+    expected = [[0, 0, 0], [0, 1105.74, 500], [1113.19, 0, 0]]
+    np.testing.assert_allclose(layout.positions - layout.positions[0], expected, atol=0.01)
+    assert layout.heading == 90
+
+
+def test_units_in_the_names_of_variables(tmp_path):
+    np.savez(tmp_path / "a.npz", pos_mm=1000 * POSITIONS)
+    np.savez(tmp_path / "b.npz", **{f"{a}_cm": 100 * POSITIONS[:, i] for i, a in enumerate("xyz")})
+    np.save(tmp_path / "ring_42mm.npy", POSITIONS)
+    for name in ("a.npz", "b.npz", "ring_42mm.npy"):
+        np.testing.assert_allclose(read_positions(tmp_path / name), POSITIONS)
 
 
 def test_whole_metres_along_x_are_not_an_index(tmp_path):
