@@ -110,6 +110,9 @@ def _stated_unit(table: Table) -> float:
     stated = re.findall(r"(?:\bin |\bunits?\W+|[(\[])([a-z]+)\b", table.preamble)
     stated += ["inch"] * bool(re.search(r"[(\[]in[)\]]|\bunits?\W+in\W*$", table.preamble, re.M))
     units = [word for word in stated if word in METRES]
+    for word in re.findall(r"\bunits?\s*[:=]\s*([a-z]+)", table.preamble):
+        if not units and not word.startswith("deg"):
+            warn(f"{table.path}: its unit {word!r} is not known, and is ignored")
     if not units or any(METRES.keys() & set(column.words) for column in table.columns):
         return 1.0
     if len({METRES[word] for word in units}) > 1:
@@ -141,8 +144,8 @@ def _lengths(table: Table, column: Column, unit: float) -> np.ndarray:
 
 def _degrees(table: Table, column: Column, hemispheres: str) -> np.ndarray:
     """Decimal degrees, negative where a cell or the heading names the second of `hemispheres`."""
-    letters = [cell[-1:] if cell[-1:] in hemispheres else "" for cell in column.cells]
-    cells = [cell.rstrip(hemispheres).strip() for cell in column.cells]
+    cells = [re.sub(rf"(?<=[\d°])\s*[{hemispheres}]$", "", cell) for cell in column.cells]
+    letters = [cell[-1:] for cell in column.cells]
     units = {"deg": 1.0, "°": 1.0, "rad": 180 / np.pi, "radians": 180 / np.pi}
     values = table.numbers(dataclasses.replace(column, cells=cells), units)
     is_reversed = bool({hemispheres[1], "south", "west"}.intersection(column.words))
@@ -167,6 +170,9 @@ def from_table(table: Table) -> Layout:
     positions = np.zeros((len(table.columns[0].cells), 3))
     for axis, column in named.items():
         positions[:, axis] = _lengths(table, column, unit)
+    has_unit = {bool(METRES.keys() & set(each.words)) for each in named.values()}
+    if len(has_unit) > 1:
+        warn(f"{table.path}: only some headings have a unit; the others are taken as metres")
     used, order, places = list(named.values()), table.row_order(), None
     is_compass = any(
         each.words[0] in {"e", "n", *_AXES[0], *_AXES[1]} - {"x", "y"} for each in used
@@ -227,6 +233,10 @@ def _from_unlabelled(table: Table, unit: float) -> Layout:
     if headings and len(columns) <= 3:
         warn(f"{table.path}: the headings {headings} are not known; taking the order as x, y, z")
     positions = from_matrix(matrix[order], table.path)
+    level = positions[:, :2]
+    far_from_origin = np.abs(level).min() > max(1, 20 * np.ptp(level, axis=0).max())
+    if far_from_origin and np.abs(level).max() <= 360:
+        warn(f"{table.path} is read as metres; if it holds degrees, head them latitude, longitude")
     if len(positions) != len(matrix):
         return Layout(positions)
     return Layout(positions, None, [[column.cells[row] for column in names] for row in order])

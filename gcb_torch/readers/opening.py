@@ -151,8 +151,6 @@ def _open(
 ) -> Recording:
     paths, kinds = list_paths(source), kinds_of(source, reading.datatype)
     expected = num_sensors and num_sensors * (2 if reading.iq else 1)
-    if len(paths) > 1:
-        describe_order(paths)
     if isinstance(source, np.ndarray | torch.Tensor):
         data = source.numpy(force=True) if isinstance(source, torch.Tensor) else source
         if data.dtype.kind not in "iufc":
@@ -181,6 +179,8 @@ def _open(
         parts = [_open_file(path, kind_of(path, reading.datatype), share, whole) for path in paths]
         recording = side_by_side(parts)
 
+    if len(paths) > 1 and recording.positions is None:
+        describe_order(paths)
     for keyword in reading.unused_by(kinds):
         warn(f"{option(keyword)} does not apply to {recording.name}, and is not used")
     if recording.length == 0:

@@ -2,6 +2,7 @@
 
 import json
 import re
+import unicodedata
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -22,7 +23,7 @@ def table_of(path: Path, columns: Mapping[str, Sequence[Any]], title: str = "") 
         )
         for heading, values in columns.items()
     ]
-    return Table(path, made, False, title.lower())
+    return Table(path, made, False, unicodedata.normalize("NFKC", title).lower())
 
 
 def read_any_table(path: Path) -> Table:

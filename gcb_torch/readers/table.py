@@ -15,7 +15,7 @@ from .headings import split_words
 from .support import warn
 
 _INDEX_WORDS = {"index", "idx", "id", "no", "nr", "number", "#", "channel", "ch"}
-_INDEX_WORDS |= {"sensor", "antenna", "element", "mic", "microphone", "chan", "ant", "rx"}
+_INDEX_WORDS |= {"sensor", "antenna", "element", "mic", "microphone", "chan", "ant", "rx", "num"}
 _MAX_BYTES = 16 * 2**20
 _NUMBER = re.compile(r"[+-]?(\d+([.,']\d+)*\.?|[.,]\d+)([ed][+-]?\d+)?")
 _TRAILING_UNIT = re.compile(r"(?<=[\d.])\s*([mck]?m|ft|inch|in|db|deg|rad|°)$")
@@ -42,6 +42,14 @@ class Column:
     cells: list[str]
     lines: list[int]
 
+    def __post_init__(self) -> None:
+        # pandas and np.savetxt write the numbers of channels as 1.0 or 1.000e+00.
+        if self.words and _INDEX_WORDS.issuperset(self.words):
+            for row, cell in enumerate(self.cells):
+                if re.fullmatch(r"\d+[.,]\d*(e\+?\d\d?)?", cell):
+                    value = float(cell.replace(",", "."))
+                    self.cells[row] = str(int(value)) if value.is_integer() else cell
+
     @property
     def words(self) -> list[str]:
         """The heading's words: `X-Pos (mm)` gives x, pos, mm."""
@@ -58,7 +66,7 @@ class Column:
     @property
     def labels_rows(self) -> bool:
         """Whether the heading says that it numbers the sensors, and the cells are whole numbers."""
-        is_named = bool(self.words) and _INDEX_WORDS.issuperset(set(self.words) - {"num"})
+        is_named = bool(self.words) and _INDEX_WORDS.issuperset(self.words)
         return is_named and all(cell.isdecimal() for cell in self.cells)
 
     @property

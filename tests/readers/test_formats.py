@@ -234,7 +234,7 @@ def test_files_of_single_channels(tmp_path):
     assert len(caught) == 1
     with pytest.warns(UserWarning) as caught:
         open_recording(sorted(paths), 4)
-    assert "alphabetical order (rx10.cf32" in str(caught[0].message)
+    assert "alphabetical order (rx10.cf32" in str(caught[-1].message)
     paths[0].write_bytes(encode(SAMPLES[:1, :100], "<f4"))
     with pytest.raises(ValueError, match="differ in length"):
         open_recording(paths, 4)

@@ -32,6 +32,7 @@ def table(tmp_path, headings, *columns):
         ("Amp,phi (rad)", (SIZES, np.radians(DEGREES))),
         ("# phases in radians\ngain,phase", (SIZES, np.radians(DEGREES))),
         ("RealPart,ImagPart", (GAINS.real, GAINS.imag)),
+        ("ch,gain,phase", (np.arange(5.0)[::-1], SIZES[::-1], DEGREES[::-1])),
         ("ch,gain,phase", (range(5, 0, -1), SIZES[::-1], DEGREES[::-1])),
     ],
 )

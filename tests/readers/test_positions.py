@@ -117,6 +117,8 @@ def test_unclear_tables_are_refused(tmp_path, text, message):
         ("x_mil,y\n0,1\n2,3", "'mil' in 'x_mil' is no known unit"),
         ("x,y,z\n0,1,\n2,3,", "'z' is empty"),
         ("channel,x,y\n7,0,1\n2,2,3", "'channel' has gaps"),
+        ("x (m),y\n0,1\n2,3", "only some headings have a unit"),
+        ('{"unit": "yd", "x": [0, 2], "y": [1, 3]}', "'yd' is not known"),
         ("across,along\n0,1\n2,3", "not known; taking the order"),
     ],
 )
@@ -141,6 +143,12 @@ def test_latitudes_and_longitudes_become_east_north_up(tmp_path, text):
     expected = [[0, 0, 0], [0, 1105.74, 500], [1113.19, 0, 0]]
     np.testing.assert_allclose(layout.positions - layout.positions[0], expected, atol=0.01)
     assert layout.heading == 90
+
+
+def test_degrees_without_headings_get_a_warning(tmp_path):
+    (path := tmp_path / "stations.txt").write_text("A 39.472 -110.740\nB 39.473 -110.741")
+    with pytest.warns(UserWarning, match="if it holds degrees"):
+        read_positions(path)
 
 
 def test_units_in_the_names_of_variables(tmp_path):
