@@ -9,7 +9,7 @@ from timing import PAPER_ANGLES, PAPER_DB
 from torch import Tensor
 
 import gcb_torch as gt
-from gcb_torch.evaluation import angle_errors, cramer_rao_bound, pair_optimally, rmse
+from gcb_torch.evaluation import angle_errors, cramer_rao_bound, misdetected, pair_optimally, rmse
 from gcb_torch.geometry.grids import Grid
 from gcb_torch.simulation import model_covariance, simulate_covariance, simulate_snapshots
 
@@ -84,8 +84,11 @@ def refinement_table(trials: int) -> None:
             grid=gt.SphereGrid(3),
         ),
     ]
-    print("| scene | bound (°) | plain GCB (°) | refined, complex64 | refined, complex128 |")
-    print("| --- | --- | --- | --- | --- |")
+    print(
+        "| scene | bound (°) | plain GCB (°) | refined, complex64 | complex128 | allowing for "
+        "errors |"
+    )
+    print("| --- | --- | --- | --- | --- | --- |")
     for scene in scenes:
         options = {"elevation": scene.truth.ndim == 2}
         bound = cramer_rao_bound(
@@ -101,8 +104,13 @@ def refinement_table(trials: int) -> None:
         single, double = (
             scene.draw(trials, dtype) for dtype in (torch.complex64, torch.complex128)
         )
-        errors, refine = [], gt.LikelihoodRefinement()
-        for each, covariance in ((None, single), (refine, single), (refine, double)):
+        errors, refine, robust = [], gt.LikelihoodRefinement(), gt.LikelihoodRefinement(0.1)
+        for each, covariance in (
+            (None, single),
+            (refine, single),
+            (refine, double),
+            (robust, single),
+        ):
             gcb = gt.GCB(scene.array, len(scene.truth), grid=scene.grid, refine=each)
             angles = gcb(covariance).angles.double()
             truth = scene.truth.expand_as(angles)
@@ -115,15 +123,30 @@ def refinement_table(trials: int) -> None:
 def counting_table(trials: int) -> None:
     scenes = [four_sources(-8.5), four_sources(-8.5, True), four_sources(30)]
     scenes += [four_sources(5, snapshots=10), Scene("noise alone", [0.0], [-math.inf])]
-    print("\n| scene | greedy | MDL | AIC |\n| --- | --- | --- | --- |")
+    print("\n| scene | greedy | with no L | MDL | AIC |\n| --- | --- | --- | --- | --- |")
     for scene in scenes:
         covariance, cells = scene.draw(trials, torch.complex64), []
-        for criterion in ("greedy", "mdl", "aic"):
+        for criterion, length in zip(
+            ("greedy", "greedy", "mdl", "aic"),
+            (scene.snapshots, None, *[scene.snapshots] * 2),
+            strict=True,
+        ):
             if criterion != "greedy" and scene.snapshots < scene.array.num_sensors:
                 cells.append("needs L ≥ N")
                 continue
-            counts = gt.count_sources(covariance, scene.array, scene.snapshots, criterion=criterion)
+            counts = gt.count_sources(covariance, scene.array, length, criterion=criterion)
             cells.append(f"{(counts == scene.powers.count_nonzero()).double().mean():.1%}")
+        print(f"| {scene.name} | {' | '.join(cells)} |", flush=True)
+
+
+def threshold_table(trials: int) -> None:
+    print("\n| scene | trials with a lost source: plain GCB | refined | allowing for errors |")
+    print("| --- | --- | --- | --- |")
+    for scene in map(four_sources, (-14, -13, -12)):
+        covariance, cells = scene.draw(trials), []
+        for refine in (None, gt.LikelihoodRefinement(), gt.LikelihoodRefinement(0.1)):
+            angles = gt.GCB(LINE, 4, refine=refine)(covariance).angles
+            cells.append(f"{misdetected(angles, scene.truth).double().mean():.2%}")
         print(f"| {scene.name} | {' | '.join(cells)} |", flush=True)
 
 
@@ -157,6 +180,7 @@ def main() -> None:
     parser.add_argument("--trials", type=int, default=5000)
     trials = parser.parse_args().trials
     refinement_table(trials)
+    threshold_table(trials)
     counting_table(trials)
     sinr_table(trials)
 

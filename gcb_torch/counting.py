@@ -21,7 +21,7 @@ from .search.observation import Observation, in_widest_precision
 from .search.sources import to_estimate
 
 # About how often noise alone is taken for one more source.
-FALSE_ALARMS = 0.005
+FALSE_ALARMS = 0.002
 DEFAULT_MOST = 16
 
 
@@ -66,15 +66,12 @@ def count_sources(
     test = source_test(num_snapshots, calibration_error)
     most = _most(array, max_sources, DEFAULT_MOST if criterion == "greedy" else MAX_SENSORS)
     counter = shared_counter(array, most, grid, weighting)
-    if criterion == "greedy":
-        return counter.count(covariance, test)
-    length = test.num_snapshots
-    if length is None or length < array.num_sensors:
+    if criterion != "greedy" and (num_snapshots or 0) < array.num_sensors:
         raise ValueError(
             f"{criterion} needs at least as many snapshots as the {array.num_sensors} sensors, "
             f'got {num_snapshots}: use criterion="greedy"'
         )
-    return counter.map(lambda each: count_by_eigenvalues(each, length, criterion), covariance)
+    return counter.count(covariance, test, criterion)
 
 
 def find_sources(
@@ -111,9 +108,14 @@ class Counter(Estimator):
 
         return self._map(widened, covariance, None, *extras)
 
-    def count(self, covariance: TensorLike, test: SourceTest) -> Tensor:
-        """`(...)` the numbers of significant sources."""
-        return self.map(lambda each: significant_sources(each, test)[2].sum(-1), covariance)
+    def count(self, covariance: TensorLike, test: SourceTest, criterion: str) -> Tensor:
+        """`(...)` the numbers of sources."""
+        if criterion == "greedy":
+            return self.map(lambda each: significant_sources(each, test)[2].sum(-1), covariance)
+        length = max(test.num_snapshots or 0, self.array.num_sensors)
+        return self._map(
+            lambda each: count_by_eigenvalues(each, length, criterion), covariance, None
+        )
 
     def find(self, covariance: TensorLike, test: SourceTest) -> Estimate:
         """The significant sources."""
@@ -121,7 +123,7 @@ class Counter(Estimator):
         def work(observation: Observation) -> Estimate:
             data, directions, found = significant_sources(observation, test)
             sources = polish(data, directions, found)
-            return to_estimate(replace(observation, counts=found.sum(-1)), sources, None)
+            return to_estimate(replace(observation, counts=sources.found.sum(-1)), sources, None)
 
         return self.map(work, covariance)
 
@@ -132,7 +134,7 @@ def significant_sources(
     """The prepared data, and the rough `(B, K, D)` directions and `(B, K)` mask of the sources."""
     data = ImperfectData.of(observation, test.calibration_error, test.num_snapshots)
     searched = data.for_search()
-    directions, found = detect(searched, test)
+    directions, found = detect(searched, test, data.floor.rank.amin(1))
     if searched.needs_gradient:
         directions = with_implicit_gradient(searched, directions, found)
     return data, directions, found

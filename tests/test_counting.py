@@ -1,9 +1,12 @@
 import numpy as np
 import pytest
 import torch
-from scenes import COHERENT, PAPER_ANGLES, PAPER_ARRAY, PAPER_DB, assert_angles, drawn
+from scenes import COHERENT, PAPER_ANGLES, PAPER_ARRAY, PAPER_DB, assert_angles, drawn, linear
+from torch.testing import assert_close
 
+import gcb_torch as gt
 from gcb_torch import GCB, UCA, ULA, LikelihoodRefinement, SensorArray, count_sources
+from gcb_torch.simulation import simulate_covariance
 
 
 @pytest.mark.parametrize(
@@ -76,3 +79,29 @@ def test_wrong_calls_name_the_remedy():
         count_sources(torch.eye(8), ULA(8), 5, criterion="mdl")
     with pytest.raises(ValueError, match="max_sources"):
         count_sources(torch.eye(8), ULA(8), 50, max_sources=8)
+
+
+@pytest.mark.parametrize("snapshots", [100, 24000])
+@pytest.mark.parametrize("spread_db", [1, 6])
+def test_noise_of_uneven_levels_holds_no_source(snapshots, spread_db):
+    array, levels = UCA(5, 0.29), linear(spread_db * (2 * torch.rand(200, 5) - 1))
+    covariance = drawn(array, [0.0], -np.inf, snapshots, noise_power=levels)
+    for length in (snapshots, None):
+        assert (count_sources(covariance, array, length) == 0).sum() >= 197
+
+
+def test_find_sources_gives_the_count_and_the_directions_of_that_count():
+    array, off = ULA(10), -np.inf
+    covariance = drawn(array, [-20.0, 35.0], torch.tensor([[off, off], [10, off], [30, 5]]), 200)
+    estimate = gt.find_sources(covariance, array, max_sources=3).check()
+    counts = estimate.found.sum(-1)
+    assert counts.tolist() == [0, 1, 2]
+    told = GCB(array, 3, refine=LikelihoodRefinement(0.1))(covariance, counts)
+    assert_angles(estimate, told.angles, 1e-3)
+    assert_close(estimate.noise_power, told.noise_power, rtol=1e-4, atol=0)
+
+
+def test_a_weighting_is_applied_before_counting():
+    array, gains = ULA(8), torch.polar(torch.ones(8), 6 * torch.rand(8))
+    covariance = simulate_covariance(gains[:, None] * array.steering([-20.0, 35.0]), 10.0, 200)
+    assert count_sources(covariance, array, weighting=gt.DiagonalWeighting.known(gains)) == 2

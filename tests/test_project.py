@@ -36,13 +36,13 @@ PUBLIC = {
         SensorArray SoundSummary SpatialSmoothing SphereGrid Status UCA ULA URA UnrolledGCB
         WidebandCovariance audio_grid beamformer_weights count_sources functional load
         sample_covariance save ESPRIT Estimator GridlessEstimator Observation Peaks
-        Refinement Sources""",
+        Refinement Sources find_sources""",
     ".functional": "gcb",
     ".io": "Bearings Recording locate open_recording read_positions track",
     ".simulation": """ArrayFaults FaultyArray FixedScene RandomScenes Trials model_covariance
         simulate_covariance simulate_snapshots""",
     ".evaluation": """angle_errors cramer_rao_bound misdetected pair_greedily pair_optimally rmse
-        rmse_per_source standard_errors""",
+        rmse_per_source standard_errors Assessment assess""",
     ".training": """EstimatorModule LossWeights SceneDataModule TensorBoardReport huber_angle_loss
         likelihood_loss rms_angle_loss spectrum_loss subspace_loss""",
 }

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.utils import _pytree as pytree
 
 from .._utils.tensors import TensorLike, full_precision
-from ..counting import FALSE_ALARMS
+from ..counting import significant_sources, source_test
 from ..covariance import as_covariance, divide, mean_diagonal, screen
 from ..estimate import Estimate
 from ..estimators.base.estimator import Result
@@ -17,7 +17,6 @@ from ..estimators.gcb import GCB
 from ..geometry.arrays import SensorArray
 from ..geometry.grids import Grid
 from ..refinement.base import Refinement
-from ..refinement.detection import SourceTest, detect
 from ..search.bins import mean_coherence
 from ..search.observation import Observation, chunk_size, in_widest_precision, observe
 from ..search.sources import Sources, to_estimate
@@ -111,7 +110,7 @@ class AudioGCB(GCB):
         def steady(observation: Observation) -> Tensor:
             frames = min(FRAME_WORTH * summary.num_frames, MAX_COUNTING_FRAMES)
             wide = in_widest_precision(_blurred(observation), self._space)
-            return detect(wide, SourceTest(frames, 0.0, FALSE_ALARMS))[1].sum(-1)
+            return significant_sources(wide, source_test(frames, 0.0))[2].sum(-1)
 
         def bursts(voters: Voters) -> Tensor:
             heard = _is_coherent(voters.observation.covariance, summary.num_frames)

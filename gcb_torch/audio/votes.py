@@ -17,8 +17,8 @@ from torch import Tensor
 
 from ..covariance import divide, mean_diagonal
 from ..geometry.angles import unit_vectors, wrap_azimuth
+from ..geometry.grids import confined
 from ..search.bins import relative_frequency
-from ..search.likelihood.newton import confined
 from ..search.observation import Observation
 from ..search.parabola import parabolic_offsets
 from ..search.peaks import highest_peaks

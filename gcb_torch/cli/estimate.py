@@ -53,6 +53,12 @@ def hertz(text: str) -> float:
     return float(match[1]) * _PREFIXES[match[2]]
 
 
+def axes(text: str) -> int | tuple[int, ...]:
+    """2 or 2,3."""
+    numbers = tuple(int(part) for part in text.split(","))
+    return numbers if numbers[1:] else numbers[0]
+
+
 def channel_list(text: str) -> list[int]:
     """0,1,3 or 0-9 or 3-0."""
     channels: list[int] = []
@@ -81,7 +87,10 @@ def _parser() -> Parser:
         "files",
         nargs="+",
         metavar="FILE",
-        help=".npy, .npz, .mat, SigMF, raw IQ, .wav or .flac; several files are one channel each",
+        help=(
+            ".npy, .npz, .mat, SigMF, raw IQ, audio, SAC or miniSEED; several "
+            "files are one channel each"
+        ),
     )
     _add_scene(parser.add_argument_group("the array and the waves"))
     _add_method(parser.add_argument_group("the method"))
@@ -117,6 +126,12 @@ def _add_scene(group: argparse._ArgumentGroup) -> None:
         help="of the one source in that recording",
     )
     add("--calibration-elevation", type=float, metavar="DEG", help="the same; default: 0")
+    add(
+        "--calibration-error",
+        type=float,
+        metavar="FRACTION",
+        help="RMS error of each sensor's response; default: 0.1, about 0.5 dB and 5 degrees",
+    )
 
 
 def _add_method(group: argparse._ArgumentGroup) -> None:
@@ -128,6 +143,9 @@ def _add_method(group: argparse._ArgumentGroup) -> None:
     add("--refine", choices=REFINEMENTS, help="default: likelihood")
     add("--model", metavar="FILE", help="a trained estimator, which brings its array and grid")
     add("--elevation", action="store_true", help="search elevation as well as azimuth")
+    add(
+        "--elevations", type=float, nargs=2, metavar=("FROM", "TO"), help="the elevations to search"
+    )
     add("--sector", type=float, nargs=2, metavar=("FROM", "TO"), help="the azimuths to search")
     add("--step", type=float, metavar="DEG", help="of the grid")
     add("--device", help="cpu (default), cuda, cuda:1, ...")
@@ -137,13 +155,19 @@ def _add_reading(group: argparse._ArgumentGroup) -> None:
     add = group.add_argument
     add("--channels", type=channel_list, metavar="LIST", help="those to use, from 0: 0-3,7,5")
     add("--variable", metavar="NAME", help="the data's name in a .mat or .npz file")
-    add("--sensor-axis", type=int, metavar="AXIS", help="of an array of snapshots, from 0")
+    add("--sensor-axis", type=axes, metavar="AXIS", help="of an array of snapshots, from 0")
+    add(
+        "--block-axis",
+        type=axes,
+        metavar="AXIS",
+        help="of a cube, such as its range bins; or two: 2,3",
+    )
     add(
         "--snapshots",
         dest="num_snapshots",
         type=int,
         metavar="L",
-        help="behind a covariance, for counting and error bars",
+        help="behind a covariance; it helps to count weak sources",
     )
     add("--datatype", metavar="TYPE", help="of a raw file: cf32, ci16, ci8, cu8, ci16_be, ...")
     add("--interleaved", type=int, metavar="N", help="channels in a raw file; default: the array's")

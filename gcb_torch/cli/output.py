@@ -8,6 +8,16 @@ import numpy as np
 
 from ..io import Bearings
 
+# All sources' values of these come before any other column, so that each keeps its place in a row.
+_FIRST_COLUMNS = (
+    "azimuth_deg",
+    "azimuth_std_deg",
+    "elevation_deg",
+    "elevation_std_deg",
+    "bearing_deg",
+    "power",
+)
+
 
 def json_lines(blocks: Iterable[Bearings], most_sources: int) -> Iterator[str]:
     """One JSON object a block."""
@@ -25,13 +35,15 @@ def csv_lines(blocks: Iterable[Bearings], most_sources: int) -> Iterator[str]:
             "num_sources": len(record["sources"]),
             "noise_power": record["noise_power"],
         }
-        for number, source in enumerate(
-            (record["sources"] + [{}] * most_sources)[:most_sources], 1
-        ):
-            row |= {f"{key}_{number}": source.get(key) for key in keys}
+        sources = (record["sources"] + [{}] * most_sources)[:most_sources]
+        first = [key for key in keys if key in _FIRST_COLUMNS]
+        for group in (first, [key for key in keys if key not in first]):
+            for number, source in enumerate(sources, 1):
+                row |= {f"{key}_{number}": source.get(key) for key in group}
+        row["explained"] = record.get("explained")
         if index == 0:
             yield ",".join(row)
-        yield ",".join("" if cell is None else str(cell) for cell in row.values())
+        yield ",".join("" if cell is None else str(cell).lower() for cell in row.values())
 
 
 def table_lines(blocks: Iterable[Bearings], most_sources: int) -> Iterator[str]:
@@ -53,6 +65,8 @@ def table_lines(blocks: Iterable[Bearings], most_sources: int) -> Iterator[str]:
             yield "  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True))
         if bearings.block is None:
             yield f"noise power: {_cell('power', bearings.noise_power)} dB"
+            if bearings.explained is not None and math.isfinite(bearings.explained):
+                yield f"signal power explained: {bearings.explained:.0%}"
 
 
 def _columns(bearings: Bearings) -> dict[str, np.ndarray]:
@@ -62,6 +76,10 @@ def _columns(bearings: Bearings) -> dict[str, np.ndarray]:
 def _cell(key: str, value: float) -> str:
     if key == "power":
         return f"{10 * math.log10(value):z.1f}" if value > 0 else "-inf"
+    if key == "significant":
+        return "yes" if value else "NO"
+    if key == "snr_db":
+        return f"{value:z.1f}"
     if "_std_" in key:
         return f"{value:.2g}" if value < 10 else f"{value:.0f}"
     return f"{value:z.3f}"

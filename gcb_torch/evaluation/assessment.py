@@ -113,7 +113,7 @@ def assess_with(
             significant = _matched(observation, angles, found, *sources)
         errors = empirical_errors(data.for_accuracy(angles, significant), angles, significant)
         errors = torch.where((found & ~significant).unsqueeze(-1), torch.inf, errors)
-        explained = explained_share(data, angles, significant)
+        explained = explained_share(data, angles, found, significant)
         return errors, significant, explained, array_fits(data, (angles, significant), sources)
 
     errors, significant, explained, fits = counter.map(work, matrices, directions, estimate.found)

@@ -27,6 +27,13 @@ def unit_vectors(directions: Tensor) -> Tensor:
     return torch.stack([azimuth.cos() * level, azimuth.sin() * level, height], dim=-1)
 
 
+def directions_of(vectors: Tensor) -> Tensor:
+    """`(..., 2)` the azimuths and elevations, in degrees, of `(..., 3)` vectors of any length."""
+    east, north, up = vectors.unbind(-1)
+    angles = [torch.atan2(north, east), torch.atan2(up, torch.hypot(east, north))]
+    return torch.stack(angles, dim=-1) * (180 / math.pi)
+
+
 def wrap_azimuth(azimuth: Tensor) -> Tensor:
     """The same azimuths in (−180, 180]; those already there keep every digit."""
     return azimuth - 360 * torch.ceil((azimuth.detach() - 180) / 360)

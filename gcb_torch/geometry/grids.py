@@ -7,11 +7,14 @@ import torch
 from torch import Tensor
 
 from .._utils.tensors import positive_number
+from .angles import wrap_azimuth
 from .arrays import SensorArray, angular_scale
 
 MAX_POINTS = 2**24
 # A step of more angular scales than this can miss a beam.
 MAX_STEP_SCALES = 2.5
+# At endfire or on the horizon the slope is 0 on both sides, so sources stay this many degrees in.
+INSET = 1e-4
 
 
 class Grid:
@@ -152,3 +155,24 @@ def _facing(normal: Tensor) -> float:
     """The azimuth of the normal's side that is nearer +x, or else +y, to a tenth of a degree."""
     azimuth = round(math.degrees(math.atan2(normal[1], normal[0])), 1)
     return round(90 - (90 - azimuth) % 180, 1)
+
+
+def limits(grid: Grid) -> tuple[float, float, float, float]:
+    """The least and the greatest azimuth and elevation that a source may take, in degrees."""
+    (first, last), (lowest, highest) = (*grid.ranges(), (0.0, 0.0))[:2]
+    inset = min(INSET, (last - first) / 2)
+    azimuths = (-math.inf, math.inf) if grid.circular else (first + inset, last - inset)
+    inset = min(INSET, (highest - lowest) / 2)
+    return (
+        *azimuths,
+        -math.inf if lowest == -90 else lowest + inset,
+        math.inf if highest == 90 else highest - inset,
+    )
+
+
+def confined(directions: Tensor, grid: Grid) -> Tensor:
+    """The nearest directions within the grid, with azimuths on the grid's own turn."""
+    first, last, lowest, highest = limits(grid)
+    middle = sum(grid.ranges()[0]) / 2
+    azimuth = (middle + wrap_azimuth(directions[..., :1] - middle)).clamp(first, last)
+    return torch.cat([azimuth, directions[..., 1:].clamp(lowest, highest)], dim=-1)

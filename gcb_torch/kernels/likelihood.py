@@ -7,8 +7,9 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
+from ..geometry.grids import limits
 from ..search.likelihood.cost import resolution
-from ..search.likelihood.newton import MAX_STEP, limits
+from ..search.likelihood.newton import MAX_STEP
 from ..search.likelihood.optima import BLEND_STEPS, LOADING, Optima
 from ..search.likelihood.search import SEEDS, Depth
 from ..search.observation import Observation

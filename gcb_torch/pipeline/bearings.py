@@ -1,12 +1,15 @@
 """The answer for one block of a recording."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
-from ..estimate import Status
+from ..estimate import Estimate, Status
+from ..evaluation.assessment import Assessment
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -17,11 +20,16 @@ class Bearings:
         azimuth: `(K,)` counter-clockwise from the array's +x axis.
         elevation: `(K,)` up from its xy-plane, or None where only the azimuth was scanned.
         bearing: `(K,)` clockwise from north, in [0, 360), if compass bearings were asked for.
-        azimuth_std: `(K,)` standard errors, from the Cramér–Rao bound at the estimate. None where
-            the number of snapshots is unknown; NaN or Inf for a source that has no bound.
+        azimuth_std: `(K,)` error bars from the data: two of them to each side hold the truth about
+            95% of the time. Inf for a source that is not significant. None for sound.
         elevation_std: `(K,)` the same for the elevations.
         power: `(K,)` each source's power at a sensor, in the squared unit of the samples.
         noise_power: The same for the noise.
+        snr_db: `(K,)` each source's power over the noise's, at a sensor.
+        significant: `(K,)` whether counting accepts the source. One that it rejects is listed only
+            because `num_sources` asked for it, and is probably noise.
+        explained: The share of the signal's power that the significant sources explain, from 0 to
+            1; NaN if there is no signal.
         status: `Status.OK`, or why sources are missing.
         block: The block's number from 0, or None for a whole recording.
         time: The block's start in seconds from the start of the file, if the rate is known.
@@ -34,6 +42,9 @@ class Bearings:
     elevation_std: np.ndarray | None = None
     power: np.ndarray
     noise_power: float
+    snr_db: np.ndarray | None = None
+    significant: np.ndarray | None = None
+    explained: float | None = None
     status: Status = Status.OK
     block: int | None = None
     time: float | None = None
@@ -47,6 +58,8 @@ class Bearings:
             "elevation_std_deg": self.elevation_std,
             "bearing_deg": self.bearing,
             "power": self.power,
+            "snr_db": self.snr_db,
+            "significant": self.significant,
         }
 
     def as_dict(self) -> dict[str, Any]:
@@ -61,9 +74,47 @@ class Bearings:
         ]
         place = {} if self.block is None else {"block": self.block, "time_s": self.time}
         fault = {"status": self.status.name.lower()} if self.status else {}
-        return {**place, "sources": sources, "noise_power": _plain(self.noise_power), **fault}
+        fit = {} if self.explained is None else {"explained": _plain(self.explained)}
+        return {
+            **place,
+            "sources": sources,
+            "noise_power": _plain(self.noise_power),
+            **fit,
+            **fault,
+        }
 
 
-def _plain(value: float) -> float | None:
+def _plain(value: float | np.bool_) -> float | None:
     """Seven digits, which is all that single precision holds; JSON has no NaN or Inf."""
+    if isinstance(value, np.bool_):
+        return bool(value)
     return float(f"{value:.7g}") + 0.0 if math.isfinite(value) else None
+
+
+def bearings_of(
+    estimate: Estimate, assessment: Assessment | None, heading: float | None
+) -> Iterator[Bearings]:
+    """The answer for each of the B items of an estimate."""
+
+    def doubles(values: Tensor) -> np.ndarray:
+        return values.cpu().double().numpy()
+
+    angles = np.atleast_3d(doubles(estimate.angles))
+    columns = {"azimuth": angles[..., 0], "power": doubles(estimate.powers)}
+    scalars = {
+        "noise_power": estimate.noise_power.tolist(),
+        "status": [Status(each) for each in estimate.status.tolist()],
+    }
+    if angles.shape[-1] > 1:
+        columns["elevation"] = angles[..., 1]
+    if heading is not None:
+        columns["bearing"] = (heading - angles[..., 0]).round(9) % 360
+    if assessment is not None:
+        errors = np.moveaxis(np.atleast_3d(doubles(assessment.errors)), -1, 0)
+        columns |= dict(zip(("azimuth_std", "elevation_std"), errors, strict=False))
+        columns["snr_db"] = doubles(assessment.snr_db)
+        columns["significant"] = assessment.significant.numpy(force=True)
+        scalars["explained"] = assessment.explained.tolist()
+    for item, found in enumerate(estimate.found.numpy(force=True)):
+        fields: dict[str, Any] = {name: values[item, found] for name, values in columns.items()}
+        yield Bearings(**fields, **{name: values[item] for name, values in scalars.items()})

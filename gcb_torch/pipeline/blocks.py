@@ -37,6 +37,11 @@ class Blocks:
         """The number of samples from the first block's start to the last one's end."""
         return (self.count - 1) * self.hop + self.length
 
+    @property
+    def stop(self) -> int:
+        """The sample after the last block's end."""
+        return self.start + self.span
+
     def part(self, first: int, count: int) -> "Blocks":
         """At most `count` of these blocks, from the one numbered `first`."""
         count = min(count, self.count - first)
@@ -120,7 +125,7 @@ def summarize_blocks(
         return data.movedim(0, -1) if recording.is_covariance else data
 
     def pieces(group: Blocks) -> Iterator[Tensor]:
-        stop = group.start + group.span
+        stop = group.stop
         if group.count > 1:
             yield read(group.start, stop).unfold(-1, group.length, group.hop).movedim(-2, 0)
         else:

@@ -5,13 +5,20 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 
 from .._utils.messages import option
 from ..geometry.arrays import UCA, ULA, URA, SensorArray
-from ..readers.positions import METRES, read_positions
+from ..readers.coordinates import METRES
+from ..readers.opening import open_recording
+from ..readers.positions import read_layout
+from ..readers.recording import Recording
+from ..readers.sigmf_files import SIGMF_SUFFIXES
+from ..readers.sources import Source, is_seismic, list_paths
+from ..readers.stations import place_stations
 
 ArraySpec = str | os.PathLike[str] | SensorArray | np.ndarray | torch.Tensor
 
@@ -34,6 +41,7 @@ class Geometry:
     positions: torch.Tensor
     in_metres: bool
     surveyed: bool = False  # Given point by point, so that x and y may be east and north.
+    heading: float | None = None  # The compass bearing of +x, where a file gives it.
 
     @property
     def num_sensors(self) -> int:
@@ -89,7 +97,8 @@ def parse_geometry(spec: ArraySpec) -> Geometry:
     if isinstance(spec, np.ndarray | torch.Tensor):
         return Geometry(SensorArray(spec).positions.detach().cpu(), True, True)
     if Path(spec).exists():
-        return Geometry(read_positions(spec), True, True)
+        layout = read_layout(spec)
+        return Geometry(torch.from_numpy(layout.positions), True, True, layout.heading)
 
     kind, _, rest = os.fspath(spec).lower().partition(":")
     if kind not in _SHAPES:
@@ -104,3 +113,37 @@ def parse_geometry(spec: ArraySpec) -> Geometry:
         return Geometry(shape(*sizes, length).positions, bool(match["unit"]))
     except ValueError as error:
         raise ValueError(f"{option('array', spec)}: {error}") from None
+
+
+def open_inputs(
+    source: Source, array: ArraySpec | None, reading: dict[str, Any]
+) -> tuple[Recording, Geometry | None]:
+    """The recording, and its sensors unless it places them itself."""
+    if array is None:
+        if not _may_hold_positions(source):
+            raise _no_array()
+        return open_recording(source, None, **reading), None
+    is_file = isinstance(array, str | os.PathLike) and Path(array).exists()
+    if is_seismic(source) and (is_file or hasattr(array, "networks")):  # Or an ObsPy `Inventory`.
+        return place_stations(open_recording(source, None, **reading), array), None
+    geometry = parse_geometry(array)
+    return open_recording(source, geometry.num_sensors, **reading), geometry
+
+
+def _may_hold_positions(source: Source) -> bool:
+    """Whether the source's format has a place for the sensors' positions."""
+    names = [path.name.lower() for path in list_paths(source)]
+    return is_seismic(source) or any(name.endswith(SIGMF_SUFFIXES) for name in names)
+
+
+def own_geometry(recording: Recording) -> Geometry:
+    """The sensors where the recording itself places them."""
+    if recording.positions is None:
+        raise _no_array()
+    return Geometry(recording.positions, True, True, recording.heading)
+
+
+def _no_array() -> ValueError:
+    return ValueError(
+        f"describe the sensors with {option('array')}, such as ula:8 or positions.csv"
+    )

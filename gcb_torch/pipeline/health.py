@@ -30,6 +30,11 @@ class ChannelMonitor:
         self.on_read = on_read
         self._reported: set[tuple[str, int]] = set()
 
+    @property
+    def found_dead(self) -> bool:
+        """Whether a dead channel has been reported."""
+        return any(fault == "dead" for fault, _ in self._reported)
+
     def read(self, start: int, stop: int) -> torch.Tensor:
         """`Recording.read`, with a look at what was read."""
         data = self.recording.read(start, stop)

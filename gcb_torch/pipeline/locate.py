@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from ..readers.opening import PathName, Source
+from ..readers.sources import PathName, Source
 from .bearings import Bearings
 from .blocks import Duration
 from .geometry import ArraySpec

@@ -2,7 +2,7 @@
 
 import copy
 import re
-from collections.abc import Callable
+import warnings
 
 import torch
 
@@ -20,6 +20,8 @@ from ..refinement.base import Refinement
 from ..refinement.likelihood import LikelihoodRefinement
 from ..refinement.parabolic import ParabolicRefinement
 from ..saving import load
+from ..search.ambiguity import folding
+from ..search.tables import SearchSpace
 from .options import Options, choose
 
 
@@ -34,8 +36,8 @@ METHODS: dict[str, type[Estimator]] = {
     for kind in exported_classes(Estimator).values()
     if kind not in (Estimator, GridlessEstimator, AudioGCB, UnrolledGCB)
 }
-REFINEMENTS: dict[str, Callable[[], Refinement | None]] = {
-    "none": lambda: None,
+REFINEMENTS: dict[str, type[Refinement] | None] = {
+    "none": None,
     "parabolic": ParabolicRefinement,
     "likelihood": LikelihoodRefinement,
 }
@@ -46,7 +48,7 @@ _SAME_PLACE = 0.3
 def build_estimator(
     array: SensorArray,
     num_sources: int,
-    grid: Grid,
+    space: SearchSpace,
     options: Options,
     num_snapshots: int | None,
     backend: str,
@@ -66,8 +68,8 @@ def build_estimator(
     defaults = {
         "array": array,
         "num_sources": num_sources,
-        "grid": grid,
-        "refine": _refinement(options.refine or "likelihood"),
+        "grid": space,
+        "refine": _refinement(options),
         "backend": backend,
         "num_snapshots": num_snapshots,
         "loading": "auto",
@@ -80,8 +82,11 @@ def method_of(options: Options) -> type[Estimator]:
     return choose("method", options.method or "gcb", METHODS)
 
 
-def _refinement(wanted: str | Refinement) -> Refinement | None:
-    return wanted if isinstance(wanted, Refinement) else choose("refine", wanted, REFINEMENTS)()
+def _refinement(options: Options) -> Refinement | None:
+    if isinstance(options.refine, Refinement):
+        return options.refine
+    kind = choose("refine", options.refine or "likelihood", REFINEMENTS)
+    return kind and construct(kind, {}, {"calibration_error": options.assumed_error})
 
 
 def build_grid(array: SensorArray, options: Options) -> Grid:
@@ -90,23 +95,20 @@ def build_grid(array: SensorArray, options: Options) -> Grid:
         grid = audio_grid(array, elevation=options.elevation)
     else:
         grid = default_grid(array, elevation=options.elevation, step=options.step)
-    if options.sector is not None:
-        first, last = options.sector
-        last += 360 * (last < first)
-        if options.elevation:
-            grid = SphereGrid(grid.step, *grid.ranges()[1], min_azimuth=first, max_azimuth=last)
-        else:
-            grid = AzimuthGrid(first, last, grid.step)
+    if options.sector is None and (message := folding(array, grid)):
+        warnings.warn(f"{message} (see {option('sector')})", stacklevel=2)
+    first, last = options.sector or grid.ranges()[0]
+    last += 360 * (last < first)
+    if options.elevation:
+        lowest, highest = options.elevations or grid.ranges()[1]
+        grid = SphereGrid(grid.step, lowest, highest, min_azimuth=first, max_azimuth=last)
+    else:
+        grid = AzimuthGrid(first, last, grid.step)
     spans = [
         f"{name} {first:g}° to {last:g}°"
         for name, (first, last) in zip(("azimuth", "elevation"), grid.ranges(), strict=False)
     ]
     log.info("searching %s, in steps of %g°", " and ".join(spans), grid.step)
-    first, last = grid.ranges()[0]
-    if options.sector is None and 0 < last - first < 179:
-        log.info(
-            "the spacing is over half a wavelength, so sources outside that range fold into it"
-        )
     return grid
 
 
@@ -115,7 +117,7 @@ def load_model(options: Options) -> Estimator | None:
     model = options.model
     if model is None:
         return None
-    for name in ("method", "sector", "step"):
+    for name in ("method", "sector", "elevations", "step"):
         if getattr(options, name) is not None:
             raise ValueError(f"a model brings its own method and grid; drop {option(name)}")
     # A caller's own module must not be moved to another device, or lose its refinement.
@@ -125,7 +127,7 @@ def load_model(options: Options) -> Estimator | None:
     if options.elevation and len(model.grid.shape) == 1:
         raise ValueError(f"the model searches azimuth alone; drop {option('elevation')}")
     if options.refine is not None:
-        model.refine = _refinement(options.refine)
+        model.refine = _refinement(options)
     return model.eval()
 
 

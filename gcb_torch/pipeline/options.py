@@ -10,9 +10,10 @@ import torch
 
 from .._utils.messages import option
 from .._utils.tensors import whole_number
-from ..readers.opening import Source
 from ..readers.recording import SPEEDS
+from ..readers.sources import Source
 from ..refinement.base import Refinement
+from ..search.leakage import ORDINARY_ERROR, check_calibration_error
 from .blocks import Duration
 
 
@@ -31,6 +32,7 @@ class Options:
     calibration: Source | None = None
     calibration_azimuth: float | None = None
     calibration_elevation: float = 0.0
+    calibration_error: float | None = None
 
     method: str | None = None
     refine: str | Refinement | None = None
@@ -38,6 +40,7 @@ class Options:
     count: str | None = None
     max_sources: int | None = None
     elevation: bool = False
+    elevations: tuple[float, float] | None = None
     sector: tuple[float, float] | None = None
     step: float | None = None
     device: str | torch.device = "cpu"
@@ -54,11 +57,28 @@ class Options:
                 raise ValueError(f"{option(name)} must be finite, got {value}")
         if self.band is not None and not 0 <= self.band[0] < self.band[1]:
             raise ValueError(f"{option('band')} must rise from 0 Hz or more, got {self.band}")
+        if self.calibration_error is not None:
+            check_calibration_error(self.calibration_error, option("calibration_error"))
+        if self.elevations is not None:
+            if (
+                np.shape(self.elevations) != (2,)
+                or not -90 <= self.elevations[0] <= self.elevations[1] <= 90
+            ):
+                raise ValueError(
+                    f"{option('elevations')} must be two angles that rise within −90 to 90, got "
+                    f"{self.elevations}"
+                )
+            object.__setattr__(self, "elevation", True)
         if self.calibration_azimuth is not None and self.calibration is None:
             raise ValueError(
                 f"{option('calibration_azimuth')} needs the recording to use, as "
                 f"{option('calibration')}"
             )
+
+    @property
+    def assumed_error(self) -> float:
+        """The calibration error that was given, or else an ordinary real array's."""
+        return ORDINARY_ERROR if self.calibration_error is None else self.calibration_error
 
     def metres_per_second(self) -> float | None:
         """The speed as a number, if one was given."""

@@ -14,16 +14,19 @@ from .._utils.messages import log, option
 from ..estimate import Status
 from ..geometry.arrays import SensorArray
 from ..readers.gains import read_gains
-from ..readers.opening import PathName, Source, open_recording
+from ..readers.opening import open_recording, open_reference
 from ..readers.recording import SPEEDS, Recording
+from ..readers.sources import PathName, Source
 from .bearings import Bearings
 from .blocks import Blocks, Duration, count_snapshots, plan_blocks, summarize_blocks
 from .calibration import measure_gains
+from .fit import FitMonitor
 from .front_ends import Statistics, choose_front_end, covariance_of, map_matrices
-from .geometry import ArraySpec, Geometry, parse_geometry
+from .geometry import ArraySpec, Geometry, open_inputs, own_geometry
 from .health import ChannelMonitor
 from .methods import check_model, load_model
 from .options import Options
+from .probe import probe
 from .solver import Solver
 
 _OPTIONS = {field.name for field in dataclasses.fields(Options)}
@@ -62,22 +65,7 @@ class Pipeline:
         model = load_model(options)
         if array is None and model is not None:
             array = model.array
-        if array is None:
-            raise ValueError(
-                f"describe the sensors with {option('array')}, such as ula:8 or positions.csv"
-            )
-        geometry = parse_geometry(array)
-        if options.elevation and geometry.is_line() and not geometry.is_mast():
-            raise ValueError(
-                "sensors on one line cannot tell elevation from azimuth; drop "
-                f"{option('elevation')}"
-            )
-        if geometry.is_mast() and not options.elevation:
-            raise ValueError(
-                "sensors one above another measure elevation alone; add "
-                f"{option('elevation', True)}"
-            )
-        recording = open_recording(source, geometry.num_sensors, **reading)
+        recording, geometry = open_inputs(source, array, reading)
         if recording.is_covariance:
             count = options.num_snapshots or recording.num_snapshots
             recording = dataclasses.replace(recording, num_snapshots=count)
@@ -85,8 +73,6 @@ class Pipeline:
             raise ValueError(
                 f"{option('num_snapshots')} is for covariances; {recording.name} holds samples"
             )
-        _describe(recording)
-
         self.options, self.recording = options, recording
         self.blocks = plan_blocks(
             recording,
@@ -95,6 +81,10 @@ class Pipeline:
             start=options.start,
             duration=options.duration,
         )
+        self.recording = recording = recording.during(self.blocks.start, self.blocks.stop)
+        _describe(recording)
+        geometry = geometry or own_geometry(recording)
+        _check_elevation(geometry, options)
         self.in_blocks = block is not None or self.blocks.count > 1
         used = _sensors_in_use(geometry, recording)
         speed = _speed(options, recording) if geometry.in_metres else options.metres_per_second()
@@ -160,8 +150,13 @@ class Pipeline:
                 refuse_nan=not self.in_blocks,
                 on_read=lambda stop: bar.update(stop - blocks.start - bar.n),
             )
+            fit = FitMonitor(self.array, monitor)
+            independence = probe(
+                recording, blocks.start, blocks.stop, remove_dc=self.options.remove_dc
+            )
+            self.solver.independence = independence
             batches = map(self._calibrate, self._summaries(monitor, blocks))
-            answers = ((each, batch) for batch in batches for each in self.solver.solve(batch))
+            answers = ((each, batch) for batch in batches for each in self.solver.solve(batch, fit))
             for index, (bearings, batch) in enumerate(answers):
                 yield self._place(bearings, index), batch
 
@@ -199,7 +194,8 @@ class Pipeline:
         if options.calibration_azimuth is None:
             gains = read_gains(options.calibration, recording)
             return gains.conj_physical() if options.conjugate else gains
-        reference = open_recording(options.calibration, geometry.num_sensors, **reading)
+        reference = open_reference(options.calibration, geometry.num_sensors, reading)
+        reference = reference.during(0, reference.length)
         if self.front_end.frame > 1 and (
             reference.is_complex or reference.sample_rate != recording.sample_rate
         ):
@@ -220,6 +216,17 @@ class Pipeline:
         direction = torch.tensor([options.calibration_azimuth], dtype=torch.float64)
         steering = self.array.steering(direction, options.calibration_elevation)
         return measure_gains(covariance, steering[..., 0])
+
+
+def _check_elevation(geometry: Geometry, options: Options) -> None:
+    if options.elevation and geometry.is_line() and not geometry.is_mast():
+        raise ValueError(
+            f"sensors on one line cannot tell elevation from azimuth; drop {option('elevation')}"
+        )
+    if geometry.is_mast() and not options.elevation:
+        raise ValueError(
+            f"sensors one above another measure elevation alone; add {option('elevation', True)}"
+        )
 
 
 def _describe(recording: Recording) -> None:
@@ -268,6 +275,8 @@ def _speed(options: Options, recording: Recording) -> float | None:
 def _heading(options: Options, geometry: Geometry) -> float | None:
     if options.heading is not None or not options.compass:
         return options.heading
+    if geometry.heading is not None:
+        return geometry.heading
     facing = "east, and +y north" if geometry.surveyed else "north"
     log.info(f"assuming that the array's +x axis points %s (see {option('heading')})", facing)
     return 90.0 if geometry.surveyed else 0.0

@@ -1,4 +1,4 @@
-"""From the statistics of blocks to `Bearings`: counting, estimating, and error bars."""
+"""From the statistics of blocks to `Bearings`: counting, estimating and assessing."""
 
 import functools
 from collections.abc import Iterator
@@ -8,17 +8,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._utils.building import argument_names
+from .._utils.building import argument_names, construct
 from .._utils.messages import log, option
 from .._utils.tensors import whole_number, working_device
 from ..audio.gcb import AudioGCB
-from ..bounds import standard_errors
-from ..counting import DEFAULT_MOST, count_sources
-from ..estimate import Status
+from ..counting import DEFAULT_MOST, Counter, source_test
+from ..estimate import Estimate
 from ..estimators.base.estimator import Estimator
 from ..estimators.gcb import GCB
+from ..evaluation.assessment import assess_with
 from ..geometry.arrays import SensorArray
-from .bearings import Bearings
+from ..refinement.detection import SourceTest
+from ..search.tables import SearchSpace
+from .bearings import Bearings, bearings_of
+from .fit import FitMonitor
 from .front_ends import Statistics, covariance_of, move
 from .methods import build_estimator, build_grid, method_of
 from .options import Options
@@ -54,11 +57,6 @@ class Solver:
                 f"{option('count')})",
                 num_sources,
             )
-        if num_sources is None and num_snapshots is None:
-            raise ValueError(
-                "counting the sources needs the number of snapshots behind the covariance: "
-                f"pass {option('num_snapshots')}, or {option('num_sources')}"
-            )
         if array.num_bins and options.count not in (None, "greedy"):
             raise ValueError(
                 f"{option('count', options.count)} is for narrowband data; drop it for audio"
@@ -74,7 +72,10 @@ class Solver:
         self.options, self.model, self.heading = options, model, heading
         self.device = working_device(options.device)
         self.most_sources = self._most_sources()
-        self.grid = build_grid(array, options) if model is None else model.grid
+        self._space = (
+            SearchSpace(array, build_grid(array, options)) if model is None else model._space
+        )
+        self.grid = self._space.grid
         # Counts differ between batches, and an estimator's work grows with its largest one.
         self._estimator = functools.lru_cache(maxsize=3)(self._build)
         self._reached_limit = False
@@ -84,38 +85,43 @@ class Solver:
                 f"refining {method.__name__}'s peaks by likelihood; {option('refine', 'none')} "
                 "gives its own"
             )
-        # PyTorch has finished one block long before a kernel is loaded, let alone compiled.
-        self._backend = "torch" if num_blocks == 1 and num_sources is not None else "auto"
-
-    def solve(self, statistics: Statistics) -> Iterator[Bearings]:
-        """The answer for each block of a batch."""
-        statistics, spreads = move(statistics, self.device), None
-        with torch.no_grad():
-            counts = self._count(statistics)
-            estimator = self._estimator(max(int(counts.max()), 1))
-            estimate = estimator(*_arguments(estimator, statistics, counts))
-            # The bound knows nothing of a room's echoes, or of the faults that a model has learned.
-            ideal = isinstance(statistics, Tensor) and not _corrects_the_data(estimator)
-            if self.num_snapshots is not None and ideal:
-                errors = standard_errors(
-                    covariance_of(statistics), self.array, estimate.angles, self.num_snapshots
-                )
-                spreads = np.atleast_3d(_doubles(errors))
-        angles, found = np.atleast_3d(_doubles(estimate.angles)), estimate.found.numpy(force=True)
-        powers, noise = _doubles(estimate.powers), estimate.noise_power.tolist()
-        for item, status in enumerate(estimate.status.tolist()):
-            azimuth, *elevation = angles[item, found[item]].T
-            stds = [None, None] if spreads is None else [*spreads[item, found[item]].T, None]
-            yield Bearings(
-                azimuth=azimuth,
-                elevation=elevation[0] if elevation else None,
-                bearing=None if self.heading is None else (self.heading - azimuth).round(9) % 360,
-                azimuth_std=stds[0],
-                elevation_std=stds[1],
-                power=powers[item, found[item]],
-                noise_power=noise[item],
-                status=Status(status),
+        if options.calibration_error is None:
+            log.info(
+                "assuming an ordinary real array, with errors of about 0.5 dB and 5° (see "
+                f"{option('calibration_error')})"
             )
+        # PyTorch has finished one block long before a kernel is loaded, let alone compiled.
+        self._backend = "torch" if num_blocks == 1 else "auto"
+        #: How many independent snapshots one snapshot is worth, or None if that is unknown.
+        self.independence: float | None = 1.0
+        # Counting finds directions as it goes, and these are the default method's.
+        self._counts_and_finds = (
+            (num_sources, model, options.refine) == (None, None, None)
+            and options.count in (None, "greedy")
+            and method is GCB
+        )
+
+    @torch.no_grad()
+    def solve(self, statistics: Statistics, monitor: FitMonitor) -> Iterator[Bearings]:
+        """The answer for each block of a batch."""
+        statistics = move(statistics, self.device)
+        if not isinstance(statistics, Tensor):
+            monitor.add_sound(statistics.covariance)
+            return bearings_of(self._estimate(statistics), None, self.heading)
+        if self._counts_and_finds:
+            estimate = self._counter.find(statistics, self._test())
+            self._note_limit(estimate.found.sum(-1))
+        else:
+            estimate = self._estimate(statistics)
+        assessment = assess_with(
+            self._assessor,
+            statistics,
+            estimate,
+            self._test(),
+            counted=self._counts_and_finds and self._assessor is self._counter,
+        )
+        monitor.add(assessment)
+        return bearings_of(estimate, assessment, self.heading)
 
     @torch.no_grad()
     def spectrum(self, statistics: Statistics, num_found: int) -> np.ndarray:
@@ -123,7 +129,7 @@ class Solver:
         count = self.num_sources or max(num_found, 1)
         estimator = self._estimator(count)
         arguments = _arguments(estimator, move(statistics, self.device), torch.tensor(count))
-        return _doubles(estimator.spectrum(*arguments)[0])
+        return estimator.spectrum(*arguments)[0].cpu().double().numpy()
 
     def _most_sources(self) -> int:
         sensors = self.array.num_sensors
@@ -140,37 +146,65 @@ class Solver:
         if self.model is not None:
             return self.model.to(self.device)
         return build_estimator(
-            self.array, num_sources, self.grid, self.options, self.num_snapshots, self._backend
+            self.array, num_sources, self._space, self.options, self.num_snapshots, self._backend
         )
 
     @functools.cached_property
     def _talker_counter(self) -> AudioGCB:
-        return AudioGCB(self.array, self.most_sources, grid=self.grid)
+        return construct(
+            AudioGCB, {"array": self.array, "num_sources": self.most_sources, "grid": self._space}
+        )
+
+    @functools.cached_property
+    def _counter(self) -> Counter:
+        return self._new_counter(self.most_sources)
+
+    @functools.cached_property
+    def _assessor(self) -> Counter:
+        """Judging an answer must see all the sources, however few were asked for."""
+        most = max(min(self.array.num_sensors - 1, DEFAULT_MOST, self.grid.size), self.most_sources)
+        return (
+            self._counter
+            if self.num_sources is None and most == self.most_sources
+            else self._new_counter(most)
+        )
+
+    def _new_counter(self, most: int) -> Counter:
+        model = self.model and self.model.to(self.device)
+        shared = {"array": self._space.array, "grid": self._space, "backend": self._backend}
+        return construct(
+            Counter, {**shared, "num_sources": most, "weighting": model and model.weighting}
+        )
+
+    def _test(self) -> SourceTest:
+        length = None
+        if self.num_snapshots is not None and self.independence is not None:
+            length = max(self.num_snapshots * self.independence, 1)
+        return source_test(length, self.options.assumed_error)
+
+    def _estimate(self, statistics: Statistics) -> Estimate:
+        counts = self._count(statistics)
+        estimator = self._estimator(max(int(counts.max()), 1))
+        return estimator(*_arguments(estimator, statistics, counts))
 
     def _count(self, statistics: Statistics) -> Tensor:
         if self.num_sources is not None:
             return torch.tensor(self.num_sources)
         if isinstance(statistics, Tensor):
-            assert self.num_snapshots is not None
-            counts = count_sources(
-                statistics,
-                self.array,
-                self.num_snapshots,
-                criterion=self.options.count or "greedy",
-                max_sources=self.most_sources,
-                grid=self.grid,
-            )
+            counts = self._counter.count(statistics, self._test(), self.options.count or "greedy")
         else:
             counts = self._talker_counter.count(statistics)
+        self._note_limit(counts)
+        return counts
+
+    def _note_limit(self, counts: Tensor) -> None:
         if not self._reached_limit and counts.max() == self.most_sources:
             self._reached_limit = True
             log.info(
-                "the count reached its limit of %d: there may be more sources (see "
-                f"{option('max_sources')}), "
-                f"or echoes and calibration errors look like them (pass {option('num_sources')})",
-                self.most_sources,
+                f"the count reached its limit of {self.most_sources}: there may be more sources "
+                f"(see {option('max_sources')}), or echoes look like them (pass "
+                f"{option('num_sources')})"
             )
-        return counts
 
 
 def _arguments(
@@ -178,11 +212,3 @@ def _arguments(
 ) -> tuple[Any, Tensor | None]:
     data = statistics if isinstance(estimator, AudioGCB) else covariance_of(statistics)
     return data, None if (counts == estimator.num_sources).all() else counts
-
-
-def _corrects_the_data(estimator: Estimator) -> bool:
-    return any(getattr(estimator, part, None) for part in ("weighting", "front", "between"))
-
-
-def _doubles(values: Tensor) -> np.ndarray:
-    return values.cpu().double().numpy()

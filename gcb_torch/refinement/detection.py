@@ -37,29 +37,29 @@ class SourceTest:
         num_snapshots: L, or None to judge the noise's fluctuation by the residual alone.
         calibration_error: ε. Above 0, the observation must come from `ImperfectData.for_search`.
         false_alarms: about how often noise alone passes for one more source.
+        trusts_rank: whether a source with a clear eigenvalue of its own needs no test.
     """
 
     num_snapshots: float | None
     calibration_error: float
     false_alarms: float
+    trusts_rank: bool = False
 
 
 @torch.no_grad()
-def detect(
-    observation: Observation, test: SourceTest, certain: Tensor | None = None
-) -> tuple[Tensor, Tensor]:
+def detect(observation: Observation, test: SourceTest, rank: Tensor) -> tuple[Tensor, Tensor]:
     """The `(B, K, D)` directions of the significant sources, and their `(B, K)` mask.
 
     Args:
         observation: in the widest precision. Its counts are the most sources to look for.
         test: the test of each source.
-        certain: `(B,)` how many sources are accepted without a test.
+        rank: `(B,)` the number of eigenvalues that stand clear of the noise. At least so many
+            sources are tried, since equally strong ones hide each other until all are in the model.
     """
     batch, bins, sensors, _ = observation.covariance.shape
     most, axes = observation.num_sources, len(observation.grid.shape)
     penalty = math.log(observation.tables.beams / test.false_alarms)
     floor, active = resolution(observation), observation.scale > 0
-    certain = torch.zeros_like(observation.counts) if certain is None else certain
 
     best = observation.covariance.real.new_zeros(batch, most, axes)
     directions, residual = best[:, :0], best.new_full((batch, bins), sensors * (1 + floor))
@@ -92,12 +92,12 @@ def detect(
             last = freedom / 2 * (2 * last / freedom).log1p()
         pending = torch.arange(count, device=counts.device) >= counts.unsqueeze(-1)
         significant = (last > penalty) & (((evidence - penalty) * pending).sum(-1) > 0)
-        accepted = going & (significant | (count <= certain))
+        accepted = going & (significant | (test.trusts_rank & (count <= rank)))
 
         counts = torch.where(accepted, count, counts)
         padded = nn.functional.pad(directions, (0, 0, 0, most - count))
         best = torch.where(accepted[:, None, None], padded, best)
-        failures = torch.where(accepted, 0, failures + (last < penalty / 2))
+        failures = torch.where(accepted | (count < rank), 0, failures + (last < penalty / 2))
         patience = torch.where(variance * sensors > 0.5, PATIENCE_WITH_FEW_SNAPSHOTS, PATIENCE)
         going = going & (failures < patience) & (count < observation.counts)
     return best, torch.arange(most, device=counts.device) < counts.unsqueeze(-1)

@@ -6,8 +6,8 @@ from torch import Tensor
 from .._utils.perceptron import Perceptron
 from .._utils.tensors import squared_magnitude, whole_number
 from ..geometry.angles import unit_vectors
+from ..geometry.grids import confined
 from ..search.bins import combine_bins
-from ..search.likelihood.newton import confined
 from ..search.observation import Observation
 from ..search.parabola import parabolic_offsets
 from ..search.peaks import patch_indices

@@ -6,8 +6,10 @@ import torch
 from torch import Tensor
 
 from .._utils.tensors import on_host
+from ..geometry.grids import confined
 from ..search.bins import combine_bins
 from ..search.leakage import ImperfectData
+from ..search.likelihood.collisions import collisions
 from ..search.likelihood.cost import null_projector
 from ..search.likelihood.newton import with_implicit_gradient
 from ..search.likelihood.search import Depth
@@ -33,29 +35,41 @@ def robust_sources(
     directions, found = rough.directions, rough.found
 
     # A spare source next to a real one can split it, or move it far, to fit a little noise.
-    certain = data.floor.rank.amin(1)
-    doubtful = (certain < observation.counts) & (
-        _inflation(observation, rough) > MAX_SPARE_INFLATION
-    )
-    if on_host(doubtful) and not doubtful.any():
-        return polish(data, directions, found)
-    test = SourceTest(None, calibration_error, FALSE_ALARMS)
-    fewer, significant = detect(
-        replace(searched, counts=observation.counts * doubtful), test, certain
-    )
-    reduced = doubtful & (significant.sum(-1) < found.sum(-1))
-    if searched.needs_gradient:
-        fewer = with_implicit_gradient(searched, fewer, significant)
-    directions = torch.where(reduced[:, None, None], fewer, directions)
-    found = torch.where(reduced[:, None], significant, found)
+    rank = data.floor.rank.amin(1)
+    doubtful = (rank < observation.counts) & (_inflation(observation, rough) > MAX_SPARE_INFLATION)
+    if not on_host(doubtful) or doubtful.any():
+        test = SourceTest(None, calibration_error, FALSE_ALARMS, trusts_rank=True)
+        counts = observation.counts * doubtful
+        fewer, significant = detect(replace(searched, counts=counts), test, rank)
+        if searched.needs_gradient:
+            fewer = with_implicit_gradient(searched, fewer, significant)
+        reduced = doubtful & (significant.sum(-1) < found.sum(-1))
+        directions = torch.where(reduced[:, None, None], fewer, directions)
+        found = torch.where(reduced[:, None], significant, found)
     sources = polish(data, directions, found)
-    return _with_spares(observation, sources, reduced)
+    short = sources.found.sum(-1) < rough.found.sum(-1)
+    if on_host(short) and not short.any():
+        return sources
+    return _with_spares(observation, sources, short)
 
 
 def polish(data: ImperfectData, directions: Tensor, found: Tensor) -> Sources:
-    """The sources at the optimum nearest these directions, with powers as they were measured."""
-    best = likeliest_sources(data.for_accuracy(directions, found), directions, found, Depth.LOCAL)
-    return Sources.towards(data.measured, best.directions, best.found)
+    """The sources at the optimum nearest these directions, with powers as they were measured.
+
+    On an imperfect array, two sources that end in one direction become one, or are parted.
+    """
+    observation = data.for_accuracy(directions, found)
+    best = likeliest_sources(observation, directions, found, Depth.LOCAL)
+    if data.calibration_error == 0:
+        return Sources.towards(data.measured, best.directions, best.found)
+    repeated, moves = collisions(observation, best)
+    if not on_host(repeated) or repeated.any():
+        kept, order = (best.found & ~repeated).sort(descending=True, stable=True)
+        start = best.directions.take_along_dim(order.unsqueeze(-1), dim=1)
+        best = likeliest_sources(observation, start, kept, Depth.LOCAL)
+        moves = collisions(observation, best)[1]
+    parted = confined(best.directions + moves, observation.grid)
+    return Sources.towards(data.measured, parted, best.found)
 
 
 def _inflation(observation: Observation, sources: Sources) -> Tensor:

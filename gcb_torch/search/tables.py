@@ -8,12 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._utils.tensors import squared_magnitude, widest_real
+from .._utils.tensors import widest_real
 from ..geometry.angles import unit_vectors, wrap_directions
 from ..geometry.arrays import SensorArray, angular_scale, steer
 from ..geometry.grids import MAX_STEP_SCALES, AzimuthGrid, Grid, default_grid
+from .ambiguity import ambiguity, folding
 from .forms import FormEvaluator, LineEvaluator, general_evaluator
-from .peaks import Topology, find_topology, peak_heights
+from .peaks import Topology, find_topology
 
 # 2 GiB in complex128.
 MAX_STEERING_ENTRIES = 2**27
@@ -85,7 +86,10 @@ class SearchSpace:
                 stacklevel=4,
             )
         self._cache: dict[tuple[torch.device, torch.dtype], Tables] = {}
-        self._warn_if_ambiguous()
+        tables = self.tables(torch.empty(0, dtype=torch.complex64, device="cpu"))
+        found = ambiguity(array, self.grid, tables.directions, tables.topology)
+        if message := found or (grid is None and folding(array, self.grid)):
+            warnings.warn(message, stacklevel=4)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_cache": {}}
@@ -147,32 +151,6 @@ class SearchSpace:
         return find_topology(
             unit_steering, self.grid.shape, circular=self.grid.circular, poles=poles
         )
-
-    def _warn_if_ambiguous(self) -> None:
-        """Steer at a few directions, and look for a second peak that is as high, and far away."""
-        tables = self.tables(torch.empty(0, dtype=torch.complex64, device="cpu"))
-        topology, directions = tables.topology, tables.directions
-        # The golden ratio spreads the probes, and keeps them off the axes of symmetry.
-        probes = (torch.arange(1, 17) * 0.618034 % 1 * self.grid.size).long()
-        similarity = squared_magnitude(
-            topology.unit_steering[probes].conj() @ topology.unit_steering.T
-        )
-        vectors = unit_vectors(directions)
-        apart = math.cos(math.radians(max(min(4 * self._scale, 23), 3 * self.grid.step)))
-        duplicates = peak_heights(similarity, topology) >= 1 - topology.duplicate_distance
-        duplicates &= vectors[probes] @ vectors.T < apart
-        if duplicates.any(-1).sum() > 1:
-            probe, duplicate = duplicates.nonzero()[0]
-            first, second = (
-                "/".join(f"{angle:g}°" for angle in directions[index].tolist())
-                for index in (probes[probe], duplicate)
-            )
-            warnings.warn(
-                f"the grid is ambiguous for this array: {first} and {second} have the same "
-                "steering vector (a mirror image, or aliasing from wide spacing), so either may "
-                "be reported; narrow the grid to where the sources can be",
-                stacklevel=5,
-            )
 
 
 def check_table_size(entries: int) -> None:

@@ -38,7 +38,7 @@ def values(output, key="azimuth_deg"):
 def test_json_and_table_agree_and_notes_stay_on_stderr(run):
     status, output, notes = run("estimate line.npy --array ula:8 --json")
     assert status == 0
-    assert json.loads(output).keys() == {"sources", "noise_power"}
+    assert json.loads(output).keys() == {"sources", "noise_power", "explained"}
     assert values(output) == pytest.approx([-20, 31], abs=0.2)
     assert values(output, "elevation_deg") == [None, None]
     assert "sensors along axis 0" in notes

@@ -10,6 +10,7 @@ ESTIMATORS = {
     "gcb": gt.GCB,
     "gcb+parabolic": partial(gt.GCB, refine=gt.ParabolicRefinement()),
     "gcb+likelihood": partial(gt.GCB, refine=gt.LikelihoodRefinement()),
+    "gcb+robust": partial(gt.GCB, refine=gt.LikelihoodRefinement(calibration_error=0.1)),
     "gcb+learned": partial(gt.GCB, refine=gt.LearnedRefinement()),
     "unrolled": gt.UnrolledGCB,
     "bartlett": gt.Bartlett,

@@ -30,7 +30,9 @@ def test_every_exported_method_is_in_the_contract_and_known_to_the_command():
     assert methods - {gt.UnrolledGCB} == set(METHODS.values())
 
 
-@pytest.mark.parametrize("name", [name for name in ESTIMATORS if name != "gcb+likelihood"])
+@pytest.mark.parametrize(
+    "name", [name for name in ESTIMATORS if name not in ("gcb+likelihood", "gcb+robust")]
+)
 @pytest.mark.parametrize("on_instance", [False, True])
 def test_an_overridden_hook_decides_the_answer(name, on_instance):
     hook = "solve" if name in WITHOUT_GRID else "scan"

@@ -46,7 +46,9 @@ def test_the_zenith(make, dtype):
 @gridded
 def test_the_default_grid_leaves_out_aliases(make):
     array = ULA(10, spacing=0.8)
-    assert_angles(make(array, 2)(exact(array, [-30.0, 5.0], [13.0, 10.0])), [-30, 5], 0.5)
+    with pytest.warns(UserWarning, match="fold"):
+        estimator = make(array, 2)
+    assert_angles(estimator(exact(array, [-30.0, 5.0], [13.0, 10.0])), [-30, 5], 0.5)
 
 
 @gridded

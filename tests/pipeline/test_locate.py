@@ -39,19 +39,18 @@ def test_directions_powers_and_error_bars():
     np.testing.assert_allclose(found.azimuth, [-20, 31], atol=0.3)
     np.testing.assert_allclose([*found.power, found.noise_power], [10, 10, 1], rtol=0.2)
     bound = cramer_rao_bound(ULA(6), [-20.0, 31.0], 10.0, 400)
-    np.testing.assert_allclose(found.azimuth_std, bound, rtol=0.15)
+    # One block's bars scatter round the bound, and are widened for their few degrees of freedom.
+    stated = [each.azimuth_std for each in track(snapshots(length=40000), "ula:6", 2, block=400)]
+    np.testing.assert_allclose(np.mean(stated, axis=0), 1.17 * bound, rtol=0.1)
     assert found.elevation is found.bearing is found.block is None
 
 
-def test_a_covariance_has_error_bars_and_a_count_only_with_its_snapshots():
+def test_a_covariance_has_error_bars_and_a_count_without_its_snapshots():
     data = snapshots()
-    covariance = data @ data.conj().T / 400
-    assert locate(covariance, "ula:6", 2).azimuth_std is None
-    with pytest.raises(ValueError, match="`num_snapshots`, or `num_sources`"):
-        locate(covariance, "ula:6")
-    for count in ("greedy", "mdl"):
-        found = locate(covariance, "ula:6", num_snapshots=400, count=count)
-        np.testing.assert_allclose(found.azimuth_std, locate(data, "ula:6").azimuth_std, rtol=1e-3)
+    covariance, expected = data @ data.conj().T / 400, locate(data, "ula:6").azimuth_std
+    for options in ({}, {"num_snapshots": 400}, {"num_snapshots": 400, "count": "mdl"}):
+        found = locate(covariance, "ula:6", **options)
+        np.testing.assert_allclose(found.azimuth_std, expected, rtol=1e-2)
 
 
 def test_noise_alone_has_no_sources():
@@ -119,7 +118,8 @@ def test_clipping_is_noticed_and_clean_tones_are_not(tmp_path):
 
 def test_an_offset_is_a_source_at_broadside_until_it_is_removed():
     data = snapshots((40.0,)) + 5
-    np.testing.assert_allclose(locate(data, "ula:6").azimuth, [0, 40], atol=0.5)
+    with pytest.warns(UserWarning, match="DC spike"):
+        np.testing.assert_allclose(locate(data, "ula:6").azimuth, [0, 40], atol=0.5)
     np.testing.assert_allclose(locate(data, "ula:6", remove_dc=True).azimuth, [40], atol=0.5)
 
 

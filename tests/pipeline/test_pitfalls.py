@@ -12,7 +12,7 @@ from gcb_torch.simulation import simulate_snapshots
 SNAPSHOTS = simulate_snapshots(ULA(8).steering([20.0]), 100.0, 50, noise_power=0.0)
 
 
-@pytest.mark.parametrize("headings", ["x (in),y (in)", "x [furlong],y [furlong]", "r,theta"])
+@pytest.mark.parametrize("headings", ["x (yd),y (yd)", "x [furlong],y [furlong]", "r,theta"])
 def test_positions_that_are_not_known_lengths_are_refused(tmp_path, headings):
     (tmp_path / "array.csv").write_text(f"{headings}\n1.5,0\n1.5,2\n1.5,4\n1.5,6\n")
     with pytest.raises(ValueError, match=r"in m"):
@@ -28,7 +28,7 @@ def test_a_speed_beside_an_array_in_wavelengths_warns():
     ("array", "options", "note"),
     [
         ("ula:8", {}, "3.5 wavelengths across"),
-        ("ula:8:0.6", {}, "fold into it"),
+        ("ula:8", {}, "ordinary real array"),
         ("uca:8:0.6", {}, "at elevation 0"),
         ("ula:8", {"method": "music"}, "`refine='none'`"),
     ],

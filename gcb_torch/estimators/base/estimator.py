@@ -67,7 +67,8 @@ class Estimator(nn.Module):
         backend: str = "auto",
     ) -> None:
         super().__init__()
-        self._space = SearchSpace(array, grid)
+        # Within the package, estimators may share their tables by passing these as the grid.
+        self._space = grid if isinstance(grid, SearchSpace) else SearchSpace(array, grid)
         self.array, self.grid = array, self._space.grid
         self.num_sources = check_num_sources(num_sources, array.num_sensors, self.grid.size)
         if array.num_bins and not self.wideband:

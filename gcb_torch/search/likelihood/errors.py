@@ -16,9 +16,9 @@ from ..sources import inverse_gram
 from .cost import angle_derivatives, bin_shares, null_projector, resolution
 from .optima import LOADING
 
-# Student's t for the probability of ±2 standard deviations of a Gaussian, at 1, 2, … 9 degrees of
-# freedom. Beyond those, 2 + 2.5 / ν + 3.5 / ν² is within 0.1%.
-STUDENT_T = (13.968, 4.527, 3.307, 2.869, 2.649, 2.517, 2.429, 2.366, 2.320)
+# Student's t for the probability of ±2 standard deviations of a Gaussian, at 1, 1.5, … 6 degrees of
+# freedom. Beyond those, 2 + 2.5 / ν + 3.5 / ν² is within 0.2%.
+STUDENT_T = (13.968, 6.418, 4.527, 3.732, 3.307, 3.045, 2.869, 2.743, 2.649, 2.575, 2.517)
 
 
 def empirical_errors(observation: Observation, directions: Tensor, found: Tensor) -> Tensor:
@@ -41,7 +41,7 @@ def empirical_errors(observation: Observation, directions: Tensor, found: Tensor
     beams = pseudoinverse @ covariance @ pseudoinverse.mH
     floor = noise[..., None, None] * inverse
     shrink = torch.linalg.solve_ex(beams + LOADING * floor, beams - floor).result
-    signal = (beams - floor) @ shrink
+    signal = (beams - floor) @ shrink * found[:, None, :, None]
     residuals = projector @ covariance @ pseudoinverse.mH @ shrink
 
     owner = torch.arange(count * axes, device=found.device) // axes
@@ -53,7 +53,7 @@ def empirical_errors(observation: Observation, directions: Tensor, found: Tensor
         return (terms * factors[..., None, None]).sum(1)
 
     scatter = residuals.mH @ residuals
-    freedom = _freedom(scatter, sensors - sources, sources * axes, observation.scale > 0)
+    freedom = _freedom(signal, sensors - sources, sources * axes, observation.scale > 0)
     curvature, variance = summed(signal, weights), summed(scatter, weights.square() / freedom)
     slope = torch.linalg.vecdot(residuals[..., owner], derivatives, dim=-2).real
     slope = (slope * weights.unsqueeze(-1)).sum(1)
@@ -71,23 +71,25 @@ def empirical_errors(observation: Observation, directions: Tensor, found: Tensor
     return torch.where(found.unsqueeze(-1), errors, torch.nan)
 
 
-def _freedom(scatter: Tensor, noise_dimension: Tensor, angles: Tensor, active: Tensor) -> Tensor:
+def _freedom(signal: Tensor, noise_dimension: Tensor, angles: Tensor, active: Tensor) -> Tensor:
     """`(B, 1)` the real degrees of freedom in a column of Z, in one bin.
 
     The fitted angles use some up. They are shared between the bins, and between as many columns
     as are independent: all of them, unless sources are coherent.
     """
-    lengths = scatter.diagonal(dim1=-2, dim2=-1).real
-    scales = torch.where(lengths > 0, lengths.rsqrt(), 0)
-    correlation = squared_magnitude(scatter * scales.unsqueeze(-1) * scales.unsqueeze(-2))
-    columns = (lengths > 0).sum(-1).square() / correlation.sum((-2, -1)).clamp_min(1)
+    powers = signal.diagonal(dim1=-2, dim2=-1).real
+    scales = torch.where(powers > 0, powers.rsqrt(), 0)
+    correlation = squared_magnitude(signal * scales.unsqueeze(-1) * scales.unsqueeze(-2))
+    columns = (powers > 0).sum(-1).square() / correlation.sum((-2, -1)).clamp_min(1)
     independent = (columns * active).sum(-1, keepdim=True).clamp_min(1)
     return (2 * noise_dimension - angles / independent).clamp_min(1)
 
 
 def _student_t(freedom: Tensor) -> Tensor:
     table = torch.tensor(STUDENT_T, dtype=freedom.dtype, device=freedom.device)
-    place = freedom.clamp(1, len(table) - 1e-6) - 1
+    place = (2 * freedom - 2).clamp(0, len(table) - 1.001)
     # 1 / t is nearly linear between the entries.
     near = 1 / torch.lerp(1 / table[place.long()], 1 / table[place.long() + 1], place.frac())
-    return torch.where(freedom < len(table), near, 2 + 2.5 / freedom + 3.5 / freedom.square())
+    return torch.where(
+        2 * freedom - 1 < len(table), near, 2 + 2.5 / freedom + 3.5 / freedom.square()
+    )

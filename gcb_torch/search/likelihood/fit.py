@@ -31,8 +31,15 @@ def _strongest(data: ImperfectData, count: Tensor) -> Tensor:
     return ((values - power.unsqueeze(-1)) * (places < count.unsqueeze(-1))).sum(-1)
 
 
-def explained_share(data: ImperfectData, directions: Tensor, found: Tensor) -> Tensor:
-    """`(B,)` the share of the power above the noise that these sources explain; NaN if none."""
+def explained_share(
+    data: ImperfectData, directions: Tensor, found: Tensor, significant: Tensor
+) -> Tensor:
+    """`(B,)` the share of the power above the noise that the sources explain; NaN if there is none.
+
+    Only the significant ones count, if any are.
+    """
+    detected = significant.any(-1)
+    found = torch.where(detected.unsqueeze(-1), significant, found)
     observation, sources = data.equalized, found.sum(-1, keepdim=True)
     sensors, left = observation.covariance.shape[-1], residual_power(observation, directions, found)
     # With one snapshot, the eigenvalues cannot tell signal from noise, but the residual can.
@@ -41,7 +48,7 @@ def explained_share(data: ImperfectData, directions: Tensor, found: Tensor) -> T
         ((total - dimension * noise) * observation.scale).sum(1)
         for total, dimension in ((sensors - left, sources), (sensors, sensors))
     )
-    exists = found.any(-1) | (data.floor.rank > 0).any(-1)
+    exists = detected | (data.floor.rank > 0).any(-1)
     return torch.where(exists, (captured / signal).clamp(0, 1), torch.nan)
 
 
@@ -68,10 +75,10 @@ def array_fits(
     copied = (rank.amax(1) > 0) & (copies > 0) & (data.floor.variance.amax(1) < 1 / (2 * count + 1))
     asked = answer[1].sum(-1, keepdim=True).minimum(rank)
     left_out = _misfit(data, *answer, asked) > limit
-    return ~(poor | (copied & ((copies > 1) | left_out | _is_one_wavefront(data, limit))))
+    return ~(poor | (copied & ((copies > 1) | left_out | _is_one_wavefront(data, counted, limit))))
 
 
-def _is_one_wavefront(data: ImperfectData, limit: float) -> Tensor:
+def _is_one_wavefront(data: ImperfectData, counted: tuple[Tensor, Tensor], limit: float) -> Tensor:
     """`(B,)` whether a signal of rank 1 has even amplitudes, but no steering vector's phases."""
     observation, (values, rank, power, _) = data.equalized, data.floor
     signal = (values[..., 0] - power).clamp_min(resolution(observation))
@@ -84,4 +91,7 @@ def _is_one_wavefront(data: ImperfectData, limit: float) -> Tensor:
         resolution(observation)
     )
     misfit = 1 - beam / signal
-    return ((rank == 1) & (misfit > limit) & (misfit > PHASE_OVER_AMPLITUDE * ripple)).all(1)
+    # Two echoes can have even amplitudes by chance, but then they explain the signal closely.
+    left = 1 - _captured(data, *counted) / signal
+    uneven_phases = (misfit > limit) & (misfit > PHASE_OVER_AMPLITUDE * ripple)
+    return ((rank == 1) & uneven_phases & (left > (2 * ripple).clamp_min(limit / 10))).all(1)

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from ..._utils.tensors import on_host
-from ...geometry.angles import unit_vectors, wrap_azimuth
-from ...geometry.grids import Grid
+from ...geometry.angles import directions_of, unit_vectors
+from ...geometry.grids import INSET, Grid, confined, limits
 from ..observation import Observation
 from .cost import Derivatives, differentiate, tangents
 
@@ -16,8 +16,6 @@ from .cost import Derivatives, differentiate, tangents
 MAX_STEP = 0.3
 # A step this short, relative to the longest, leaves an error of about its square.
 CONVERGED = 1e-5
-# At endfire or on the horizon the slope is 0 on both sides, so sources stay this many degrees in.
-INSET = 1e-4
 # A change in tr(P⊥ R) under this many rounding errors is no change.
 ROUNDINGS = 256
 
@@ -43,19 +41,6 @@ class Candidate:
             torch.where(mask[:, None], self.found, other.found),
             torch.where(mask, self.cost, other.cost),
         )
-
-
-def limits(grid: Grid) -> tuple[float, float, float, float]:
-    """The least and the greatest azimuth and elevation that a source may take, in degrees."""
-    (first, last), (lowest, highest) = (*grid.ranges(), (0.0, 0.0))[:2]
-    inset = min(INSET, (last - first) / 2)
-    azimuths = (-math.inf, math.inf) if grid.circular else (first + inset, last - inset)
-    inset = min(INSET, (highest - lowest) / 2)
-    return (
-        *azimuths,
-        -math.inf if lowest == -90 else lowest + inset,
-        math.inf if highest == 90 else highest - inset,
-    )
 
 
 def descend(
@@ -130,17 +115,7 @@ def _newton_step(
 
 def _moved(directions: Tensor, step: Tensor) -> Tensor:
     vectors = unit_vectors(directions) + (step.unsqueeze(-1) * tangents(directions)).sum(-2)
-    east, north, up = vectors.unbind(-1)
-    angles = [torch.atan2(north, east), torch.atan2(up, torch.hypot(east, north))]
-    return torch.stack(angles[: directions.shape[-1]], dim=-1) * (180 / math.pi)
-
-
-def confined(directions: Tensor, grid: Grid) -> Tensor:
-    """The nearest directions within the grid, with azimuths on the grid's own turn."""
-    first, last, lowest, highest = limits(grid)
-    middle = sum(grid.ranges()[0]) / 2
-    azimuth = (middle + wrap_azimuth(directions[..., :1] - middle)).clamp(first, last)
-    return torch.cat([azimuth, directions[..., 1:].clamp(lowest, highest)], dim=-1)
+    return directions_of(vectors)[..., : directions.shape[-1]]
 
 
 def _at_limit(directions: Tensor, slope: Tensor, grid: Grid) -> Tensor:

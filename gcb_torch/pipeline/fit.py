@@ -1,0 +1,126 @@
+"""Warnings that the array does not fit the data, each given once."""
+
+import itertools
+import warnings
+
+import torch
+from torch import Tensor
+
+from .._utils.messages import option
+from ..audio.grids import audio_grid
+from ..covariance import mean_diagonal
+from ..evaluation.assessment import Assessment
+from ..geometry.arrays import SensorArray
+from ..search.bins import mean_coherence
+from ..search.forms import FormEvaluator
+from .health import ChannelMonitor
+
+# In a long recording, a few blocks fit badly by chance. This share of those with a signal must.
+_POOR_SHARE = 0.3
+# Sound is checked on this many batches, and in at most this many bins.
+_SOUND_CHECKS, _MOST_BINS = 3, 48
+# The mean squared coherence between microphones under which there is no source to check, and over
+# which there is little but one wavefront in each bin.
+_SOME_COHERENCE, _HIGH_COHERENCE = 0.08, 0.7
+# Such wavefronts must match some direction this well.
+_MIN_PHASE_FIT = 0.8
+# Two channels are swapped if exchanging them improves the match by this factor, to at least this.
+_SWAP_GAIN, _MIN_SWAPPED_FIT, _MOST_SWAPPED_SENSORS = 1.3, 0.4, 16
+# Microphones of one array hear the same level to within this many dB.
+_LEVEL_RANGE_DB = 6.0
+
+
+class FitMonitor:
+    """Watches the blocks of a recording for signals that the array cannot have received."""
+
+    def __init__(self, array: SensorArray, channels: ChannelMonitor) -> None:
+        recording, self._channels = channels.recording, channels
+        self.array, self.name = array, recording.name
+        self._numbers = recording.channels or range(recording.num_channels)
+        self._with_signal = self._poor = self._sound_checks = 0
+        self._warned = False
+
+    def add(self, assessment: Assessment) -> None:
+        """Take in the assessment of a batch of narrowband blocks."""
+        self._with_signal += int(assessment.explained.isfinite().sum())
+        self._poor += int((~assessment.fits).sum())
+        if (
+            self._poor
+            and self._poor >= _POOR_SHARE * self._with_signal
+            and not assessment.fits.all()
+        ):
+            share = float(assessment.explained[~assessment.fits].nanmedian())
+            finding = f"the answer explains {share:.0%} of the signal's power"
+            self._warn(
+                finding if share < 0.95 else "one signal seems to come from several directions",
+                f"swapped, duplicated or uncalibrated channels (see {option('channels')}, "
+                f"{option('calibration')}), a near source, strong echoes, or more sources than "
+                "were asked for",
+            )
+
+    def add_sound(self, covariance: Tensor) -> None:
+        """Take in the `(B, F, N, N)` covariances of a batch of wideband blocks."""
+        if self._warned or self._sound_checks == _SOUND_CHECKS:
+            return
+        covariance = covariance.cpu().nan_to_num(0, 0, 0)
+        loudest = covariance[mean_diagonal(covariance).sum(-1).argmax()].to(torch.complex64)
+        levels = loudest.diagonal(dim1=-2, dim2=-1).real
+        if not levels.sum(0).all():
+            return
+        self._sound_checks += 1
+        decibels = 10 * levels.sum(0).log10()
+        odd = int((decibels - decibels.median()).abs().argmax())
+        if abs(excess := float(decibels[odd] - decibels.median())) > _LEVEL_RANGE_DB:
+            self._warn(
+                f"channel {self._numbers[odd]} (from 0) is {excess:+.0f} dB from the others",
+                f"a channel that is no raw sensor (see {option('channels')}), or unequal gains "
+                f"(see {option('calibration')})",
+            )
+        scales = torch.where(levels > 0, levels.rsqrt(), 0)
+        self._check_phases(loudest * scales.unsqueeze(-1) * scales.unsqueeze(-2))
+
+    def _check_phases(self, coherence: Tensor) -> None:
+        """Match the phases between the channels to the best direction, and to its bins' own."""
+        bins = torch.linspace(0, len(coherence) - 1, min(len(coherence), _MOST_BINS)).round().long()
+        coherence, wavelengths = coherence[bins], self.array.wavelength[bins]
+        strength, sensors = mean_coherence(coherence), self.array.num_sensors
+        # High bins tell more of a direction than low ones.
+        weights = strength.sqrt() / wavelengths.float()
+        weights = weights / weights.sum()
+        if not weights @ strength > _SOME_COHERENCE or sensors > _MOST_SWAPPED_SENSORS:
+            return
+        array = SensorArray(self.array.positions.detach(), wavelengths)
+        angles = audio_grid(array, elevation=True).angles.reshape(-1, 2).float()
+        evaluator = FormEvaluator(array.steering(*angles.unbind(-1)).mT)
+        phases = (coherence.sgn() - torch.eye(sensors)) / (sensors * (sensors - 1))
+        by_bin = evaluator.form(phases[None])[0]
+
+        def swapped_fit(pair: tuple[int, int]) -> float:
+            order = torch.arange(sensors)
+            order[list(pair)] = order[list(pair[::-1])]
+            return float((weights @ evaluator.form(phases[None, :, order][..., order])[0]).max())
+
+        fits = {pair: swapped_fit(pair) for pair in itertools.combinations(range(sensors), 2)}
+        pair = max(fits, key=fits.__getitem__)
+        if fits[pair] > max(_SWAP_GAIN * float((weights @ by_bin).max()), _MIN_SWAPPED_FIT):
+            first, second = (self._numbers[index] for index in pair)
+            self._warn(
+                f"it would fit far better with channels {first} and {second} (from 0) exchanged",
+                f"swapped channels, or positions in another order (see {option('channels')})",
+            )
+        elif weights @ strength > _HIGH_COHERENCE and weights @ by_bin.amax(-1) < _MIN_PHASE_FIT:
+            self._warn(
+                "the channels are coherent, but their phases match no direction",
+                f"wrong positions, swapped or uncalibrated channels (see {option('calibration')}), "
+                "or a near source",
+            )
+
+    def _warn(self, finding: str, causes: str) -> None:
+        # A dead channel spoils the fit too, and has had its own warning.
+        if not (self._warned or self._channels.found_dead):
+            self._warned = True
+            warnings.warn(
+                f"{self.name}: the array does not fit the data, so the directions may be wrong: "
+                f"{finding}. Likely causes: {causes}",
+                stacklevel=2,
+            )

@@ -1,0 +1,93 @@
+import pytest
+import torch
+from scenes import drawn, linear
+from scipy import stats
+from torch.testing import assert_close
+
+from gcb_torch import (
+    GCB,
+    UCA,
+    ULA,
+    URA,
+    AzimuthGrid,
+    DiagonalWeighting,
+    LikelihoodRefinement,
+    SphereGrid,
+)
+from gcb_torch.evaluation import assess, cramer_rao_bound
+from gcb_torch.search.likelihood import errors
+from gcb_torch.simulation import simulate_covariance
+
+
+def assessed(array, covariance, count, refine=None, **options):
+    estimate = GCB(array, count, refine=refine or LikelihoodRefinement(0.1), **options)(covariance)
+    return estimate, assess(covariance, array, estimate, **options)
+
+
+def test_students_t_is_scipys():
+    freedom = torch.tensor([1, 1.5, 2, 3, 4.5, 8, 9, 12, 100], dtype=torch.float64)
+    expected = stats.t.ppf(stats.norm.cdf(2), freedom)
+    assert errors._student_t(freedom).numpy() == pytest.approx(expected, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("array", "angles", "snapshots", "coherent"),
+    [
+        (ULA(4), [-30.0, 25.0], 100, False),
+        (UCA(5, 0.4), [70.0], 5000, False),
+        (ULA(12), [-30.0, 5.0], 10, True),
+    ],
+)
+def test_two_error_bars_cover_95_percent_on_an_exact_array(array, angles, snapshots, coherent):
+    correlation = torch.ones(2, 2) if coherent else None
+    covariance = drawn(array, angles, 10.0, snapshots, (1000,), correlation=correlation)
+    estimate, assessment = assessed(array, covariance, len(angles))
+    covered = (estimate.angles - torch.tensor(angles)).abs() <= 2 * assessment.errors
+    assert 0.92 <= covered.double().mean() <= 0.98
+
+
+def test_on_a_large_array_they_are_the_bound_in_both_angles():
+    array, truth = URA(5, 5), torch.tensor([[-100.0, 30.0], [40.0, 55.0]]).double()
+    covariance = drawn(array, truth[:, 0], 5.0, 100, (100,), truth[:, 1])
+    _, assessment = assessed(array, covariance, 2, grid=SphereGrid(5))
+    bound = cramer_rao_bound(array, truth, linear(5.0), 100, elevation=True)
+    assert_close(assessment.errors.mean(0), bound, rtol=0.08, atol=0)
+
+
+def test_they_include_the_rounding_of_a_grid():
+    covariance = drawn(ULA(12), [20.4], 30.0, 100)
+    estimate = GCB(ULA(12), 1, grid=AzimuthGrid(-90, 90, 1))(covariance)
+    assert assess(covariance, ULA(12), estimate).errors == pytest.approx(0.4, abs=0.03)
+
+
+def test_they_follow_a_weighting():
+    array, gains = ULA(8), torch.polar(0.5 + torch.rand(8), 6 * torch.rand(8)).cdouble()
+    covariance = simulate_covariance(
+        gains[:, None] * array.steering([20.0]), 10.0, 100, batch_shape=(400,)
+    )
+    estimate, assessment = assessed(array, covariance, 1, weighting=DiagonalWeighting.known(gains))
+    assert 0.92 <= ((estimate.angles - 20).abs() <= 2 * assessment.errors).double().mean() <= 0.98
+
+
+def test_spare_sources_are_marked_and_missing_ones_lower_the_explained_share():
+    array = ULA(8)
+    covariance = drawn(array, [-30.0, 30.0], [10.0, 7.0], 1000)
+    estimate, assessment = assessed(array, covariance, 4)
+    assert estimate.angles[assessment.significant].tolist() == pytest.approx([-30, 30], abs=0.2)
+    assert assessment.snr_db[assessment.significant].tolist() == pytest.approx([10, 7], abs=0.5)
+    assert assessment.errors[~assessment.significant].isinf().all()
+    assert assessment.explained > 0.99
+    _, too_few = assessed(array, covariance, 1)
+    assert too_few.explained == pytest.approx(2 / 3, abs=0.04)
+    assert too_few.fits
+    assert too_few.significant.all()
+
+
+def test_bad_items_and_wrong_calls():
+    covariance = drawn(ULA(6), [20.0], 10.0, 100, (2,))
+    covariance[1] = torch.nan
+    estimate, assessment = assessed(ULA(6), covariance, 1)
+    assert assessment.errors.isnan().tolist() == [[False], [True]]
+    assert assessment.fits.all()
+    with pytest.raises(ValueError, match="the estimator's covariance and grid"):
+        assess(covariance[0], ULA(6), estimate)
