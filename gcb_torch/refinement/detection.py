@@ -90,7 +90,9 @@ def detect(observation: Observation, test: SourceTest, rank: Tensor) -> tuple[Te
         last = evidence[:, -1]
         if freedom is not None:  # As Student's t, since the variance is itself an estimate.
             last = freedom / 2 * (2 * last / freedom).log1p()
-        pending = torch.arange(count, device=counts.device) >= counts.unsqueeze(-1)
+        # It must also make up for the rejected sources before it that had no clear eigenvalue.
+        vouched = counts.maximum(rank.clamp_max(count - 1))
+        pending = torch.arange(count, device=counts.device) >= vouched.unsqueeze(-1)
         significant = (last > penalty) & (((evidence - penalty) * pending).sum(-1) > 0)
         accepted = going & (significant | (test.trusts_rank & (count <= rank)))
 
