@@ -46,7 +46,7 @@ def count_sources(
         array: the sensors.
         num_snapshots: L, the number of independent snapshots in each covariance. Leave it out if
             it is unknown, as with oversampled data. Knowing it helps a small array to detect
-            sources under about −5 dB.
+            sources under about −5 dB, and matters if L is under about 3N.
         criterion: `"greedy"` adds one source at a time where it explains most, and keeps those
             that stand above both the noise and the leak of the others. It works with coherent
             sources and with L < N. `"mdl"` and `"aic"` (Wax and Kailath, 1985) use the eigenvalues

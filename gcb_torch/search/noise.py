@@ -58,12 +58,14 @@ def noise_floor(observation: Observation, num_snapshots: float | None = None) ->
         variances = logs.square().cumsum(-1) / size - (logs.cumsum(-1) / size).square()
         widths = (2 * math.pi * math.e * (variances + MIN_LOG_SPREAD**2)).log() / 2
         scores = (members - 1) * (math.log(SOURCE_LOG_RANGE) - widths)
-        # L snapshots spread m eigenvalues by about √(m / L). A wider cluster is less likely.
-        usual = size / min(num_snapshots or math.inf, USUAL_SNAPSHOTS) + MIN_LOG_SPREAD**2
+        # L snapshots spread m eigenvalues by about √(m / L), less one snapshot for each source.
+        # A wider cluster is less likely.
+        sources = torch.arange(sensors - 1, -1, -1, device=values.device)
+        length = (((num_snapshots or math.inf) - sources) / 2).clamp(0.5, USUAL_SNAPSHOTS)
+        usual = size / length + MIN_LOG_SPREAD**2
         scores = scores - (members * variances / (2 * usual) - (members - 1) / 2).clamp(
             0, MAX_SPREAD_PENALTY
         )
-        sources = torch.arange(sensors - 1, -1, -1, device=values.device)
         allowed = nonzero & (sources <= observation.counts[:, None, None])
         dimension = torch.where(allowed, scores, -torch.inf).argmax(-1) + 1
     is_noise = torch.arange(sensors, device=values.device) < dimension.unsqueeze(-1)
