@@ -8,7 +8,7 @@ from imperfect_scenes import ARRAYS, SNAPSHOTS, SOURCES, draw
 
 import gcb_torch as gt
 from gcb_torch.evaluation import angle_errors, assess, pair_optimally, rmse
-from gcb_torch.geometry.grids import default_grid
+from gcb_torch.geometry.default_grids import default_grid
 
 
 def measure(

@@ -23,7 +23,12 @@ from .estimators.music import MUSIC
 from .estimators.root_music import RootMUSIC
 from .estimators.unrolled import UnrolledGCB
 from .geometry.arrays import UCA, ULA, URA, SensorArray
-from .geometry.grids import AzimuthGrid, SphereGrid
+from .geometry.elements import CoupledArray, PatternedArray
+from .geometry.grids import AzimuthGrid, DistanceGrid, SpeedGrid, SphereGrid
+from .geometry.measured import MeasuredArray
+from .geometry.near_field import NearFieldArray
+from .geometry.slowness import SlownessArray
+from .layers.coarray import Coarray
 from .layers.network import CovarianceNetwork
 from .layers.smoothing import SpatialSmoothing
 from .layers.weighting import DiagonalWeighting
@@ -52,22 +57,30 @@ __all__ = [
     "AzimuthGrid",
     "Bartlett",
     "Capon",
+    "Coarray",
+    "CoupledArray",
     "CovarianceNetwork",
     "DiagonalWeighting",
+    "DistanceGrid",
     "Estimate",
     "Estimator",
     "GridlessEstimator",
     "LearnedRefinement",
     "LikelihoodRefinement",
+    "MeasuredArray",
+    "NearFieldArray",
     "Observation",
     "ParabolicRefinement",
+    "PatternedArray",
     "Peaks",
     "Refinement",
     "RootMUSIC",
     "SensorArray",
+    "SlownessArray",
     "SoundSummary",
     "Sources",
     "SpatialSmoothing",
+    "SpeedGrid",
     "SphereGrid",
     "Status",
     "UnrolledGCB",

@@ -6,6 +6,8 @@ from torch import Tensor
 from ._utils.tensors import full_precision, widest_real
 from .estimate import Estimate
 from .geometry.arrays import SensorArray
+from .geometry.response import steering_rows
+from .search.sources import directions_in
 
 
 def beamformer_weights(estimate: Estimate, array: SensorArray) -> Tensor:
@@ -29,8 +31,8 @@ def beamformer_weights(estimate: Estimate, array: SensorArray) -> Tensor:
             f"estimate must be what an estimator returned, got {type(estimate).__name__}"
         )
     found, real = estimate.found, widest_real(estimate.found.device)
-    angles = estimate.angles.to(real).nan_to_num()
-    steering = array.steering(*(angles.unbind(-1) if angles.ndim > found.ndim else (angles,)))
+    steering = steering_rows(array, directions_in(estimate).to(real)).mT
+    steering = steering if array.num_bins else steering.squeeze(-3)
     powers, noise = estimate.powers.to(real), estimate.noise_power.to(real).unsqueeze(-1)
     total = (powers.sum(-1, keepdim=True) + noise).detach()
     total = torch.where(total > 0, total, 1)
@@ -44,5 +46,5 @@ def beamformer_weights(estimate: Estimate, array: SensorArray) -> Tensor:
         small = powers.unsqueeze(-1) * gram + torch.diag_embed(noise.expand_as(powers))
         weights = steering @ torch.linalg.inv_ex(small).inverse
     gain = torch.linalg.vecdot(steering, weights, dim=-2)
-    weights = weights / gain.unsqueeze(-2) * found.unsqueeze(-2)
+    weights = weights / torch.where(gain == 0, 1, gain).unsqueeze(-2) * found.unsqueeze(-2)
     return weights.to(estimate.angles.dtype.to_complex())

@@ -5,10 +5,11 @@ import math
 import torch
 from torch import Tensor
 
-from ._utils.tensors import TensorLike, as_complex, as_real, on_host
+from ._utils.tensors import TensorLike, as_complex, as_real, on_host, squared_magnitude, widest_real
 from .covariance import as_covariance, divide, mean_diagonal, screen
 from .geometry.angles import as_directions
-from .geometry.arrays import SensorArray, steer
+from .geometry.arrays import SensorArray
+from .geometry.response import partial_rows, steering_rows
 from .simulation.signals import amplitudes, correlation_factor
 
 # An angle whose variance the other angles inflate by more than this cannot be identified.
@@ -26,6 +27,8 @@ def cramer_rao_bound(
     correlation: TensorLike | None = None,
     gains: TensorLike | None = None,
     coupling: TensorLike | None = None,
+    distance: TensorLike | None = None,
+    speed: TensorLike | None = None,
 ) -> Tensor:
     """The least standard deviation of an unbiased estimate of each angle, in degrees.
 
@@ -46,13 +49,17 @@ def cramer_rao_bound(
         correlation: `(..., K, K)` of the sources; by default they are uncorrelated.
         gains: `(..., N)` the sensors' known complex gains G.
         coupling: `(..., N, N)` their known mutual coupling C.
+        distance: `(..., K)` for a `NearFieldArray`. It is unknown to the estimator too.
+        speed: `(..., K)` the same for a `SlownessArray`.
 
     Returns:
         float64, shaped like `angles`: NaN for a source that is left out, and infinite for an angle
         that cannot be identified. The bound on the paper's RMSE is its norm over the sources.
+        With a distance or a speed it is `(..., K, D)`, and the bound on that comes last.
     """
-    directions = as_directions(angles, "angles", elevation).double()
-    steering, slopes = _response(array, directions)
+    directions = as_directions(angles, "angles", elevation)
+    directions = _with_extra(array, directions.to(widest_real(directions.device)), distance, speed)
+    steering, derivatives = _response(array, directions)
     sensors, sources = steering.shape[-2:]
 
     def with_bins(values: Tensor, axes: int) -> Tensor:
@@ -65,7 +72,7 @@ def cramer_rao_bound(
     if correlation is not None:
         mixing = mixing @ with_bins(correlation_factor(correlation, sources), 2).to(steering)
 
-    vectors = torch.cat([steering, slopes], dim=-1)
+    vectors = torch.cat([steering, derivatives], dim=-1)
     if gains is not None:
         vectors = with_bins(_sized(gains, "gains", (sensors,)), 1).to(vectors)[..., None] * vectors
     if coupling is not None:
@@ -75,14 +82,20 @@ def cramer_rao_bound(
     if on_host(noise) and (noise == 0).any():
         raise ValueError("noise_power must be positive: without noise the bound is 0")
     vectors = vectors / noise.unsqueeze(-1)
-    steering, slopes = vectors[..., :sources], vectors[..., sources:]
-    bound = _deviations(steering, slopes, mixing @ mixing.mH, present, num_snapshots)
-    return bound if elevation else bound.squeeze(-1)
+    steering, derivatives = vectors[..., :sources], vectors[..., sources:]
+    bound = _deviations(steering, derivatives, mixing @ mixing.mH, present, num_snapshots)
+    return _in_own_units(array, bound, directions).squeeze(-1)
 
 
 @torch.no_grad()
 def standard_errors(
-    covariance: TensorLike, array: SensorArray, angles: TensorLike, num_snapshots: TensorLike
+    covariance: TensorLike,
+    array: SensorArray,
+    angles: TensorLike,
+    num_snapshots: TensorLike,
+    *,
+    distance: TensorLike | None = None,
+    speed: TensorLike | None = None,
 ) -> Tensor:
     """Each estimated angle's standard error in degrees: the bound, taken at the estimate.
 
@@ -95,6 +108,7 @@ def standard_errors(
         array: the sensors.
         angles: `Estimate.angles`, `(..., K)` or `(..., K, 2)`.
         num_snapshots: L, a number or `(...)`; in each bin, for a wideband array.
+        distance, speed: the estimate's, if it has one. The result then has a last axis for all.
 
     Returns:
         Shaped like `angles`: NaN where they are or the covariance is bad, and infinite where the
@@ -109,14 +123,16 @@ def standard_errors(
             f"{tuple(batch)}, got {tuple(values.shape)}"
         )
     directions = as_directions(values, "angles", values.ndim - len(batch) == 2)
-    directions = directions.to(matrices.device, torch.float64)
-    safe, active, status = screen(matrices.to(torch.complex128))
+    directions = _with_extra(
+        array, directions.to(matrices.device, widest_real(matrices.device)), distance, speed
+    )
+    safe, active, status = screen(matrices.to(directions.dtype.to_complex()))
     safe = divide(safe, mean_diagonal(safe))
     present = directions.isfinite().all(-1) & (status == 0).unsqueeze(-1)
-    steering, slopes = _response(array, directions)
+    steering, derivatives = _response(array, directions)
     signal = _fit_signal(safe, steering, present) * active[..., None, None]
-    errors = _deviations(steering, slopes, signal, present, num_snapshots)
-    return errors.reshape(values.shape).to(matrices.real.dtype)
+    errors = _deviations(steering, derivatives, signal, present, num_snapshots)
+    return _in_own_units(array, errors, directions).squeeze(-1).to(matrices.real.dtype)
 
 
 def _sized(values: TensorLike, name: str, shape: tuple[int, ...]) -> Tensor:
@@ -133,19 +149,42 @@ def _response(array: SensorArray, directions: Tensor) -> tuple[Tensor, Tensor]:
             f"the bound needs fewer sources than the {array.num_sensors} sensors, got "
             f"{directions.shape[-2]}"
         )
-    directions = directions.nan_to_num(0, 0, 0)
-    positions = array.phase_positions().to(directions)
-    steering = steer(positions, directions).mT
-    azimuth = directions[..., 0].deg2rad()
-    height = directions[..., 1:].sum(-1).deg2rad()
-    east = [-azimuth.sin() * height.cos(), azimuth.cos() * height.cos(), torch.zeros_like(height)]
-    up = [-azimuth.cos() * height.sin(), -azimuth.sin() * height.sin(), height.cos()]
-    count = directions.shape[-1]
-    tangents = torch.stack([torch.stack(axis, -1) for axis in (east, up)[:count]], -2)
+    directions = directions.nan_to_num(1, 1, 1)
+    steering, partials = steering_rows(array, directions), partial_rows(array, directions)
     # cos 90° comes out as 6e-17, which would hide that endfire carries no information.
-    tangents = torch.where(tangents.abs() < 1e-15, 0, tangents).flatten(-3, -2).deg2rad()
-    rates = positions @ tangents.mT.unsqueeze(-3)
-    return steering, 1j * rates * steering.repeat_interleave(count, -1)
+    lengths = squared_magnitude(partials).sum(-1, keepdim=True)
+    reference = squared_magnitude(steering).sum(-1)[..., None, None]
+    partials = partials * (lengths > 1e-28 * reference)
+    return steering.mT, partials.flatten(-3, -2).mT
+
+
+def _with_extra(
+    array: SensorArray, angles: Tensor, distance: TensorLike | None, speed: TensorLike | None
+) -> Tensor:
+    """The `(..., K, D)` angles, followed by the reciprocal of the array's extra coordinate."""
+    given = {
+        name: value
+        for name, value in (("distance", distance), ("speed", speed))
+        if value is not None
+    }
+    if set(given) != {array.extra_axis} - {None}:
+        raise ValueError(
+            f"{type(array).__name__} takes {array.extra_axis or 'nothing'} beside the angles, got "
+            f"{' and '.join(given) or 'nothing'}"
+        )
+    if array.extra_axis is None:
+        return angles
+    extra = as_real(given[array.extra_axis], array.extra_axis).to(angles).reciprocal()
+    return torch.stack(torch.broadcast_tensors(*angles.unbind(-1), extra), dim=-1)
+
+
+def _in_own_units(array: SensorArray, deviations: Tensor, directions: Tensor) -> Tensor:
+    """Deviations of the grid's coordinates, as those of the angles and the distance or speed."""
+    if array.extra_axis is None:
+        return deviations
+    return torch.cat(
+        [deviations[..., :-1], deviations[..., -1:] / directions[..., -1:].square()], dim=-1
+    )
 
 
 def _orthogonalise(steering: Tensor, present: Tensor) -> tuple[Tensor, Tensor]:
@@ -170,18 +209,22 @@ def _fit_signal(covariance: Tensor, steering: Tensor, present: Tensor) -> Tensor
 
 
 def _deviations(
-    steering: Tensor, slopes: Tensor, signal: Tensor, present: Tensor, num_snapshots: TensorLike
+    steering: Tensor,
+    derivatives: Tensor,
+    signal: Tensor,
+    present: Tensor,
+    num_snapshots: TensorLike,
 ) -> Tensor:
     """`(..., K, D)` the bound in white noise of power 1, for the source covariance `signal`."""
     length = as_real(num_snapshots, "num_snapshots").to(steering.real)
     if on_host(length) and not (length > 0).all():
         raise ValueError(f"num_snapshots must be positive, got {length.min():g}")
     sources = steering.shape[-1]
-    count = slopes.shape[-1] // max(sources, 1)
+    count = derivatives.shape[-1] // max(sources, 1)
     if sources == 0:
-        return present.unsqueeze(-1).double()
+        return present.unsqueeze(-1).to(steering.real)
     basis, _ = _orthogonalise(steering, present)
-    across = slopes - basis @ (basis.mH @ slopes)
+    across = derivatives - basis @ (basis.mH @ derivatives)
     # P Aᴴ R⁻¹ A P, with K × K matrices only.
     product = signal @ (steering.mH @ steering)
     identity = torch.eye(sources, dtype=product.dtype, device=product.device)

@@ -53,11 +53,13 @@ class Estimate:
     Attributes:
         angles: `(..., K)` azimuths, or `(..., K, 2)` azimuths and elevations on a `SphereGrid`, in
             degrees and by rising azimuth. NaN, and last, where not found.
-        powers: `(..., K)` each source's power at a sensor, in the covariance's unit and summed
-            over any bins. Never negative; 0 where not found.
+        powers: `(..., K)` each source's power at a sensor of gain 1, in the covariance's unit and
+            summed over any bins. Never negative; 0 where not found.
         noise_power: `(...)` the same for the noise; 0 for an item that could not be used.
         found: `(..., K)` whether a peak was there. It is no promise that the peak is a source.
         status: `(...)` integers from `Status`: 0 where all is fine.
+        distance: `(..., K)` from the array's centre, for a `NearFieldArray`; otherwise None.
+        speed: `(..., K)` of each wave, for a `SlownessArray`; otherwise None.
     """
 
     angles: Tensor
@@ -65,6 +67,8 @@ class Estimate:
     noise_power: Tensor
     found: Tensor
     status: Tensor
+    distance: Tensor | None = None
+    speed: Tensor | None = None
 
     def __getitem__(self, index: Any) -> "Estimate":
         """The estimate of some items. The index applies to the batch axes alone."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Literal, NamedTuple, overload
 
 import torch
 from torch import Tensor
@@ -21,12 +22,52 @@ from .search.forms import general_evaluator
 from .search.greedy import last_stage
 from .search.observation import check_num_sources, chunk_size, observe
 from .search.peaks import find_topology, highest_peaks
+from .search.sources import fit_powers, peaks_of
 from .search.tables import Tables, check_table_size
 
 __all__ = ["gcb"]
 
 
-@torch.no_grad()
+class Solution(NamedTuple):
+    """All that `gcb` can return. The spectrum and the powers carry gradients.
+
+    Attributes:
+        indices: `(..., K)` rising grid points; −1, and last, where none was found.
+        powers: `(..., K)` each source's p in p a aᴴ, for the columns a as they were given.
+        noise_power: `(...)`.
+        spectrum: `(..., *grid_shape)` GCB's last spectrum, as for columns with ‖a‖² = N.
+    """
+
+    indices: Tensor
+    powers: Tensor
+    noise_power: Tensor
+    spectrum: Tensor
+
+
+@overload
+def gcb(
+    covariance: TensorLike,
+    steering: TensorLike,
+    num_sources: int,
+    *,
+    grid_shape: Sequence[int] | None = ...,
+    backend: str = ...,
+    full_output: Literal[False] = ...,
+) -> Tensor: ...
+
+
+@overload
+def gcb(
+    covariance: TensorLike,
+    steering: TensorLike,
+    num_sources: int,
+    *,
+    grid_shape: Sequence[int] | None = ...,
+    backend: str = ...,
+    full_output: Literal[True],
+) -> Solution: ...
+
+
 def gcb(
     covariance: TensorLike,
     steering: TensorLike,
@@ -34,7 +75,8 @@ def gcb(
     *,
     grid_shape: Sequence[int] | None = None,
     backend: str = "auto",
-) -> Tensor:
+    full_output: bool = False,
+) -> Tensor | Solution:
     """The grid points at which the Greedy Capon Beamformer finds sources.
 
     The steering vectors may be anything: near field, a measured manifold, delay or Doppler. Tables
@@ -48,6 +90,8 @@ def gcb(
         num_sources: K, with 1 ≤ K < N.
         grid_shape: the grid's axes, in row-major order, if it has more than one.
         backend: `"auto"`, `"torch"` or `"numba"`, as for `GCB`.
+        full_output: whether to return a named tuple of `indices`, `powers`, `noise_power` and
+            `spectrum`, in place of the indices alone.
 
     Returns:
         `(..., K)` rising indices from 0 to M − 1; −1, and last, where none was found.
@@ -65,7 +109,7 @@ def gcb(
     if not shape or math.prod(whole_number(length, "grid_shape") for length in shape) != size:
         raise ValueError(f"grid_shape must multiply to steering's {size} columns, got {shape}")
     use_kernels = runtime.usable(runtime.check_backend(backend), matrices)
-    use_kernels = use_kernels and len(shape) <= runtime.MAX_GRID_AXES
+    use_kernels = use_kernels and not full_output and len(shape) <= runtime.MAX_GRID_AXES
 
     # The method needs ‖a‖² = N: otherwise its spectrum would favour the shortest vectors.
     tiny = torch.finfo(columns.dtype).tiny
@@ -73,19 +117,53 @@ def gcb(
     rows = rows / squared_magnitude(rows).mean(1, keepdim=True).sqrt().clamp_min(math.sqrt(tiny))
     rows = rows.to(matrices).contiguous()
     flat = matrices.reshape(-1, 1, sensors, sensors)
-    with full_precision(matrices.device):
+    with (
+        full_precision(matrices.device),
+        torch.set_grad_enabled(full_output and torch.is_grad_enabled()),
+    ):
         evaluator = general_evaluator(rows.unsqueeze(0), reused=not use_kernels)
-        tables = Tables.without_geometry(evaluator, find_topology(rows, shape))
+        tables = Tables.without_geometry(evaluator, find_topology(rows.detach(), shape))
+        if full_output:
+            gains = squared_magnitude(columns).mean(0).to(rows.real)
+            parts = [
+                _solution(chunk, tables, count, gains)
+                for chunk in flat.split(chunk_size(flat, size))
+            ]
+            indices, powers, noise, spectrum = (
+                torch.cat(each) for each in zip(*parts, strict=True)
+            )
+            batch = matrices.shape[:-2]
+            return Solution(
+                indices.reshape(*batch, count),
+                powers.reshape(*batch, count),
+                noise.reshape(batch),
+                spectrum.reshape(*batch, *shape),
+            )
         if use_kernels:
             indices = kernels.api.grid_points(flat, tables, count)
         else:
             chunks = flat.split(chunk_size(flat, size))
             indices = torch.cat([_grid_points(chunk, tables, count) for chunk in chunks])
-    indices = torch.where(indices < 0, size, indices).sort().values
-    return torch.where(indices == size, -1, indices).reshape(*matrices.shape[:-2], count)
+    return _rising(indices, size).reshape(*matrices.shape[:-2], count)
 
 
 def _grid_points(covariance: Tensor, tables: Tables, count: int) -> Tensor:
     observation = observe(covariance, tables, count)
     peaks = highest_peaks(last_stage(observation).spectrum, tables.topology, count)
     return torch.where(observation.wanted, peaks, -1)
+
+
+def _solution(covariance: Tensor, tables: Tables, count: int, gains: Tensor) -> Solution:
+    observation = observe(covariance, tables, count)
+    spectrum, scale = last_stage(observation).spectrum.clamp_min(0), observation.scale
+    indices = _rising(peaks_of(spectrum, observation, 0).indices, len(gains))
+    powers, noise = fit_powers(
+        observation.covariance, observation.steering_at(indices), indices >= 0
+    )
+    powers = powers[:, 0] * scale / torch.where(indices >= 0, gains[indices], 1)
+    return Solution(indices, powers, (noise * scale)[:, 0], spectrum * scale)
+
+
+def _rising(indices: Tensor, size: int) -> Tensor:
+    ordered = torch.where(indices < 0, size, indices).sort().values
+    return torch.where(ordered == size, -1, ordered)

@@ -36,9 +36,11 @@ PUBLIC = {
         SensorArray SoundSummary SpatialSmoothing SphereGrid Status UCA ULA URA UnrolledGCB
         WidebandCovariance audio_grid beamformer_weights count_sources functional load
         sample_covariance save ESPRIT Estimator GridlessEstimator Observation Peaks
-        Refinement Sources find_sources""",
+        Refinement Sources find_sources Coarray CoupledArray DistanceGrid MeasuredArray
+        NearFieldArray PatternedArray SlownessArray SpeedGrid""",
     ".functional": "gcb",
-    ".io": "Bearings Recording locate open_recording read_positions track",
+    ".io": """Bearings Recording locate open_recording read_positions track measure_manifold
+        read_manifold""",
     ".simulation": """ArrayFaults FaultyArray FixedScene RandomScenes Trials model_covariance
         simulate_covariance simulate_snapshots""",
     ".evaluation": """angle_errors cramer_rao_bound misdetected pair_greedily pair_optimally rmse

@@ -82,8 +82,9 @@ def test_the_round_trips_cover_every_exported_module(path):
     covered = {type(part) for make in MODELS.values() for part in make().modules()}
     exported = [getattr(gt, name) for name in gt.__all__]
     modules = {kind for kind in exported if inspect.isclass(kind) and issubclass(kind, nn.Module)}
-    # The contract suite takes every estimator through a file, and a base has nothing to save.
-    uncovered = {kind for kind in modules - covered if not issubclass(kind, gt.Estimator)}
+    # Estimators, responses and the coarray go through files in their own tests.
+    elsewhere = (gt.Estimator, gt.SensorArray, gt.Coarray)
+    uncovered = {kind for kind in modules - covered if not issubclass(kind, elsewhere)}
     assert uncovered == {gt.WidebandCovariance, gt.Refinement}
 
 

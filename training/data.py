@@ -11,7 +11,7 @@ from lightning.pytorch import LightningDataModule
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from .._utils.tensors import whole_number
-from ..geometry.arrays import SensorArray
+from ..geometry.arrays import SensorArray, frozen_copy
 from ..simulation import ArrayFaults, RandomScenes, Trials
 
 TRAIN, VALIDATION, TEST = range(3)
@@ -52,8 +52,8 @@ class SceneDataModule(LightningDataModule):
         num_workers: int = 0,
     ) -> None:
         super().__init__()
-        # A copy, so that positions that are being learned do not move the simulated sensors.
-        self.array = SensorArray(array.positions.detach(), array.wavelength)
+        # A copy, so that what is being learned does not change the simulated array.
+        self.array = frozen_copy(array)
         self.scenes, self.faults = scenes, faults
         self.batch_size = whole_number(batch_size, "batch_size")
         self.steps_per_epoch = whole_number(steps_per_epoch, "steps_per_epoch")

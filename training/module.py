@@ -15,7 +15,7 @@ from ..estimators.base.estimator import Estimator
 from ..estimators.gcb import GCB
 from ..estimators.unrolled import UnrolledGCB
 from ..evaluation import angle_errors
-from ..geometry.arrays import SensorArray
+from ..geometry.arrays import frozen_copy
 from ..saving import CHECKPOINT_KEY, check_version, pack
 from ..simulation import Trials
 from .losses import huber_angle_loss, likelihood_loss, rms_angle_loss, spectrum_loss, subspace_loss
@@ -33,7 +33,7 @@ class LossWeights:
         rms_angle: the same.
         spectrum: on the spectrum; for `UnrolledGCB`, on those of all stages.
         subspace: on the covariance that the networks of an `UnrolledGCB` return.
-        likelihood: of the data at the true directions, for a weighting or learnable positions.
+        likelihood: of the data at the true directions, for a weighting or a learnable array.
     """
 
     huber_angle: float = 0.0
@@ -85,10 +85,9 @@ class EstimatorModule(LightningModule):
         self.estimator, self.losses = estimator, losses
         self.learning_rate = positive_number(learning_rate, "learning_rate")
         self.period = positive_number(period, "period")
-        array = SensorArray(estimator.array.positions.detach(), estimator.array.wavelength)
         #: The paper's method on the same grid, as a yardstick.
-        self.plain = GCB(array, estimator.num_sources, grid=estimator.grid)
-        self._elevation = len(estimator.grid.shape) == 2
+        self.plain = GCB(frozen_copy(estimator.array), estimator.num_sources, grid=estimator.grid)
+        self._elevation = len(estimator.grid.ranges()) == 2
         self._errors: dict[str, list[Tensor]] = defaultdict(list)
 
     def forward(self, covariance: Tensor, num_sources: Tensor | None = None) -> Any:

@@ -18,7 +18,7 @@ def bound_errors(array: SensorArray, trials: Trials) -> Tensor:
     trials = trials.map(Tensor.cpu)
     elevation = trials.angles.ndim == 3
     bound = cramer_rao_bound(
-        SensorArray(array.positions.detach(), array.wavelength),
+        array,
         trials.angles,
         trials.powers,
         trials.num_snapshots,

@@ -127,10 +127,9 @@ class AudioGCB(GCB):
         sources = Sources.towards(observation, directions, election.indices >= 0)
         # Low bins barely tell the sources apart, and there echoes inflate least-squares powers.
         powers = sources.powers / sources.powers.sum(-1, keepdim=True).clamp_min(1)
-        sources = replace(
-            sources, directions=directions[..., : len(self.grid.shape)], powers=powers
-        )
-        return to_estimate(observation, sources, None)
+        estimate = to_estimate(observation, replace(sources, powers=powers), None)
+        hidden = observation.grid is not self.grid
+        return replace(estimate, angles=estimate.angles[..., 0]) if hidden else estimate
 
     def _tally(self, voters: Voters) -> Tensor:
         observation = voters.observation
@@ -139,7 +138,7 @@ class AudioGCB(GCB):
         searched = self._talker_space.grid
         spectrum = (shares * observation.scale.sum(-1, keepdim=True)).unflatten(-1, searched.shape)
         return (
-            spectrum if searched is self.grid else resample(spectrum.amax(1), searched, self.grid)
+            spectrum if searched is self.grid else resample(spectrum.amax(-2), searched, self.grid)
         )
 
     def _route(
@@ -191,7 +190,7 @@ def _blurred(observation: Observation) -> Observation:
     A bin spans frequencies whose steering vectors differ, with a variance of a third of its
     spacing squared under a Hann window. That smear looks like a weak second source.
     """
-    steps = observation.tables.phase_positions[:2].diff(dim=0)
+    steps = observation.tables.response.phase_positions[:2].diff(dim=0)
     loading = COUNTING_FLOOR + SMEAR_MARGIN * float(steps.square().sum()) / 6
     noise = torch.diag_embed(
         loading * observation.scale.unsqueeze(-1).expand(-1, -1, steps.shape[1])

@@ -1,12 +1,15 @@
 """The grids on which sound is searched."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from ..geometry.arrays import SensorArray
-from ..geometry.grids import Grid, SphereGrid, default_grid
+from ..geometry.default_grids import angular_scale, default_grid
+from ..geometry.grids import DistanceGrid, Grid, SphereGrid
+from ..geometry.near_field import NearFieldArray
 from ..search.tables import SearchSpace
 
 GRID_STEPS = (5.0, 3.0, 2.0, 1.0, 0.5, 0.25)
@@ -21,7 +24,8 @@ def audio_grid(array: SensorArray, *, elevation: bool = False) -> Grid:
     Steps are 0.25° to 1° in azimuth alone, and 2° to 5° with elevation.
     """
     phases = array.phase_positions().detach()[array.wavelength.argmin()]
-    beam = math.degrees(math.pi / float((phases - phases.mean(0)).norm(dim=1).max()))
+    reach = float((phases - phases.mean(0)).norm(dim=1).max())
+    beam = math.degrees(math.pi / reach) if reach else angular_scale(array)
     steps = GRID_STEPS[:3] if elevation else GRID_STEPS[3:]
     step = next((step for step in steps if step <= beam / STEPS_PER_BEAM), steps[-1])
     return default_grid(array, elevation=elevation, step=step)
@@ -32,7 +36,9 @@ def with_elevation(space: SearchSpace) -> SearchSpace:
     points = space.array.positions.detach()
     spread = torch.linalg.svdvals(points - points.mean(0))
     azimuths, *elevations = space.grid.ranges()
-    if elevations or spread[1] <= 0.05 * spread[0]:
+    # A table over azimuth has no elevations, and a search over speed already allows for them.
+    known = space.plane or type(space.array) is NearFieldArray
+    if elevations or not known or spread[1] <= 0.05 * spread[0]:
         return space
     sphere = audio_grid(space.array, elevation=True)
     if azimuths[1] - azimuths[0] < 4 * sphere.step:
@@ -44,13 +50,16 @@ def with_elevation(space: SearchSpace) -> SearchSpace:
         min_azimuth=azimuths[0],
         max_azimuth=azimuths[0] + 360 if space.grid.circular else azimuths[1],
     )
-    return SearchSpace(space.array, grid)
+    given = space.grid
+    return SearchSpace(
+        space.array, replace(given, grid=grid) if isinstance(given, DistanceGrid) else grid
+    )
 
 
 def resample(values: Tensor, coarse: Grid, fine: Grid) -> Tensor:
-    """`(B, azimuths)` values on one grid, interpolated to another that starts where it does."""
+    """`(..., azimuths)` values on one grid, interpolated to another that starts where it does."""
     last = values.shape[-1] - 1
-    places = torch.arange(fine.size, dtype=values.dtype, device=values.device)
+    places = torch.arange(fine.shape[-1], dtype=values.dtype, device=values.device)
     places = (places * (fine.step / coarse.step)).clamp_max(last)
     below = places.long()
-    return torch.lerp(values[:, below], values[:, (below + 1).clamp_max(last)], places - below)
+    return torch.lerp(values[..., below], values[..., (below + 1).clamp_max(last)], places - below)

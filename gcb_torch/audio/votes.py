@@ -16,8 +16,7 @@ import torch
 from torch import Tensor
 
 from ..covariance import divide, mean_diagonal
-from ..geometry.angles import unit_vectors, wrap_azimuth
-from ..geometry.grids import confined
+from ..geometry.angles import unit_vectors, wrap_directions
 from ..search.bins import relative_frequency
 from ..search.observation import Observation
 from ..search.parabola import parabolic_offsets
@@ -119,7 +118,7 @@ def gather_voters(observation: Observation, onsets: Tensor) -> Voters:
 def elect(voters: Voters) -> Election:
     """Choose each item's sources, one at a time."""
     observation = voters.observation
-    vectors = unit_vectors(observation.tables.directions)
+    vectors = unit_vectors(observation.tables.directions[:, : len(observation.grid.ranges())])
     weights = voters.weights
     picks = observation.counts.new_empty(len(weights), 0)
     all_weights, tallies = [], []
@@ -144,15 +143,20 @@ def climb(voters: Voters, election: Election) -> Tensor:
     directions = tables.directions[election.indices]
     count, axes = directions.shape[1:]
     line = torch.arange(-1, 2, dtype=directions.dtype, device=directions.device)
-    stencil = torch.stack(torch.meshgrid([line] * axes, indexing="xy"), dim=-1).reshape(-1, axes)
+    stencil = torch.stack(torch.meshgrid([line] * axes, indexing="ij")[::-1], dim=-1).reshape(
+        -1, axes
+    )
     for share in CLIMB:
-        step = share * tables.grid.step
+        step = share * tables.grid.steps_like(directions)
         points = directions.unsqueeze(2) + step * stencil
+        points = tables.grid.confined(points) if tables.grid.extra_axis else points
         votes = voters.votes_towards(points.flatten(1, 2)).unflatten(-1, (count, -1))
         tally = (election.weights.mT.unsqueeze(-1) * votes).sum(1)
         directions = directions + step * parabolic_offsets(tally.unflatten(-1, (3,) * axes))
-    azimuth, elevation = confined(directions, tables.grid).tensor_split([1], dim=-1)
-    return torch.cat([wrap_azimuth(azimuth), elevation.clamp(-90, 90)], dim=-1)
+    directions = wrap_directions(tables.grid.confined(directions))
+    if len(tables.grid.ranges()) == 1:
+        return directions
+    return directions.select_scatter(directions[..., 1].clamp(-90, 90), -1, 1)
 
 
 def _votes(fit: Tensor, best_fit: Tensor) -> Tensor:

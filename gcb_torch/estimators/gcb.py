@@ -80,7 +80,9 @@ def greedy_peaks(
     observation: Observation, keep_spectrum: bool = False
 ) -> tuple[Tensor, Tensor, Tensor]:
     """With no gradient: the picks that make up Q, the last spectrum's peaks, and that spectrum."""
-    if observation.use_kernels:
+    tables = observation.tables
+    plain = tables.response.plane or (observation.taper is None and tables.topology.visible is None)
+    if observation.use_kernels and plain:
         return kernels.api.greedy_peaks(observation, keep_spectrum)
     with torch.no_grad():
         _, picks, spectrum = last_stage(observation)

@@ -16,7 +16,7 @@ from ..refinement.base import Refinement
 from ..search.greedy import StageParameters, greedy_stages, last_stage
 from ..search.interference import Interference
 from ..search.observation import Observation, observe
-from ..search.sources import Sources, peaks_of, to_estimate
+from ..search.sources import Sources, directions_in, peaks_of, to_estimate
 from .base.estimator import Estimator
 
 
@@ -143,8 +143,7 @@ class UnrolledGCB(Estimator):
         estimate = self._finish(seen, replace(peaks, status=status))
         if seen is observation:
             return estimate
-        directions = torch.atleast_3d(estimate.angles.nan_to_num())
-        sources = Sources.towards(observation, directions, estimate.found)
+        sources = Sources.towards(observation, directions_in(estimate), estimate.found)
         return to_estimate(observation, sources, estimate.status)
 
     def _first_stage(self, observation: Observation) -> tuple[Observation, StageParameters]:

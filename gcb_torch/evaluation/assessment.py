@@ -16,6 +16,7 @@ from ..search.leakage import ORDINARY_ERROR, ImperfectData
 from ..search.likelihood.errors import empirical_errors
 from ..search.likelihood.fit import array_fits, explained_share
 from ..search.observation import Observation
+from ..search.sources import directions_in
 
 # A source of an estimate is a counted one if their steering vectors have at least this cos².
 SAME_SOURCE = 0.5
@@ -35,6 +36,8 @@ class Assessment:
             from 0 to 1. NaN where no signal stands above the noise.
         fits: `(...)` false where the signal is not made of the array's steering vectors, as with
             swapped or uncalibrated channels, or a near source. The angles may then be far off.
+        distance_errors: `(..., K)` like `errors`, if the estimate has distances.
+        speed_errors: the same for speeds.
     """
 
     errors: Tensor
@@ -42,6 +45,8 @@ class Assessment:
     significant: Tensor
     explained: Tensor
     fits: Tensor
+    distance_errors: Tensor | None = None
+    speed_errors: Tensor | None = None
 
 
 @torch.no_grad()
@@ -92,9 +97,7 @@ def assess_with(
     array, axes = counter.array, len(counter.grid.shape)
     matrices = as_covariance(covariance, array.num_sensors, array.num_bins)
     batch = matrices.shape[: -3 if array.num_bins else -2]
-    directions = estimate.angles.nan_to_num().reshape(
-        *estimate.found.shape, -1 if estimate.found.numel() else axes
-    )
+    directions = directions_in(estimate)
     if estimate.status.shape != batch or directions.shape[-1] != axes:
         raise ValueError(
             f"the estimate's angles have shape {tuple(estimate.angles.shape)}, which does not go "
@@ -113,17 +116,34 @@ def assess_with(
             significant = _matched(observation, angles, found, *sources)
         errors = empirical_errors(data.for_accuracy(angles, significant), angles, significant)
         errors = torch.where((found & ~significant).unsqueeze(-1), torch.inf, errors)
+        gains = observation.tables.response.gains(angles, observation.taper)
+        gains = torch.ones_like(angles[..., 0]) if gains is None else gains.mean(1)
         explained = explained_share(data, angles, found, significant)
-        return errors, significant, explained, array_fits(data, (angles, significant), sources)
+        return (
+            errors,
+            gains,
+            significant,
+            explained,
+            array_fits(data, (angles, significant), sources),
+        )
 
-    errors, significant, explained, fits = counter.map(work, matrices, directions, estimate.found)
+    errors, gains, significant, explained, fits = counter.map(
+        work, matrices, directions, estimate.found
+    )
     real, ratios = estimate.powers.dtype, estimate.powers / estimate.noise_power.unsqueeze(-1)
+    errors, extra = errors.to(real), {}
+    if name := counter.grid.extra_axis:
+        errors, extra = (
+            errors[..., :-1],
+            {f"{name}_errors": errors[..., -1] / directions[..., -1].square()},
+        )
     return Assessment(
-        errors.to(real).reshape(estimate.angles.shape),
-        torch.where(estimate.found, 10 * ratios.log10(), torch.nan),
+        errors.squeeze(-1),
+        torch.where(estimate.found, 10 * (ratios * gains.to(real)).log10(), torch.nan),
         significant,
         explained.to(real),
         fits,
+        **extra,
     )
 
 

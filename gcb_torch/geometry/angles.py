@@ -52,3 +52,23 @@ def as_directions(angles: TensorLike, name: str, elevation: bool) -> Tensor:
     if values.ndim < 2 or values.shape[-1] != 2:
         raise ValueError(f"with elevation, {name} must be (..., K, 2), got {tuple(values.shape)}")
     return values
+
+
+def tangents(directions: Tensor) -> Tensor:
+    """`(..., D, 3)` unit vectors towards rising azimuth, and rising elevation."""
+    azimuth = directions[..., :1]
+    vectors = [unit_vectors(azimuth + 90)]
+    if directions.shape[-1] == 2:
+        vectors.append(unit_vectors(torch.cat([azimuth, directions[..., 1:] + 90], dim=-1)))
+    return torch.stack(vectors, dim=-2)
+
+
+def angle_rates(directions: Tensor) -> Tensor:
+    """`(..., D)` the radians along the sphere that one degree of each angle covers."""
+    level = directions[..., 1:].sum(-1, keepdim=True).deg2rad().cos()
+    return torch.cat([level, torch.ones_like(directions[..., 1:])], dim=-1) * (math.pi / 180)
+
+
+def angle_units(directions: Tensor) -> Tensor:
+    """The reciprocal of `angle_rates`, which is kept finite at the poles."""
+    return angle_rates(directions).clamp_min(math.radians(1e-6)).reciprocal()

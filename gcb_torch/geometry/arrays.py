@@ -1,5 +1,6 @@
 """Sensor arrays and their steering vectors."""
 
+import copy
 import math
 
 import torch
@@ -7,6 +8,7 @@ from torch import Tensor, nn
 
 from .._utils.tensors import TensorLike, as_real, positive_number, whole_number, widest_real
 from .angles import stack_angles, unit_vectors
+from .derivatives import partial_derivatives
 
 MAX_SENSORS = 8192
 
@@ -16,12 +18,20 @@ class SensorArray(nn.Module):
 
     A sensor at p answers a source in unit direction u with exp(+j 2π p·u / λ).
 
+    For any other response, subclass it and override `steering`. Estimators, counting, error bars,
+    bounds, simulation and training all follow. The vectors may have any length, and a source's
+    power is the p in p a aᴴ. Parameters of the subclass are learnable. Keep any other value that
+    may change in a buffer, since estimators make their tables again only when one of those has.
+
     Args:
         positions: `(N, 2)` or `(N, 3)`, in the unit of `wavelength`. An `nn.Parameter`, or any
             tensor that requires a gradient, stays live and receives gradients. Anything else is
             copied in float64, where no cast of the module can round it.
         wavelength: a number, or `(F,)` for an array that takes wideband covariances.
     """
+
+    #: The keyword of `steering` for a coordinate that is searched beside the angles, if any.
+    extra_axis: str | None = None
 
     def __init__(self, positions: TensorLike, wavelength: TensorLike = 1.0) -> None:
         super().__init__()
@@ -34,7 +44,7 @@ class SensorArray(nn.Module):
         _check_size(len(points))
         if not points.isfinite().all():
             raise ValueError("positions must be finite, got NaN or Inf")
-        if (points == points[0]).all():
+        if (points == points[0]).all() and has_plane_waves(self):
             raise ValueError("positions must not all be one point: such an array has no direction")
         lengths = as_real(wavelength, "wavelength").detach().to("cpu", torch.float64, copy=True)
         if lengths.ndim > 1 or lengths.numel() == 0:
@@ -66,6 +76,26 @@ class SensorArray(nn.Module):
         rows = steer(self.phase_positions().to(directions.device, real), directions.to(real))
         steering = rows.mT.to(directions.dtype.to_complex())
         return steering if self.num_bins else steering.squeeze(-3)
+
+    def steering_derivatives(
+        self, angles: TensorLike, elevation: TensorLike | None = None, **extra: TensorLike
+    ) -> Tensor:
+        """`(..., N, K, D)` the derivatives of `steering` by each of its arguments that is given.
+
+        Angles count in degrees. The derivatives come from autograd, or from finite differences if
+        autograd cannot follow `steering`. Override this if you have them in closed form.
+        """
+        given = [angles, *([] if elevation is None else [elevation]), *extra.values()]
+        first = torch.atleast_1d(as_real(angles, "angles"))
+        values = torch.broadcast_tensors(
+            *(as_real(each, "angles").to(first) for each in given), first
+        )
+
+        def steering(*parts: Tensor) -> Tensor:
+            count = len(parts) - len(extra)
+            return self.steering(*parts[:count], **dict(zip(extra, parts[count:], strict=True)))
+
+        return partial_derivatives(steering, values[:-1], len(values) - 1 - len(extra))
 
     def phase_positions(self) -> Tensor:
         """`(F, N, 3)` positions in radians, 2π p / λ, with F = 1 for a narrowband array."""
@@ -134,12 +164,6 @@ class URA(SensorArray):
         return f"{self.rows}, {self.columns}, spacing={self.spacing:g}"
 
 
-def angular_scale(array: SensorArray) -> float:
-    """The degrees that turn the sensors' phases by one radian RMS: about a third of a beam."""
-    phases = array.phase_positions().detach()
-    return math.degrees(1 / float(phases.var(1, correction=0).sum(-1).mean().sqrt()))
-
-
 def steer(phase_positions: Tensor, directions: Tensor) -> Tensor:
     """`(..., F, K, N)` steering vectors, as rows, for `(..., K, D)` directions in degrees."""
     phase = unit_vectors(directions).unsqueeze(-3) @ phase_positions.mT
@@ -158,3 +182,29 @@ def _check_size(num_sensors: int) -> int:
     if num_sensors > MAX_SENSORS:
         raise ValueError(f"an array may have at most {MAX_SENSORS} sensors, got {num_sensors}")
     return num_sensors
+
+
+def has_plane_waves(array: SensorArray) -> bool:
+    """Whether the response is the built-in one, for which closed forms and kernels exist."""
+    return type(array).steering is SensorArray.steering and "steering" not in array.__dict__
+
+
+def has_parameters(array: SensorArray) -> bool:
+    """Whether anything in the response is being learned."""
+    if has_plane_waves(array):
+        return array.learnable
+    parts = (part for part in array.modules() if isinstance(part, SensorArray))
+    return any(part.learnable for part in parts) or any(
+        each.requires_grad for each in array.parameters()
+    )
+
+
+def frozen_copy(array: SensorArray) -> SensorArray:
+    """The response as it is now, which no training will change."""
+    if has_plane_waves(array):
+        return SensorArray(array.positions.detach(), array.wavelength)
+    frozen = copy.deepcopy(array).requires_grad_(False)
+    for part in frozen.modules():
+        if isinstance(part, SensorArray):
+            part.learnable = False
+    return frozen

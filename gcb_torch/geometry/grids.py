@@ -2,23 +2,51 @@
 
 import math
 from dataclasses import KW_ONLY, dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._utils.tensors import positive_number
+from .._utils.tensors import positive_number, whole_number
 from .angles import wrap_azimuth
-from .arrays import SensorArray, angular_scale
 
 MAX_POINTS = 2**24
-# A step of more angular scales than this can miss a beam.
-MAX_STEP_SCALES = 2.5
 # At endfire or on the horizon the slope is 0 on both sides, so sources stay this many degrees in.
 INSET = 1e-4
 
 
+@dataclass(frozen=True)
+class Axis:
+    """One coordinate of a grid. Distance and speed are reciprocals, in which phase is linear.
+
+    Attributes:
+        name: "azimuth", "elevation", "distance" or "speed".
+        unit: of the coordinate.
+        first, last, step: of the points.
+        limits: the least and the greatest value that a source may take; infinite where it wraps.
+    """
+
+    name: str
+    unit: str
+    first: float
+    last: float
+    step: float
+    limits: tuple[float, float]
+
+    @property
+    def size(self) -> int:
+        """The number of points."""
+        return math.floor((self.last - self.first) / self.step + 1e-6) + 1
+
+    def points(self) -> Tensor:
+        """Their float64 coordinates."""
+        points = self.first + self.step * torch.arange(self.size, dtype=torch.float64)
+        # Rounding makes −90 + 599 × 0.1 the −30.1 that the user had in mind.
+        return points.round(decimals=10) + 0.0 if self.unit == "°" else points
+
+
 class Grid:
-    """Directions on a regular lattice, with azimuth along the last axis."""
+    """Points on a regular lattice, with azimuth along the last axis."""
 
     step: float
 
@@ -27,12 +55,30 @@ class Grid:
         raise NotImplementedError
 
     @property
+    def axes(self) -> tuple[Axis, ...]:
+        """The azimuth, then any elevation, then any distance or speed."""
+        (first, last), *rest = self.ranges()
+        inset = min(INSET, (last - first) / 2)
+        limits = (-math.inf, math.inf) if self.circular else (first + inset, last - inset)
+        axes = [Axis("azimuth", "°", first, last, self.step, limits)]
+        for lowest, highest in rest:
+            inset = min(INSET, (highest - lowest) / 2)
+            limits = (
+                -math.inf if lowest == -90 else lowest + inset,
+                math.inf if highest == 90 else highest - inset,
+            )
+            axes.append(Axis("elevation", "°", lowest, highest, self.step, limits))
+        return tuple(axes)
+
+    @property
+    def extra_axis(self) -> str | None:
+        """The name of the axis that is no angle, if there is one."""
+        return None
+
+    @property
     def shape(self) -> tuple[int, ...]:
-        """`(azimuths,)` or `(elevations, azimuths)`: the trailing shape of a spectrum."""
-        counts = (
-            math.floor((last - first) / self.step + 1e-6) + 1 for first, last in self.ranges()
-        )
-        return tuple(counts)[::-1]
+        """The trailing shape of a spectrum: any distances or speeds, any elevations, azimuths."""
+        return tuple(axis.size for axis in self.axes[::-1])
 
     @property
     def size(self) -> int:
@@ -42,17 +88,30 @@ class Grid:
     @property
     def angles(self) -> Tensor:
         """float64 degrees: `shape` azimuths, or `(*shape, 2)` azimuths and elevations."""
-        axes = [
-            # Rounding makes −90 + 599 × 0.1 the −30.1 that the user had in mind.
-            (first + self.step * torch.arange(count, dtype=torch.float64)).round(decimals=10) + 0.0
-            for (first, _), count in zip(self.ranges(), self.shape[::-1], strict=True)
-        ]
-        return torch.stack(torch.meshgrid(axes, indexing="xy"), -1) if len(axes) > 1 else axes[0]
+        return self.coordinates()[..., : len(self.ranges())].squeeze(-1)
+
+    def coordinates(self) -> Tensor:
+        """`(*shape, D)` the points, in float64."""
+        lattice = torch.meshgrid([axis.points() for axis in self.axes[::-1]], indexing="ij")
+        return torch.stack(lattice[::-1], dim=-1)
+
+    def steps_like(self, directions: Tensor) -> Tensor:
+        """`(D,)` each axis's step, on the device and in the precision of a tensor."""
+        return torch.stack([directions.new_full((), axis.step) for axis in self.axes])
+
+    def confined(self, directions: Tensor) -> Tensor:
+        """The nearest `(..., D)` directions within the limits, and on the grid's own turn."""
+        middle = sum(self.ranges()[0]) / 2
+        parts = [middle + wrap_azimuth(directions[..., 0] - middle), *directions.unbind(-1)[1:]]
+        return torch.stack(
+            [part.clamp(*axis.limits) for part, axis in zip(parts, self.axes, strict=True)], dim=-1
+        )
 
     @property
     def circular(self) -> bool:
         """Whether the azimuths go all the way round."""
-        return self.shape[-1] * self.step >= 360 - 1e-6
+        first, last = self.ranges()[0]
+        return (math.floor((last - first) / self.step + 1e-6) + 1) * self.step >= 360 - 1e-6
 
     def _check(self) -> None:
         positive_number(self.step, "step")
@@ -107,72 +166,86 @@ class SphereGrid(Grid):
         return (self.min_azimuth, self.max_azimuth), (self.min_elevation, self.max_elevation)
 
 
-def default_grid(array: SensorArray, *, elevation: bool = False, step: float | None = None) -> Grid:
-    """The directions that the array can tell apart, in steps of 0.1°, or 1° with elevation.
+class ExtendedGrid(Grid):
+    """A grid of angles with one more axis, whose points are evenly spaced in its reciprocal."""
 
-    A very large array gets a finer step, so that no beam falls between two points.
+    grid: Grid
+    count: int
+
+    @property
+    def step(self) -> float:  # type: ignore[override]
+        """Of the angles, in degrees."""
+        return self.grid.step
+
+    @property
+    def values(self) -> Tensor:
+        """`(count,)` the distances or speeds along the first axis, falling."""
+        return self.axes[-1].points().reciprocal()
+
+    def ranges(self) -> tuple[tuple[float, float], ...]:
+        return self.grid.ranges()
+
+    def _reciprocal_axes(self, name: str, unit: str, least: float, most: float) -> tuple[Axis, ...]:
+        # An infinite limit is as good as a very large one, at which derivatives stay finite.
+        first, last = max(1 / most, 1e-4 / least), 1 / least
+        axis = Axis(name, unit, first, last, (last - first) / (self.count - 1), (first, last))
+        return *self.grid.axes, axis
+
+    def _check_extension(self, name: str, least: float, most: float) -> None:
+        if not isinstance(self.grid, AzimuthGrid | SphereGrid):
+            raise TypeError(f"grid must be an AzimuthGrid or a SphereGrid, got {self.grid!r}")
+        check_range((least, most), name)
+        whole_number(self.count, "count", 2)
+        self._check()
+
+
+@dataclass(frozen=True)
+class DistanceGrid(ExtendedGrid):
+    """The angles of `grid` at `count` distances from the array's centre, for a `NearFieldArray`.
+
+    Distances are in the unit of the array's positions, and `farthest` may be infinite.
     """
-    points = array.phase_positions().detach().cpu().double()
-    points = points[array.wavelength.reshape(-1).argmin()] / (2 * math.pi)
-    if step is None:
-        step = 1.0 if elevation else 0.1
-        while step > MAX_STEP_SCALES * angular_scale(array):
-            step /= 2
-    positive_number(step, "step")
 
-    if not elevation:
-        normal = _mirror_normal(points[:, :2])
-        if normal is None:
-            return AzimuthGrid(-180.0, 180.0, step)
-        reach = 90.0
-        # Other bins settle a wideband array's grating lobes.
-        if array.is_uniform_line() and not array.num_bins:
-            spacing = float((points[1] - points[0])[:2].norm())
-            if spacing > 0.5 + 1e-6:
-                reach = step * math.floor(math.degrees(math.asin(0.5 / spacing)) / step + 1e-6)
-        return AzimuthGrid(_facing(normal) - reach, _facing(normal) + reach, step)
+    grid: Grid
+    nearest: float
+    farthest: float
+    count: int = 32
 
-    if (points[:, :2] == points[0, :2]).all():  # A mast measures elevation alone.
-        return SphereGrid(step, -90.0, min_azimuth=0.0, max_azimuth=0.0)
-    normal = _mirror_normal(points)
-    if normal is None:
-        return SphereGrid(step, -90.0)
-    if normal[2].abs() > math.sqrt(0.5):
-        return SphereGrid(step)
-    front = _facing(normal)
-    return SphereGrid(step, -90.0, min_azimuth=front - 90, max_azimuth=front + 90)
+    def __post_init__(self) -> None:
+        self._check_extension("the distances", self.nearest, self.farthest)
+
+    @property
+    def extra_axis(self) -> str:
+        return "distance"
+
+    @property
+    def axes(self) -> tuple[Axis, ...]:
+        return self._reciprocal_axes("distance", "1/m", self.nearest, self.farthest)
 
 
-def _mirror_normal(points: Tensor) -> Tensor | None:
-    """The normal of the line or plane that holds the points (in wavelengths), if one does."""
-    centred = points - points.mean(0)
-    variances, axes = torch.linalg.eigh(centred.T @ centred / len(points))
-    spread = variances.clamp_min(0).sqrt()
-    return axes[:, 0] if spread[0] <= min(0.05 * float(spread[-1]), 0.05) else None
+@dataclass(frozen=True)
+class SpeedGrid(ExtendedGrid):
+    """The angles of `grid` at `count` speeds, even in slowness, for a `SlownessArray`."""
+
+    grid: Grid
+    slowest: float
+    fastest: float
+    count: int = 32
+
+    def __post_init__(self) -> None:
+        self._check_extension("the speeds", self.slowest, self.fastest)
+
+    @property
+    def extra_axis(self) -> str:
+        return "speed"
+
+    @property
+    def axes(self) -> tuple[Axis, ...]:
+        return self._reciprocal_axes("speed", "s/m", self.slowest, self.fastest)
 
 
-def _facing(normal: Tensor) -> float:
-    """The azimuth of the normal's side that is nearer +x, or else +y, to a tenth of a degree."""
-    azimuth = round(math.degrees(math.atan2(normal[1], normal[0])), 1)
-    return round(90 - (90 - azimuth) % 180, 1)
-
-
-def limits(grid: Grid) -> tuple[float, float, float, float]:
-    """The least and the greatest azimuth and elevation that a source may take, in degrees."""
-    (first, last), (lowest, highest) = (*grid.ranges(), (0.0, 0.0))[:2]
-    inset = min(INSET, (last - first) / 2)
-    azimuths = (-math.inf, math.inf) if grid.circular else (first + inset, last - inset)
-    inset = min(INSET, (highest - lowest) / 2)
-    return (
-        *azimuths,
-        -math.inf if lowest == -90 else lowest + inset,
-        math.inf if highest == 90 else highest - inset,
-    )
-
-
-def confined(directions: Tensor, grid: Grid) -> Tensor:
-    """The nearest directions within the grid, with azimuths on the grid's own turn."""
-    first, last, lowest, highest = limits(grid)
-    middle = sum(grid.ranges()[0]) / 2
-    azimuth = (middle + wrap_azimuth(directions[..., :1] - middle)).clamp(first, last)
-    return torch.cat([azimuth, directions[..., 1:].clamp(lowest, highest)], dim=-1)
+def check_range(limits: Any, name: str) -> tuple[float, float]:
+    """Two positive numbers that rise, or an error that names the argument."""
+    if not (hasattr(limits, "__len__") and len(limits) == 2 and 0 < limits[0] < limits[1]):
+        raise ValueError(f"{name} must be two positive numbers that rise, got {limits}")
+    return float(limits[0]), float(limits[1])

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .arrays import SensorArray
-from .grids import default_grid
+from .arrays import SensorArray, has_plane_waves
+from .default_grids import default_grid
 
 
 @dataclass(frozen=True)
@@ -25,6 +25,10 @@ class UniformLine:
     @classmethod
     def of(cls, array: SensorArray, method: str) -> "UniformLine":
         """The line that an array is, or an error that says why the method cannot take it."""
+        if not has_plane_waves(array):
+            raise ValueError(
+                f"{method} needs plane waves, which {type(array).__name__} lacks: use MUSIC"
+            )
         if not array.is_uniform_line():
             raise ValueError(
                 f"{method} needs a uniform linear array (ULA), with fixed and evenly spaced "

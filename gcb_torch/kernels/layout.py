@@ -83,7 +83,7 @@ def _lay_out(tables: Tables) -> Layout:
         steering,
         to_numpy(tables.directions),
         float(tables.grid.step),
-        to_numpy(tables.phase_positions[0]),
+        to_numpy(tables.response.phase_positions[0]),
         _tiled(np.stack([nodes.real, nodes.imag], axis=1), lanes),
         interpolation,
         reduction,

@@ -7,9 +7,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from ..geometry.grids import limits
 from ..search.likelihood.cost import resolution
-from ..search.likelihood.newton import MAX_STEP
 from ..search.likelihood.optima import BLEND_STEPS, LOADING, Optima
 from ..search.likelihood.search import SEEDS, Depth
 from ..search.observation import Observation
@@ -47,6 +45,7 @@ def _search(
     observation: Observation, start: Tensor, present: Tensor, depth: Depth
 ) -> tuple[Tensor, ...]:
     layout = layout_of(observation.tables)
+    axes = observation.grid.axes
     (batch, most), (size, sensors) = present.shape, layout.steering.shape
     directions = (
         start.detach().double().expand(3, -1, -1, -1).clone(memory_format=torch.contiguous_format)
@@ -61,7 +60,8 @@ def _search(
         depth.value,
         to_numpy(observation.counts),
         np.ones(sensors) if observation.taper is None else to_numpy(observation.taper),
-        tuple(map(float, limits(observation.grid))),
+        tuple(map(float, (*axes[0].limits, *axes[-1].limits))),
+        observation.tables.longest_step,
         resolution(observation),
         to_numpy(observation.tables.seeds),
         layout,
@@ -79,6 +79,7 @@ def likelihood_search(
     counts: ndarray,
     gains: ndarray,
     edges: tuple[float, float, float, float],
+    longest: float,
     least_power: float,
     seeds: ndarray,
     layout: Layout,
@@ -95,11 +96,9 @@ def likelihood_search(
     tiles = (sensors + lanes - 1) // lanes
     padded, nodes = tiles * lanes, len(layout.nodes) * lanes
 
-    taper, norms, extent = np.zeros(padded), np.zeros(nodes), 0.0
+    taper, norms = np.zeros(padded), np.zeros(nodes)
     for sensor in range(sensors):
         taper[sensor] = gains[sensor]
-        for axis in range(3):
-            extent += positions[sensor, axis] * positions[sensor, axis]
     norms_at_nodes(norms, layout.nodes, taper)
     work = Workspace(
         np.zeros((tiles, sensors, 2, lanes)),
@@ -107,9 +106,9 @@ def likelihood_search(
         taper,
         line,
         edges,
-        min(math.sqrt(sensors / extent), MAX_STEP),
+        longest,
         least_power,
-        4 * EPSILON * extent,
+        4 * EPSILON * sensors / (longest * longest),
         np.zeros((3, most, 2, padded)),
         np.zeros((2, most * axes + 1, 2, padded)),
         np.zeros((7, most, most), np.complex128),

@@ -8,7 +8,7 @@ import math
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from .._utils.tensors import on_host
 from ..search.likelihood.cost import resolution
@@ -61,7 +61,7 @@ def detect(observation: Observation, test: SourceTest, rank: Tensor) -> tuple[Te
     penalty = math.log(observation.tables.beams / test.false_alarms)
     floor, active = resolution(observation), observation.scale > 0
 
-    best = observation.covariance.real.new_zeros(batch, most, axes)
+    best = observation.tables.directions[0].expand(batch, most, axes)
     directions, residual = best[:, :0], best.new_full((batch, bins), sensors * (1 + floor))
     counts = failures = torch.zeros_like(observation.counts)
     going, kept = observation.counts > 0, best.new_empty(batch, 0)
@@ -97,7 +97,7 @@ def detect(observation: Observation, test: SourceTest, rank: Tensor) -> tuple[Te
         accepted = going & (significant | (test.trusts_rank & (count <= rank)))
 
         counts = torch.where(accepted, count, counts)
-        padded = nn.functional.pad(directions, (0, 0, 0, most - count))
+        padded = torch.cat([directions, best[:, count:]], dim=1)
         best = torch.where(accepted[:, None, None], padded, best)
         failures = torch.where(accepted | (count < rank), 0, failures + (last < penalty / 2))
         patience = torch.where(variance * sensors > 0.5, PATIENCE_WITH_FEW_SNAPSHOTS, PATIENCE)

@@ -1,15 +1,16 @@
 """Refinement by a small network that reads the spectrum round each peak."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from .._utils.perceptron import Perceptron
 from .._utils.tensors import squared_magnitude, whole_number
 from ..geometry.angles import unit_vectors
-from ..geometry.grids import confined
 from ..search.bins import combine_bins
 from ..search.observation import Observation
-from ..search.parabola import parabolic_offsets
+from ..search.parabola import axis_lines, parabolic_offsets
 from ..search.peaks import patch_indices
 from ..search.sources import Peaks, Sources, inverse_gram
 from .base import Refinement
@@ -44,11 +45,14 @@ class LearnedRefinement(Refinement):
     def forward(self, observation: Observation, peaks: Peaks) -> Sources:
         assert peaks.patches is not None
         tables, radius = observation.tables, self.radius
-        near = peaks.patches.narrow(-1, radius - 1, 3)
-        parabolic = parabolic_offsets(near if near.ndim == 3 else near.narrow(-2, radius - 1, 3))
+        near: tuple[Any, ...] = (..., *[slice(radius - 1, radius + 2)] * len(tables.grid.shape))
+        parabolic, steps = (
+            parabolic_offsets(peaks.patches[near]),
+            tables.grid.steps_like(tables.directions),
+        )
         directions = tables.directions[peaks.indices]
-        rough = directions + parabolic * tables.grid.step
-        shape, height = _logs(_lines(peaks.patches))
+        rough = directions + parabolic * steps
+        shape, height = _logs(axis_lines(peaks.patches))
         nulled_shape, nulled_height = _logs(_nulled_spectrum(observation, peaks.indices, rough))
         before, _, after = nulled_shape.unbind(-1)
         bend = (-before - after).clamp_min(16 * torch.finfo(after.dtype).eps)
@@ -56,23 +60,17 @@ class LearnedRefinement(Refinement):
 
         axis = torch.arange(nulled.shape[-1], dtype=nulled.dtype, device=nulled.device)
         scalars = [height, nulled_height, 2 * parabolic, 2 * nulled, axis.expand_as(nulled)]
-        towards = 2 * unit_vectors(directions).unsqueeze(-2).expand(*nulled.shape, 3)
+        towards = 2 * unit_vectors(directions[..., : len(tables.grid.ranges())]).unsqueeze(
+            -2
+        ).expand(*nulled.shape, 3)
         features = torch.cat([shape, nulled_shape, torch.stack(scalars, dim=-1), towards], dim=-1)
         moves = torch.stack([nulled, nulled - parabolic, torch.ones_like(nulled)], dim=-1)
         offsets = radius * ((self.perceptron(features) * moves).sum(-1) / radius).tanh()
-        moved = confined(directions + offsets * tables.grid.step, tables.grid)
+        moved = tables.grid.confined(directions + offsets * steps)
         return Sources.towards(observation, moved, peaks.indices >= 0)
 
     def extra_repr(self) -> str:
         return f"radius={self.radius}, width={self.width}, depth={self.depth}"
-
-
-def _lines(patches: Tensor) -> Tensor:
-    """`(B, K, D, W)` lines through the middle of `(B, K, W)` or `(B, K, W, W)` patches."""
-    if patches.ndim == 3:
-        return patches.unsqueeze(-2)
-    middle = patches.shape[-1] // 2
-    return torch.stack([patches[..., middle, :], patches[..., middle]], dim=-2)
 
 
 def _logs(lines: Tensor) -> tuple[Tensor, Tensor]:
@@ -89,7 +87,7 @@ def _nulled_spectrum(observation: Observation, indices: Tensor, directions: Tens
     With W = A (Aᴴ A)⁻¹, P⊥ is I − A Wᴴ, which nulls all K, plus the projector on the peak's own w.
     """
     found = indices >= 0
-    points = _lines(patch_indices(indices, observation.tables.topology, 1))
+    points = axis_lines(patch_indices(indices, observation.tables.topology, 1))
     sources = observation.steering_towards(directions) * found[:, None, :, None]
     inverse = inverse_gram(sources, found)
     steering = observation.steering_at(points.flatten(1))

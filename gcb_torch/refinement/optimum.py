@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from .. import kernels
 from ..search.likelihood.cost import residual_moments
@@ -22,7 +22,7 @@ def likeliest_sources(
     The present ones come first, and the observation is in the widest precision.
     """
     start = start.detach().to(observation.covariance.real.dtype)
-    if observation.use_kernels:
+    if observation.use_kernels and observation.tables.response.plane:
         optima, sources = kernels.likelihood.refine(observation, start, present, depth)
         if not observation.needs_gradient:
             return sources
@@ -44,11 +44,13 @@ def with_one_more_source(observation: Observation, directions: Tensor) -> tuple[
         Its `(B, k + 1, D)` directions, the `(B,)` mask of the items that had room for another
         source, and the two `residual_moments`.
     """
-    start = nn.functional.pad(directions, (0, 0, 0, 1))
+    start = torch.cat(
+        [directions, observation.tables.directions[:1].expand(len(directions), 1, -1)], dim=1
+    )
     count, usable = start.shape[1], observation.counts > 0
     observation = replace(observation, num_sources=count, counts=count * usable)
     present = (torch.arange(count, device=usable.device) < count - 1) & usable.unsqueeze(-1)
-    if observation.use_kernels:
+    if observation.use_kernels and observation.tables.response.plane:
         grown, found, *moments = kernels.likelihood.grow(observation, start, present)
     else:
         best = best_fit(observation, start, present, Depth.GROW)

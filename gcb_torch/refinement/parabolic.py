@@ -1,7 +1,5 @@
 """Refinement by a parabola through each peak and its neighbours."""
 
-import torch
-
 from ..search.observation import Observation
 from ..search.parabola import parabolic_offsets
 from ..search.sources import Peaks, Sources
@@ -20,7 +18,8 @@ class ParabolicRefinement(Refinement):
     def forward(self, observation: Observation, peaks: Peaks) -> Sources:
         assert peaks.patches is not None
         tables = observation.tables
-        offsets = parabolic_offsets(peaks.patches) * tables.grid.step
+        offsets = parabolic_offsets(peaks.patches) * tables.grid.steps_like(tables.directions)
         moved = tables.directions[peaks.indices] + offsets
-        moved = torch.cat([moved[..., :1], moved[..., 1:].clamp(-90, 90)], dim=-1)
+        if len(tables.grid.ranges()) > 1:  # Elevations stop at the poles.
+            moved = moved.select_scatter(moved[..., 1].clamp(-90, 90), -1, 1)
         return Sources.towards(observation, moved, peaks.indices >= 0)

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from .._utils.tensors import on_host
-from ..geometry.grids import confined
 from ..search.bins import combine_bins
 from ..search.leakage import ImperfectData
 from ..search.likelihood.collisions import collisions
@@ -68,7 +67,7 @@ def polish(data: ImperfectData, directions: Tensor, found: Tensor) -> Sources:
         start = best.directions.take_along_dim(order.unsqueeze(-1), dim=1)
         best = likeliest_sources(observation, start, kept, Depth.LOCAL)
         moves = collisions(observation, best)[1]
-    parted = confined(best.directions + moves, observation.grid)
+    parted = observation.grid.confined(best.directions + moves)
     return Sources.towards(data.measured, parted, best.found)
 
 

@@ -1,14 +1,16 @@
 """Directions that an array cannot tell apart, described for a warning."""
 
 import math
+from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from .._utils.tensors import squared_magnitude
 from ..geometry.angles import directions_of, unit_vectors, wrap_azimuth
-from ..geometry.arrays import SensorArray
-from ..geometry.grids import Grid, confined
+from ..geometry.arrays import SensorArray, has_plane_waves
+from ..geometry.grids import ExtendedGrid, Grid
 from .peaks import Topology, peak_heights
 
 # How many directions are tried for a mirror image, and for an alias. More than `TOLERATED` must
@@ -26,12 +28,23 @@ MIN_FOLDED = 5.0
 
 def ambiguity(array: SensorArray, grid: Grid, directions: Tensor, topology: Topology) -> str | None:
     """What is ambiguous among the grid's `(M, D)` directions, if much is."""
+    if isinstance(grid, ExtendedGrid):
+        # The angles are judged at the nearest distance, or the slowest speed.
+        part = slice(-grid.grid.size, None)
+        grid = grid.grid
+        directions = directions[part, :-1]
+        topology = replace(
+            topology, shape=grid.shape, unit_steering=topology.unit_steering[part], visible=None
+        )
     # The golden ratio spreads the probes, and keeps them off the axes of symmetry.
     shares = torch.arange(1, MIRROR_PROBES + 1).double() * 0.618034 % 1
     areas = directions[:, 1:].sum(-1).double().deg2rad().cos().cumsum(0)
     probes = torch.searchsorted(areas, shares * areas[-1]).clamp_max(grid.size - 1)
+    mirrored: Any = (
+        _mirror_images(array, grid, directions[probes]) if has_plane_waves(array) else ()
+    )
     for cause, pairs in (
-        ("mirror images in the array's plane", _mirror_images(array, grid, directions[probes])),
+        ("mirror images in the array's plane", mirrored),
         ("aliases", _aliases(directions, topology, probes[:ALIAS_PROBES])),
     ):
         if len(pairs) > TOLERATED:
@@ -47,9 +60,16 @@ def ambiguity(array: SensorArray, grid: Grid, directions: Tensor, topology: Topo
 def folding(array: SensorArray, grid: Grid) -> str | None:
     """What a line's default grid leaves out because of its spacing, if anything."""
     first, last = grid.ranges()[0]
-    if len(grid.shape) > 1 or last - first > 180 - 2 * MIN_FOLDED:
+    if (
+        len(grid.shape) > 1
+        or array.num_bins
+        or not array.is_uniform_line()
+        or last - first > 180 - 2 * MIN_FOLDED
+    ):
         return None
     spacing = float(array.phase_positions()[0, :2, :2].diff(dim=0).norm()) / (2 * math.pi)
+    if spacing <= 0.5:
+        return None
     return (
         f"the sensors are {spacing:.3g} wavelengths apart, which is over a "
         f"half, so sources outside {first:g}° to {last:g}° fold into that range; if you know where "
@@ -66,7 +86,7 @@ def _mirror_images(array: SensorArray, grid: Grid, directions: Tensor) -> Tensor
     normal = nn.functional.pad(axes[:, 0], (0, 3 - len(axes)))
     heights = vectors @ normal
     images = directions_of(vectors - 2 * heights.unsqueeze(-1) * normal)[:, : directions.shape[-1]]
-    inside = (wrap_azimuth(confined(images, grid) - images).abs() < grid.step).all(-1)
+    inside = (wrap_azimuth(grid.confined(images) - images).abs() < grid.step).all(-1)
     apart = heights.abs() > math.sin(math.radians(MIN_MIRROR_DISTANCE / 2))
     return torch.stack([directions, images], dim=1)[inside & apart & (variances[0] < FLAT_PHASE**2)]
 
@@ -75,6 +95,8 @@ def _aliases(directions: Tensor, topology: Topology, probes: Tensor) -> Tensor:
     """`(P, 2, D)` the probes that have another lobe as high as their own, with its direction."""
     unit, vectors, pairs = topology.unit_steering, unit_vectors(directions), []
     for probe in probes.tolist():
+        if topology.visible is not None and not topology.visible[probe]:
+            continue
         similarity = squared_magnitude(unit @ unit[probe].conj())
         # A true alias is at most half a step from a grid point.
         peaks = peak_heights(similarity[None], topology)[0] >= 1 - topology.duplicate_distance / 3

@@ -41,8 +41,8 @@ def mean_coherence(scaled: Tensor) -> Tensor:
 
 def relative_frequency(observation: Observation) -> Tensor:
     """`(F,)` the bins' frequencies over the highest."""
-    sizes = observation.tables.phase_positions.detach().flatten(1).norm(dim=1)
-    return (sizes / sizes.max()).to(observation.scale.dtype)
+    assert observation.tables.frequencies is not None
+    return observation.tables.frequencies.to(observation.scale.dtype)
 
 
 def conventional_spectrum(observation: Observation) -> Tensor:

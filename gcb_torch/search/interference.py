@@ -134,4 +134,5 @@ class NodeForms:
             spectra = output / gain.square().clamp_min(floor)
         else:  # In place, since allocating a result takes longer than computing it.
             spectra = output.div_(torch.addcmul(gain.new_tensor(floor), gain, gain, out=gain))
-        return combine_bins(spectra, self.observation)
+        gains = self.observation.taper_gains()
+        return combine_bins(spectra if gains is None else spectra * gains, self.observation)

@@ -7,10 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._utils.tensors import needs_gradient, whole_number, widest_real
+from .._utils.tensors import needs_gradient, squared_magnitude, whole_number, widest_real
 from ..covariance import divide, mean_diagonal, screen
 from ..estimate import Status
-from ..geometry.arrays import steer
 from ..geometry.grids import Grid
 from .tables import SearchSpace, Tables
 
@@ -29,7 +28,8 @@ class Observation:
     There is always one batch axis B, and one axis F of frequency bins, which is 1 long for a
     narrowband array. The covariances have been checked, weighted and scaled, so a hook needs no
     guard against bad input. The methods allow for any weighting. M is the grid's size, and D is
-    the number of its axes.
+    the number of its axes. Angles are degrees, and a distance or a speed is given by its
+    reciprocal.
 
     Attributes:
         covariance: `(B, F, N, N)`, each with a mean diagonal of 1. The identity stands in for an
@@ -67,7 +67,7 @@ class Observation:
     @property
     def needs_gradient(self) -> bool:
         """Whether autograd is following the covariance, the taper or the sensors' positions."""
-        return needs_gradient(self.covariance, self.taper, self.tables.phase_positions)
+        return needs_gradient(self.covariance, self.taper, self.tables.evaluator.steering)
 
     def select(self, items: Tensor) -> "Observation":
         """The observation of the items with these `(B',)` indices."""
@@ -77,25 +77,41 @@ class Observation:
 
     def quadratic_form(self, matrices: Tensor) -> Tensor:
         """`(B, F, M)` real aᴴ H a over the grid, for `(B, F, N, N)` Hermitian H. ‖a‖² is N."""
-        return self.tables.evaluator.form(self.tapered_matrices(matrices))
+        forms, gains = (
+            self.tables.evaluator.form(self.tapered_matrices(matrices)),
+            self.taper_gains(),
+        )
+        return forms if gains is None else forms / gains
 
     def model_covariance(self, powers: Tensor) -> Tensor:
         """`(B, F, N, N)` Σ p a aᴴ, for `(B, F, M)` real powers p on the grid."""
+        gains = self.taper_gains()
+        powers = powers if gains is None else powers / gains
         return self.tapered_matrices(self.tables.evaluator.synthesize(powers))
 
     def directions_at(self, indices: Tensor) -> Tensor:
-        """`(B, P, D)` the directions of `(B, P)` grid points, in degrees; −1 gives any one."""
+        """`(B, P, D)` the directions of `(B, P)` grid points; −1 gives any one."""
         return self.tables.directions[indices]
 
     def steering_at(self, indices: Tensor) -> Tensor:
         """`(B, F, P, N)` steering vectors at `(B, P)` grid points; −1 gives any one."""
         rows = self.tables.evaluator.steering.index_select(1, indices.clamp_min(0).flatten())
-        return self.tapered(rows.unflatten(1, indices.shape).transpose(0, 1))
+        rows = self.tapered(rows.unflatten(1, indices.shape).transpose(0, 1))
+        if self.taper is None or self.tables.response.plane:
+            return rows
+        return rows * squared_magnitude(rows).mean(-1, keepdim=True).rsqrt()
 
     def steering_towards(self, directions: Tensor) -> Tensor:
-        """`(B, F, P, N)` steering vectors towards `(B, P, D)` directions in degrees."""
-        positions = self.tables.phase_positions
-        return self.tapered(steer(positions, directions.to(positions)).to(self.covariance.dtype))
+        """`(B, F, P, N)` steering vectors towards `(B, P, D)` directions."""
+        return self.tables.response.vectors(directions, self.taper).to(self.covariance.dtype)
+
+    def taper_gains(self) -> Tensor | None:
+        """`(F, M)` the mean |a|² on the grid after the taper, or None where that is always 1."""
+        if self.taper is None or self.tables.response.plane:
+            return None
+        return squared_magnitude(self.tables.evaluator.steering) @ (
+            self.taper.square() / len(self.taper)
+        )
 
     def tapered(self, vectors: Tensor) -> Tensor:
         """`(..., N)` vectors times the taper."""

@@ -1,5 +1,7 @@
 """The top of a parabola, or a paraboloid, through the logarithm of a peak and its neighbours."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -10,7 +12,9 @@ RIDGE = 0.95
 
 
 def parabolic_offsets(patches: Tensor) -> Tensor:
-    """`(B, K, D)` grid steps to the top, from `(B, K, 3)` or `(B, K, 3, 3)` spectrum values."""
+    """`(B, K, D)` grid steps to the top, from `(B, K, 3, …)` spectrum values."""
+    if patches.ndim > 4:  # With three axes, each is taken alone.
+        return parabolic_offsets(axis_lines(patches).flatten(1, 2)).reshape(*patches.shape[:2], -1)
     rounding = torch.finfo(patches.dtype)
     middle = patches[..., 1:2] if patches.ndim == 3 else patches[..., 1:2, 1:2]
     floor = rounding.eps**2
@@ -34,3 +38,11 @@ def _differences(logs: Tensor, rounding: float) -> tuple[Tensor, Tensor]:
     """The slope and the downward bend through three values, of which the middle one is 0."""
     before, after = logs[..., 0], logs[..., 2]
     return (after - before) / 2, (-after - before).clamp_min(FLAT_BEND * rounding)
+
+
+def axis_lines(patches: Tensor) -> Tensor:
+    """`(B, K, D, W)` the lines through the middle of `(B, K, W, …)` patches, azimuth first."""
+    axes, middle = patches.ndim - 2, patches.shape[-1] // 2
+    through: tuple[Any, ...] = (..., *[middle] * (axes - 1), slice(None))
+    lines = [patches.movedim(-1 - axis, -1)[through] for axis in range(axes)]
+    return torch.stack(lines, dim=-2)

@@ -29,6 +29,7 @@ class Topology:
         duplicate_distance: `()` the 1 − cos² up to which two peaks count as one. Rounding
             splits a peak where the grid is crowded, as at endfire, and a lattice splits an oblique
             ridge; neither may take a second source's place.
+        visible: `(M,)` false where the array has a null, and so can have no peak; or None.
     """
 
     shape: tuple[int, ...]
@@ -36,6 +37,7 @@ class Topology:
     poles: tuple[bool, bool]
     unit_steering: Tensor
     duplicate_distance: Tensor
+    visible: Tensor | None = None
 
 
 def find_topology(
@@ -121,6 +123,7 @@ def highest_peaks(spectrum: Tensor, topology: Topology, count: int) -> Tensor:
     The highest comes first, and −1 fills in for missing ones. A flat spectrum has no peak.
     """
     spectrum = spectrum.detach()
+    spectrum = spectrum if topology.visible is None else spectrum * topology.visible
     floor = spectrum.amin(-1, keepdim=True).clamp_min(0)
     floor = floor * (1 + FLAT_ROUNDINGS * torch.finfo(spectrum.dtype).eps)
     if count == 1:
@@ -152,7 +155,7 @@ def patch_indices(indices: Tensor, topology: Topology, radius: int) -> Tensor:
     """The points within `radius` steps of each of the `(B, K)` points.
 
     Returns:
-        `(B, K, W)` or `(B, K, W, W)` indices, with W = 2 radius + 1. They wrap round a seam and
+        `(B, K, W, …)` indices, with W = 2 radius + 1 along each axis. They wrap round a seam and
         are mirrored at an open edge, so that a peak on the edge looks symmetric.
     """
     offsets = torch.arange(-radius, radius + 1, device=indices.device)
@@ -163,10 +166,12 @@ def patch_indices(indices: Tensor, topology: Topology, radius: int) -> Tensor:
     period = before + 1
     wrapped = torch.where((columns < 0) | (columns >= width), columns % period, columns)
     columns = torch.where(before > 1, wrapped, _mirror(columns, width))
-    if len(topology.shape) == 1:
-        return columns
-    rows = _mirror(points // width + offsets, topology.shape[0])
-    return rows.unsqueeze(-1) * width + columns.unsqueeze(-2)
+    patch, stride = columns, width
+    for size in topology.shape[-2::-1]:
+        rows = _mirror(points // stride % size + offsets, size)
+        patch = rows[(..., *[None] * (patch.ndim - 2))] * stride + patch.unsqueeze(2)
+        stride *= size
+    return patch
 
 
 def _highest_distinct(scores: Tensor, floor: Tensor, topology: Topology, count: int) -> Tensor:

@@ -53,7 +53,9 @@ class Sources:
     @classmethod
     def towards(cls, observation: Observation, directions: Tensor, found: Tensor) -> "Sources":
         """Sources in the `(B, K, D)` directions where `found`, with least-squares powers."""
-        directions = wrap_directions(torch.where(found.unsqueeze(-1), directions, 0))
+        # Any direction with a finite steering vector stands in for those that were not found.
+        standby = observation.tables.directions[0] if observation.grid.extra_axis else 0
+        directions = wrap_directions(torch.where(found.unsqueeze(-1), directions, standby))
         steering = observation.steering_towards(directions)
         return cls(directions, found, *fit_powers(observation.covariance, steering, found))
 
@@ -108,15 +110,24 @@ def to_estimate(observation: Observation, sources: Sources, status: Tensor | Non
     order = torch.where(sources.found, directions[..., 0].detach(), torch.inf).argsort(stable=True)
     found = sources.found.gather(1, order)
     directions = directions.gather(1, order.unsqueeze(-1).expand_as(directions))
-    angles = torch.where(found.unsqueeze(-1), directions, torch.nan).squeeze(-1)
-    powers = (sources.powers.to(scale.dtype) * scale.unsqueeze(-1)).sum(1).gather(1, order)
+    angles, extra = torch.where(found.unsqueeze(-1), directions, torch.nan), {}
+    if name := observation.grid.extra_axis:
+        value = torch.where(found, directions[..., -1], 1).reciprocal()
+        angles, extra = angles[..., :-1], {name: torch.where(found, value, torch.nan)}
+    gains = observation.tables.response.gains(sources.directions, observation.taper)
+    powers = (
+        sources.powers
+        if gains is None
+        else sources.powers / torch.where(sources.found.unsqueeze(1), gains, 1)
+    )
+    powers = (powers.to(scale.dtype) * scale.unsqueeze(-1)).sum(1).gather(1, order)
     noise_power = (sources.noise_power.to(scale.dtype) * scale).sum(1)
 
     outcome = (found.sum(-1) < observation.counts) * Status.TOO_FEW_PEAKS.value
     for earlier in (status, observation.status):
         if earlier is not None:
             outcome = torch.where(earlier != 0, earlier, outcome)
-    return Estimate(angles, powers, noise_power, found, outcome)
+    return Estimate(angles.squeeze(-1), powers, noise_power, found, outcome, **extra)
 
 
 def peaks_of(spectrum: Tensor, observation: Observation, radius: int) -> Peaks:
@@ -128,3 +139,13 @@ def peaks_of(spectrum: Tensor, observation: Observation, radius: int) -> Peaks:
         return Peaks(indices)
     points = patch_indices(indices, topology, radius)
     return Peaks(indices, spectrum.gather(1, points.flatten(1)).reshape(points.shape))
+
+
+def directions_in(estimate: Estimate) -> Tensor:
+    """The `(..., K, D)` directions of an estimate in its grid's coordinates, finite everywhere."""
+    angles = estimate.angles.nan_to_num()
+    angles = angles if angles.ndim > estimate.found.ndim else angles.unsqueeze(-1)
+    extra = estimate.speed if estimate.distance is None else estimate.distance
+    if extra is None:
+        return angles
+    return torch.cat([angles, extra.nan_to_num(1).reciprocal().unsqueeze(-1)], dim=-1)

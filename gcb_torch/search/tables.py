@@ -2,22 +2,30 @@
 
 import math
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._utils.tensors import widest_real
+from .._utils.tensors import on_host, widest_real
 from ..geometry.angles import unit_vectors, wrap_directions
-from ..geometry.arrays import SensorArray, angular_scale, steer
-from ..geometry.grids import MAX_STEP_SCALES, AzimuthGrid, Grid, default_grid
+from ..geometry.arrays import SensorArray, has_parameters, has_plane_waves
+from ..geometry.default_grids import MAX_STEP_SCALES, default_grid, grid_scales
+from ..geometry.grids import AzimuthGrid, Grid
+from ..geometry.response import GeneralResponse, Response, response_of
 from .ambiguity import ambiguity, folding
 from .forms import FormEvaluator, LineEvaluator, general_evaluator
 from .peaks import Topology, find_topology
 
 # 2 GiB in complex128.
 MAX_STEERING_ENTRIES = 2**27
+# The longest step of a search, in radians, for arrays so small that a beamwidth is no limit.
+MAX_STEP = 0.3
+# A steering vector with less than this share of the longest one's power is a null.
+NULL_GAIN = 1e-10
+# Tables are computed this many numbers at a time.
+PIECE = 2**22
 
 
 @dataclass(frozen=True)
@@ -26,22 +34,26 @@ class Tables:
 
     Attributes:
         grid: the grid.
-        directions: `(M, D)` its points in degrees, with azimuths in (−180, 180].
-        phase_positions: `(F, N, 3)` 2π p / λ from the array's centre, in the widest precision.
+        directions: `(M, D)` its points, with azimuths in (−180, 180].
+        response: the array's, for directions off the grid.
         evaluator: holds the steering vectors, and evaluates quadratic forms at them.
         topology: the neighbours of each point.
         seeds: `(S,)` grid points about a third of a beam apart, from which a search can start.
         beams: about how many independent chances noise has to make a peak on the grid.
+        longest_step: of a search, in local coordinates: about a third of a beam.
+        frequencies: `(F,)` those of the bins, over the highest.
         kernel_tables: a cache of the same tables in the kernels' layout.
     """
 
     grid: Grid
     directions: Tensor
-    phase_positions: Tensor
+    response: Response
     evaluator: FormEvaluator
     topology: Topology
     seeds: Tensor
     beams: float = 1.0
+    longest_step: float = MAX_STEP
+    frequencies: Tensor | None = None
     kernel_tables: dict[str, Any] = field(default_factory=dict)
 
     @property
@@ -55,7 +67,7 @@ class Tables:
         empty = evaluator.steering.real.new_empty(0, 0)
         positions = empty.new_empty(1, 0, 3, dtype=widest_real(empty.device))
         return Tables(
-            AzimuthGrid(0, 0, 1), empty, positions, evaluator, topology, topology.ends[:0]
+            AzimuthGrid(0, 0, 1), empty, Response(positions), evaluator, topology, topology.ends[:0]
         )
 
 
@@ -74,19 +86,39 @@ class SearchSpace:
             )
         if grid is not None and not isinstance(grid, Grid):
             raise TypeError(
-                f"grid must be an AzimuthGrid or a SphereGrid, got {type(grid).__name__}"
+                f"grid must be a grid such as AzimuthGrid or SphereGrid, got {type(grid).__name__}"
             )
         self.array, self.grid = array, grid or default_grid(array)
-        check_table_size((array.num_bins or 1) * array.num_sensors * self.grid.size)
-        self._uniform, self._scale = array.is_uniform_line(), angular_scale(array)
-        if self.grid.step > MAX_STEP_SCALES * self._scale:
-            warnings.warn(
-                f"the grid's step of {self.grid.step:g}° can miss this array's beams, which no "
-                f"refinement mends; use a step of at most {self._scale:.2g}°",
-                stacklevel=4,
+        if self.grid.extra_axis != array.extra_axis:
+            raise ValueError(
+                f"{type(array).__name__} takes {array.extra_axis or 'nothing'} beside the angles, "
+                f"but the grid searches {self.grid.extra_axis or 'nothing'}: a DistanceGrid goes "
+                "with a NearFieldArray, and a SpeedGrid with a SlownessArray"
             )
+        check_table_size((array.num_bins or 1) * array.num_sensors * self.grid.size)
+        self.plane, self.learnable = has_plane_waves(array), has_parameters(array)
+        self._uniform = self.plane and array.is_uniform_line()
+        self._scales = grid_scales(array, self.grid)
+        # The scales are a mean over the bins, but a step must suit the highest.
+        spread = float((array.wavelength.min() / array.wavelength).square().mean().sqrt())
+        self._longest_step = min(math.radians(self._scales[0]) * spread, MAX_STEP)
+        for axis, scale in zip(self.grid.axes, self._scales, strict=True):
+            if axis.step > MAX_STEP_SCALES * scale and axis.name != "elevation":
+                remedy = f"a step of at most {scale:.2g}°" if axis.unit == "°" else "a larger count"
+                warnings.warn(
+                    f"the grid's step of {axis.step:g}{axis.unit} can miss this array's beams, "
+                    f"which no refinement mends; use {remedy}",
+                    stacklevel=4,
+                )
         self._cache: dict[tuple[torch.device, torch.dtype], Tables] = {}
-        tables = self.tables(torch.empty(0, dtype=torch.complex64, device="cpu"))
+        self._state = self._held_values()
+        with torch.no_grad():
+            tables = self.tables(torch.empty(0, dtype=torch.complex64, device="cpu"))
+        if not tables.evaluator.steering.isfinite().all():
+            raise ValueError(
+                f"{type(array).__name__}.steering gives NaN or Inf on the grid: narrow the grid to "
+                "where it is defined"
+            )
         found = ambiguity(array, self.grid, tables.directions, tables.topology)
         if message := found or (grid is None and folding(array, self.grid)):
             warnings.warn(message, stacklevel=4)
@@ -96,8 +128,12 @@ class SearchSpace:
 
     def tables(self, like: Tensor) -> Tables:
         """The tables on the device, and in the precision, of a complex tensor."""
-        if self.array.learnable:
+        if self.learnable or (not self.plane and has_parameters(self.array)):
             return self._build(like.device, like.dtype)
+        if self._state and not torch.compiler.is_compiling():
+            state = self._held_values()
+            if not all(map(torch.equal, self._state, state)):
+                self._state, self._cache = state, {}
         key = (like.device, like.dtype)
         if key in self._cache:
             return self._cache[key]
@@ -112,35 +148,53 @@ class SearchSpace:
             self._cache[key] = tables
         return tables
 
+    def _held_values(self) -> list[Tensor]:
+        """Copies of the array's buffers and frozen parameters, which may be loaded or changed."""
+        held = () if self.plane else (*self.array.parameters(), *self.array.buffers())
+        return [each.detach().to("cpu", torch.complex128, copy=True) for each in held]
+
     def _build(self, device: torch.device, dtype: torch.dtype) -> Tables:
-        positions = self.array.phase_positions()
-        positions = positions - positions.mean(1, keepdim=True)
-        directions = self.grid.angles.reshape(self.grid.size, -1).to(positions)
-        steering = torch.stack([steer(one, directions).to(dtype)[0] for one in positions.split(1)])
-        steering = steering.to(device)
+        # They are computed where the positions are, since the input's device may lack float64.
+        home = response_of(self.array, self.array.positions.device, self._scales)
+        positions = home.phase_positions
+        directions = self.grid.coordinates().reshape(self.grid.size, -1).to(positions)
+        pieces = directions.split(max(PIECE // positions[..., 0].numel(), 1))
+        steering = torch.cat([home.vectors(piece).to(dtype) for piece in pieces], dim=1).to(device)
+        visible = None
+        if isinstance(home, GeneralResponse):
+            gains = torch.cat([home.gains(piece, None) for piece in pieces], dim=1).detach()
+            null = gains < NULL_GAIN * gains.amax(1, keepdim=True)
+            if not on_host(null) or null.any():
+                # A null has no direction, but every method needs some vector there.
+                steering = torch.where(null.unsqueeze(-1).to(device), 1, steering)
+                visible = ~null.all(0).to(device)
         evaluator: FormEvaluator
         if self._uniform:
             phase_step = (positions[:, 1] - positions[:, 0]) @ unit_vectors(directions).T
             evaluator = LineEvaluator(steering, phase_step)
         else:
-            evaluator = general_evaluator(steering, reused=not self.array.learnable)
-        directions = wrap_directions(directions)
+            evaluator = general_evaluator(steering, reused=not self.learnable)
+
+        axes = list(zip(self.grid.axes, self._scales, strict=True))
+        strides = [max(round(min(scale, 30) / axis.step), 1) for axis, scale in axes[::-1]]
         points = torch.arange(self.grid.size, device=device).reshape(self.grid.shape)
-        stride = max(round(min(self._scale, 30) / self.grid.step), 1)
+        frequencies = (self.array.wavelength.min() / self.array.wavelength).reshape(-1)
         return Tables(
             self.grid,
-            directions.to(device, steering.real.dtype),
-            positions.to(device, widest_real(device)),
+            wrap_directions(directions).to(device, steering.real.dtype),
+            response_of(self.array, device, self._scales),
             evaluator,
-            self._topology(steering.detach()),
-            points[(slice(None, None, stride),) * points.ndim].flatten(),
+            replace(self._topology(steering.detach()), visible=visible),
+            points[tuple(slice(None, None, stride) for stride in strides)].flatten(),
             # By Rice's formula for the number of maxima of a random process.
-            math.prod(1 + (last - first) / (4 * self._scale) for first, last in self.grid.ranges()),
+            math.prod(1 + (axis.last - axis.first) / (4 * scale) for axis, scale in axes),
+            self._longest_step,
+            frequencies.to(device, steering.real.dtype),
         )
 
     def _topology(self, steering: Tensor) -> Topology:
         poles = (False, False)
-        if len(self.grid.shape) == 2 and self.grid.shape[0] > 1:
+        if len(self.grid.ranges()) == len(self.grid.shape) == 2 and self.grid.shape[0] > 1:
             lowest = self.grid.ranges()[1][0]
             highest = lowest + self.grid.step * (self.grid.shape[0] - 1)
             poles = (lowest < -90 + 1e-6, highest > 90 - 1e-6)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -29,9 +30,11 @@ class FaultyArray:
     coupling: Tensor | None
     noise_power: Tensor
 
-    def steering(self, angles: TensorLike, elevation: TensorLike | None = None) -> Tensor:
+    def steering(
+        self, angles: TensorLike, elevation: TensorLike | None = None, **extra: Any
+    ) -> Tensor:
         """The `(..., N, K)` true steering vectors, for the arguments of `SensorArray.steering`."""
-        nominal = self.array.steering(angles, elevation).detach()
+        nominal = self.array.steering(angles, elevation, **extra).detach()
         vectors = nominal * self.gains.to(nominal).unsqueeze(-1)
         if self.displacements is not None:
             towards = unit_vectors(stack_angles(angles, elevation))

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -26,6 +27,8 @@ class FixedScene:
         correlated: the sources, counted from 0, that are correlated with one another.
         correlation: of any two of those. At 1 they are coherent: they share one waveform.
         waveform: "gaussian" or "constant_modulus".
+        distances: K distances, for a `NearFieldArray`.
+        speeds: K wave speeds, for a `SlownessArray`.
     """
 
     angles: list[float] | list[tuple[float, float]]
@@ -36,6 +39,8 @@ class FixedScene:
     correlated: list[int] | None = None
     correlation: float = 1.0
     waveform: Waveform = "gaussian"
+    distances: list[float] | None = None
+    speeds: list[float] | None = None
 
     def __post_init__(self) -> None:
         count = self.max_sources
@@ -81,13 +86,14 @@ class FixedScene:
         precision of `dtype`, and the truth is in double precision.
         """
         trials = whole_number(num_trials, "num_trials")
+        extra = self.extra_arguments(array)
         directions, powers = self._directions(), 10 ** (self._levels() / 10)
-        steering = array.steering(*directions.T).detach()
+        steering = array.steering(*directions.T, **extra).detach()
         noise_power = torch.ones(array.num_sensors, dtype=torch.float64)
         gains, coupling = noise_power.to(steering), None
         if faults is not None:
             faulty = faults.draw(array, batch_shape=(trials,), generator=generator)
-            steering = faulty.steering(*directions.T)
+            steering = faulty.steering(*directions.T, **extra)
             gains, coupling, noise_power = faulty.gains, faulty.coupling, faulty.noise_power
         correlation = self._correlation() if self.correlated else None
         covariance = simulate_covariance(
@@ -111,6 +117,26 @@ class FixedScene:
             None if coupling is None else coupling.expand(trials, -1, -1),
             noise_power.expand(trials, -1),
         )
+
+    def extra_arguments(self, array: SensorArray) -> dict[str, Any]:
+        """The distances or the speeds, as keywords for the array's `steering` and for its bound."""
+        given = {"distance": self.distances, "speed": self.speeds}
+        extra = {
+            name: torch.tensor(values, dtype=torch.float64)
+            for name, values in given.items()
+            if values is not None
+        }
+        if set(extra) != {array.extra_axis} - {None} or any(
+            values.shape != (self.max_sources,) or not (values > 0).all()
+            for values in extra.values()
+        ):
+            needed = (
+                f"{self.max_sources} positive {array.extra_axis}s"
+                if array.extra_axis
+                else "no distances or speeds"
+            )
+            raise ValueError(f"a scene for {type(array).__name__} needs {needed}")
+        return extra
 
     def _directions(self) -> Tensor:
         directions = torch.tensor(self.angles, dtype=torch.float64).reshape(self.max_sources, -1)

@@ -111,6 +111,8 @@ class RandomScenes:
     ) -> Trials:
         """Simulate trials on the CPU, on a narrowband array with any faults."""
         trials = whole_number(num_trials, "num_trials")
+        if array.extra_axis:
+            raise ValueError(f"random scenes have no {array.extra_axis}s: use a FixedScene")
         shape = (trials, self.max_sources)
         counts = self._integers("num_sources", trials, generator)
         present = torch.arange(self.max_sources) < counts.unsqueeze(-1)

@@ -169,3 +169,20 @@ def test_off_the_cpu_work_is_whole_batches_and_never_sensors_by_grid(backend, ar
         watches.append(watch)
     assert watches[0].calls == watches[1].calls
     assert watches[1].largest <= 2 * 4096 * gcb.grid.size
+
+
+def test_the_function_gives_the_modules_spectrum_and_powers_for_columns_of_any_length(backend):
+    gcb, covariance = (
+        GCB(ULA(8), 2, backend=backend),
+        drawn(ULA(8), [-24.0, 31.0], 10.0, 50, (3,)).requires_grad_(),
+    )
+    lengths = 1 + torch.rand(gcb.grid.size).double()
+    found = functional.gcb(
+        covariance, gcb.array.steering(gcb.grid.angles) * lengths, 2, full_output=True
+    )
+    estimate = gcb(covariance)
+    assert_angles(estimate, gcb.grid.angles[found.indices], 0)
+    torch.testing.assert_close(found.powers * lengths[found.indices].square(), estimate.powers)
+    torch.testing.assert_close(found.noise_power, estimate.noise_power)
+    torch.testing.assert_close(found.spectrum, gcb.spectrum(covariance))
+    assert found.spectrum.requires_grad

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from gcb_torch import GCB, UCA, ULA, URA, AzimuthGrid, SensorArray, SphereGrid, sample_covariance
-from gcb_torch.geometry.grids import default_grid
+from gcb_torch.geometry.default_grids import default_grid
 
 
 def test_a_ula_answers_as_in_the_paper():

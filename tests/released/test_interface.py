@@ -50,6 +50,8 @@ def test_names_and_signatures(released):
     old = {name: value for name, value in released.items() if name.startswith("gcb_torch")}
     assert old.keys() - now.keys() == set()
     for name, value in old.items():
+        if isinstance(value, list) and [each[0] for each in value] == ["args", "kwargs"]:
+            continue  # The signature that `nn.Module` lends, which accepts no argument at all.
         if isinstance(value, list):
             assert breaks(value, now[name]) == [], name
         elif value is not None:

@@ -135,8 +135,10 @@ class Estimator(nn.Module):
 
     def _takes_raw_input(self, covariance: Tensor) -> bool:
         """Whether a kernel may take the input as it came, with no step in PyTorch."""
-        array = self.array
-        plain = not (array.learnable or array.num_bins or needs_gradient(covariance))
+        space = self._space
+        plain = space.plane and not (
+            space.learnable or self.array.num_bins or needs_gradient(covariance)
+        )
         return plain and self.weighting is None and self._use_kernels(covariance)
 
     def _checked_scan(self, observation: Observation) -> tuple[Tensor, Tensor | None]:
@@ -170,7 +172,8 @@ class Estimator(nn.Module):
     def _spectrum(self, observation: Observation) -> Tensor:
         unit = observation.scale.sum(-1) if self.spectrum_is_power else observation.status == 0
         spectrum = self._checked_scan(observation)[0].clamp_min(0) * unit.unsqueeze(-1)
-        return spectrum.unflatten(-1, self.grid.shape)
+        visible = observation.tables.topology.visible
+        return (spectrum if visible is None else spectrum * visible).unflatten(-1, self.grid.shape)
 
     def _map(
         self,

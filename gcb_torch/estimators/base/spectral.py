@@ -39,7 +39,7 @@ class SpectralEstimator(Estimator):
             for part in matrices.reshape(-1, sensors, sensors).split(CPU_CHUNK // sensors**2)
         ]
         whole = pytree.tree_map(lambda *some: torch.cat(some), *parts) if parts[1:] else parts[0]
-        return Estimate(*(f.reshape(batch + f.shape[1:]) for f in vars(whole).values()))
+        return pytree.tree_map(lambda field: field.reshape(batch + field.shape[1:]), whole)
 
     forward.__doc__ = Estimator.forward.__doc__
 
@@ -50,7 +50,8 @@ class SpectralEstimator(Estimator):
         return None, None
 
     def _search(self, observation: Observation, radius: int) -> Peaks:
-        plain = observation.taper is None and not self.array.learnable
+        plain = observation.taper is None and observation.tables.topology.visible is None
+        plain = plain and not self._space.learnable
         if radius or not (plain and observation.use_kernels):
             return super()._search(observation, radius)
         covariance = observation.covariance.detach()[:, 0]

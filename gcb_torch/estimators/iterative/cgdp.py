@@ -64,6 +64,10 @@ class CGDP(IterativeEstimator):
             backend=backend,
         )
         self.num_snapshots = whole_number(num_snapshots, "num_snapshots")
+        if len(self.grid.shape) > 2 and refine is None:
+            raise ValueError(
+                "CGDP's own search takes at most two axes: pass a refinement as refine"
+            )
 
     def start(self, bartlett: Fit, observation: Observation) -> Fit:
         noise = residual_noise(bartlett, observation.counts.unsqueeze(-1), observation)

@@ -1,16 +1,19 @@
 """The keys of a sweep's config, and its expansion into one checked experiment a point."""
 
 import copy
+import hashlib
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
-from ..._utils.tensors import positive_number, whole_number
+import torch
+
+from ..._utils.tensors import as_complex, positive_number, whole_number
 from ...geometry.arrays import SensorArray
 from ...simulation.faults import ArrayFaults
 from ...simulation.fixed_scene import FixedScene
 from ...simulation.random_scenes import RandomScenes
-from .methods import BOUND, Method, build_method
+from .methods import BOUND, Method, build_method, source_digests
 from .parsing import build, check_keys, naming
 from .published import published_curves
 
@@ -133,7 +136,7 @@ def _point(config: dict[str, Any], value: Any, folder: Path) -> Point:
     ]
     scoring = {key: item for key, item in vars(settings).items() if key not in ("trials", "bound")}
     identity = {
-        "array": [array.positions.tolist(), array.wavelength.tolist()],
+        "array": [config["array"], _fingerprint(array), source_digests(array)],
         "scene": vars(scene),
         "faults": faults and vars(faults),
         **scoring,
@@ -164,3 +167,9 @@ def _with_value(config: dict[str, Any], path: str, value: Any) -> dict[str, Any]
     if parts[0] == "estimators" and parts[1] not in ("*", *(config.get("estimators") or ())):
         raise ValueError(f"sweep.key {path!r}: there is no estimator {parts[1]!r}")
     return put(config, parts)
+
+
+def _fingerprint(array: SensorArray) -> str:
+    """A hash of some steering vectors, which changes with any file that the array was read from."""
+    probes = array.steering(torch.linspace(-179.3, 178.1, 37, dtype=torch.float64))
+    return hashlib.sha256(as_complex(probes, "steering").numpy(force=True).tobytes()).hexdigest()

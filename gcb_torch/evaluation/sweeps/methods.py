@@ -88,8 +88,7 @@ def build_method(
         preprocess = None
         if entry.get("preprocess") is not None:
             preprocess = build(nn.Module, entry["preprocess"], "preprocess")
-    files += _user_sources(estimator) + _user_sources(preprocess)
-    digests = [hashlib.sha256(file.read_bytes()).hexdigest() for file in files]
+    digests = [*map(_digest, files), *source_digests(estimator), *source_digests(preprocess)]
     return Method(name, estimator, preprocess, {**entry, "files": digests})
 
 
@@ -113,8 +112,12 @@ def _construct(class_path: str, given: Any, array: SensorArray, example: Trials)
     return construct(kind, options, facts)
 
 
-def _user_sources(part: Any) -> list[Path]:
-    """The files that define the user's own classes in a method, whose results an edit outdates."""
+def _digest(file: Path) -> str:
+    return hashlib.sha256(file.read_bytes()).hexdigest()
+
+
+def source_digests(part: Any) -> list[str]:
+    """Hashes of the files that define an object's user classes, as edits outdate results."""
     objects = part.modules() if isinstance(part, nn.Module) else [part]
     modules = {inspect.getmodule(base) for one in objects for base in type(one).__mro__}
     files = [
@@ -122,4 +125,4 @@ def _user_sources(part: Any) -> list[Path]:
         for module in modules
         if module and module.__name__.split(".")[0] not in ("gcb_torch", "torch")
     ]
-    return sorted(Path(file) for file in files if file and Path(file).is_file())
+    return sorted(_digest(Path(file)) for file in files if file and Path(file).is_file())

@@ -8,17 +8,33 @@ from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from jsonargparse import ArgumentParser
 from jsonargparse.typing import register_type
 
 Built = TypeVar("Built")
 
+
+def _to_tensor(values: Any) -> torch.Tensor:
+    """Nested lists of numbers, with any complex ones as text such as 0.2-0.1j."""
+    array = np.asarray(values)
+    return torch.from_numpy(array.astype(complex if array.dtype.kind in "cU" else float))
+
+
+def _to_lists(tensor: torch.Tensor) -> Any:
+    return (
+        np.char.strip(tensor.numpy(force=True).astype(str), "()").tolist()
+        if tensor.is_complex()
+        else tensor.tolist()
+    )
+
+
 # Lets a list in YAML fill an argument that takes a tensor, such as an array's positions.
 register_type(
     torch.Tensor,
-    serializer=torch.Tensor.tolist,
-    deserializer=lambda values: torch.tensor(values, dtype=torch.float64),
+    serializer=_to_lists,
+    deserializer=_to_tensor,
     fail_already_registered=False,
 )
 

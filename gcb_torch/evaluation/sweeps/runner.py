@@ -129,6 +129,7 @@ def _bound(point: Point, trials: Trials) -> Tally:
         return values.unsqueeze(1) if values is not None and point.array.num_bins else values
 
     elevation = trials.angles.ndim == 3
+    extra = point.scene.extra_arguments(point.array) if isinstance(point.scene, FixedScene) else {}
     bound = cramer_rao_bound(
         point.array,
         trials.angles,
@@ -139,7 +140,9 @@ def _bound(point: Point, trials: Trials) -> Tally:
         correlation=for_bins(trials.correlation) if point.settings.bound == "scene" else None,
         gains=for_bins(trials.gains),
         coupling=trials.coupling,
+        **extra,
     ).detach()
+    bound = bound[..., :-1].squeeze(-1) if extra else bound
     if elevation:
         # Along a great circle, a degree of azimuth shrinks towards the poles.
         bound = torch.hypot(bound[..., 0] * trials.angles[..., 1].deg2rad().cos(), bound[..., 1])

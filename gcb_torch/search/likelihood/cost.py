@@ -9,7 +9,7 @@ where the loading δ keeps it bounded when there are few snapshots. Bins add up 
 each has its own noise level.
 
 Each source moves in the plane tangent to its direction, so the zenith is a point like any other.
-With d the derivatives of A and e = P⊥ d, both costs fit_slope along 2 Re diag(U Aᴴ R e). Here
+With d the derivatives of A and e = P⊥ d, both costs fall along 2 Re diag(U Aᴴ R e). Here
 U = W − ρ V, with W = (Aᴴ A)⁻¹, V = (Aᴴ (R + δ I) A)⁻¹, and ρ = r / (N − K) + δ, or 0 for the
 deterministic cost. `kernels/likelihood_cost.py` is the same, compiled.
 """
@@ -20,7 +20,6 @@ import torch
 from torch import Tensor
 
 from ..._utils.tensors import squared_magnitude
-from ...geometry.angles import unit_vectors
 from ..bins import signal_share
 from ..hermitian import identity_like, trace
 from ..observation import Observation
@@ -92,29 +91,11 @@ def deterministic_cost(observation: Observation, residual: Tensor) -> tuple[Tens
     return (floored.log() * share).sum(1), share / floored
 
 
-def tangents(directions: Tensor) -> Tensor:
-    """`(B, K, D, 3)` unit vectors towards rising azimuth, and rising elevation."""
-    azimuth = directions[..., :1]
-    vectors = [unit_vectors(azimuth + 90)]
-    if directions.shape[-1] == 2:
-        vectors.append(unit_vectors(torch.cat([azimuth, directions[..., 1:] + 90], dim=-1)))
-    return torch.stack(vectors, dim=-2)
-
-
-def angle_derivatives(observation: Observation, directions: Tensor, steering: Tensor) -> Tensor:
-    """`(B, F, K·D, N)` the derivatives of the `(B, F, K, N)` steering vectors, per degree."""
-    axes = tangents(directions)
-    level = directions[..., 1:].sum(-1).deg2rad().cos()
-    axes = torch.cat([axes[..., :1, :] * level[..., None, None], axes[..., 1:, :]], dim=-2)
-    rates = axes.flatten(1, 2).deg2rad().unsqueeze(1) @ observation.tables.phase_positions.mT
-    return steering.repeat_interleave(directions.shape[-1], dim=2) * rates * 1j
-
-
 def differentiate(
     observation: Observation, directions: Tensor, found: Tensor, loading: Tensor | None
 ) -> Derivatives:
     """The stochastic cost's derivatives for a `(B, F)` loading δ; the deterministic's for None."""
-    covariance, positions = observation.covariance, observation.tables.phase_positions
+    covariance, response = observation.covariance, observation.tables.response
     sensors, axes = covariance.shape[-1], directions.shape[-1]
     steering = observation.steering_towards(directions) * found[:, None, :, None]
     applied = steering @ covariance.mT
@@ -135,9 +116,8 @@ def differentiate(
         weights = bin_shares(observation) / (noise * noise_dimension)
         cost_matrix = inverse - noise[..., None, None] * loaded_inverse
 
-    rates = tangents(directions).flatten(1, 2).unsqueeze(1) @ positions.mT
-    owner = torch.arange(rates.shape[2], device=rates.device) // axes
-    derivatives = steering[:, :, owner] * rates * 1j
+    derivatives = response.derivatives(directions, steering, observation.taper).flatten(2, 3)
+    owner = torch.arange(derivatives.shape[2], device=found.device) // axes
     residual_products = applied - (inverse @ captured).mT @ steering
     coupling = residual_products.conj() @ derivatives.mT
     weighted_coupling = (cost_matrix @ coupling)[:, :, owner]
@@ -164,11 +144,9 @@ def differentiate(
             + cross
             + cross.mT
         )
-        # A steering vector's second derivative is −(p·t)(p·t′) a − j (p·u) a.
-        products = ((cost_matrix.mT @ residual_products).conj() * steering)[:, :, owner]
-        radial = (unit_vectors(directions).unsqueeze(1) @ positions.mT)[:, :, owner]
-        newton += ((products.real * rates) @ rates.mT) * (owner == owner.unsqueeze(-1))
-        newton -= torch.diag_embed((products.imag * radial).sum(-1))
+        rows = cost_matrix.mT @ residual_products
+        blocks = response.curvature(directions, steering, observation.taper, rows).flatten(2, 3)
+        newton -= blocks.repeat(1, 1, 1, found.shape[1]) * (owner == owner.unsqueeze(-1))
         if loading is not None:
             loaded_coupling = loaded_inverse @ coupling
             terms = by_coordinate(loading[..., None, None] * loaded_inverse - inverse) * lengths

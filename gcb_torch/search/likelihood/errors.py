@@ -6,6 +6,8 @@ components show how large the slope's own error is: V = Re(G ∘ Cᵀ) / 2, with
 degrees of freedom. The angles' covariance is then J⁻¹ V J⁻¹. None of this needs L.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -13,7 +15,7 @@ from ..._utils.tensors import squared_magnitude
 from ..hermitian import trace
 from ..observation import Observation
 from ..sources import inverse_gram
-from .cost import angle_derivatives, bin_shares, null_projector, resolution
+from .cost import bin_shares, null_projector, resolution
 from .optima import LOADING
 
 # Student's t for the probability of ±2 standard deviations of a Gaussian, at 1, 1.5, … 6 degrees of
@@ -22,7 +24,7 @@ STUDENT_T = (13.968, 6.418, 4.527, 3.732, 3.307, 3.045, 2.869, 2.743, 2.649, 2.5
 
 
 def empirical_errors(observation: Observation, directions: Tensor, found: Tensor) -> Tensor:
-    """`(B, K, D)` degrees, such that two of them hold the truth 95% of the time.
+    """`(B, K, D)` errors in the grid's coordinates: two hold the truth 95% of the time.
 
     They include the distance to the optimum, which is the bias of a less accurate method. An angle
     that the data do not settle gets infinity.
@@ -45,7 +47,10 @@ def empirical_errors(observation: Observation, directions: Tensor, found: Tensor
     residuals = projector @ covariance @ pseudoinverse.mH @ shrink
 
     owner = torch.arange(count * axes, device=found.device) // axes
-    derivatives = projector @ angle_derivatives(observation, directions, steering).mT
+    response = observation.tables.response
+    derivatives = (
+        projector @ response.derivatives(directions, steering, observation.taper).flatten(2, 3).mT
+    )
     gram, weights = derivatives.mH @ derivatives, bin_shares(observation) / noise
 
     def summed(by_source: Tensor, factors: Tensor) -> Tensor:
@@ -67,7 +72,10 @@ def empirical_errors(observation: Observation, directions: Tensor, found: Tensor
     spread = (gain @ variance @ gain).diagonal(dim1=-2, dim2=-1).clamp_min(0)
     student = _student_t(freedom * (observation.scale > 0).sum(-1, keepdim=True)) / 2
     errors = (spread * student.square() + (gain @ slope.unsqueeze(-1))[..., 0].square()).sqrt()
-    errors = torch.where(informed & (errors < 180), errors, torch.inf).unflatten(-1, (count, axes))
+    errors = torch.where(informed & (errors < math.pi), errors, torch.inf).unflatten(
+        -1, (count, axes)
+    )
+    errors = errors * response.units(directions)
     return torch.where(found.unsqueeze(-1), errors, torch.nan)
 
 

@@ -84,9 +84,9 @@ def _is_one_wavefront(data: ImperfectData, counted: tuple[Tensor, Tensor], limit
     signal = (values[..., 0] - power).clamp_min(resolution(observation))
     beam = observation.quadratic_form(observation.covariance).amax(-1) / values.shape[-1] - power
     levels = observation.covariance.diagonal(dim1=-2, dim2=-1).real - power.unsqueeze(-1)
-    amplitudes = levels.clamp_min(0).sqrt() / (
-        1 if observation.taper is None else observation.taper
-    )
+    amplitudes = levels.clamp_min(0).sqrt() / observation.steering_towards(counted[0][:, :1])[
+        :, :, 0
+    ].abs().clamp_min(1e-3)
     ripple = amplitudes.var(-1, correction=0) / amplitudes.square().mean(-1).clamp_min(
         resolution(observation)
     )

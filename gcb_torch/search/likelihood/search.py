@@ -158,9 +158,9 @@ def _best_addition(
     projected_norms = evaluator.expand(forms.gain).clamp_min(MIN_PROJECTED_SHARE * sensors)
     residual = residual_power(observation, directions, others)
     weights = deterministic_cost(observation, residual)[1]
-    height, point = (
-        ((evaluator.expand(forms.output) / projected_norms) * weights.unsqueeze(-1)).sum(1).max(-1)
-    )
+    scan = ((evaluator.expand(forms.output) / projected_norms) * weights.unsqueeze(-1)).sum(1)
+    visible = observation.tables.topology.visible
+    height, point = (scan if visible is None else scan * visible).max(-1)
     noise = residual / (sensors - others.sum(-1, keepdim=True))
     level = ((noise.clamp_min(0) + resolution(observation)) * weights).sum(1)
     new = observation.tables.directions[point].unsqueeze(1)

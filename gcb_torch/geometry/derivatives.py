@@ -1,0 +1,59 @@
+"""The derivatives of any steering function, in which each column depends on its own arguments."""
+
+import warnings
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from .._utils.tensors import squared_magnitude
+
+# The step of finite differences: in degrees for an angle, and relative for anything else.
+ANGLE_STEP, RELATIVE_STEP = 1e-3, 1e-5
+# Autograd has missed a part of the function if it differs from finite differences by this share.
+DISAGREEMENT = 0.05
+
+
+def partial_derivatives(
+    steering: Callable[..., Tensor], values: Sequence[Tensor], num_angles: int
+) -> Tensor:
+    """`(..., N, K, D)` the derivatives by each of the D `(..., K)` values; the angles come first.
+
+    Forward-mode autograd gives them exactly. But a function may leave PyTorch, or detach a part of
+    its work, and autograd is then silently wrong. So finite differences check it, and stand in.
+    """
+    count, axes = values[0].shape[-1], len(values)
+    # All D directions are taken in one call, side by side along the source axis.
+    masks = torch.eye(axes, dtype=values[0].dtype, device=values[0].device).repeat_interleave(
+        count, 1
+    )
+    points = [torch.cat([value] * axes, dim=-1) for value in values]
+    widen = 1 if values[0].dtype == torch.float64 else 30
+    steps = [
+        widen * mask * (ANGLE_STEP if axis < num_angles else RELATIVE_STEP * point.detach())
+        for axis, (mask, point) in enumerate(zip(masks, points, strict=True))
+    ]
+    ahead, behind = steering(
+        *(
+            torch.cat([point + step, point - step], dim=-1)
+            for point, step in zip(points, steps, strict=True)
+        )
+    ).chunk(2, dim=-1)
+    length = sum(steps, torch.zeros_like(points[0]))
+    length = length.reshape(*length.shape[:-1], *[1] * (ahead.ndim - length.ndim), -1)
+    differences = (ahead - behind) / (2 * length.to(ahead.device))
+
+    tangents = tuple(
+        mask.expand_as(point).clone() for mask, point in zip(masks, points, strict=True)
+    )
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            exact = torch.func.jvp(steering, tuple(points), tangents)[1]
+    except (RuntimeError, NotImplementedError, TypeError):
+        exact = differences
+    gap, size = (
+        squared_magnitude(each.detach()).sum(-2, keepdim=True)
+        for each in (exact - differences, differences)
+    )
+    agreed = gap <= DISAGREEMENT**2 * size
+    return torch.where(agreed, exact, differences).unflatten(-1, (axes, count)).mT

@@ -1,0 +1,131 @@
+"""An array that is known by a table of its responses."""
+
+import warnings
+
+import torch
+from torch import Tensor
+
+from .._utils.tensors import TensorLike, as_complex, as_real, widest_real
+from .angles import stack_angles, unit_vectors, wrap_azimuth
+from .arrays import SensorArray, steer
+from .grids import AzimuthGrid, Grid, SphereGrid
+from .interpolation import ROUGH, interpolate_table
+
+# A table that leaves a gap of more than this many of its usual steps covers only a sector.
+MAX_GAP_STEPS = 2.5
+# A table with more noise than this, as a share of its power, gets a warning.
+MAX_NOISE = 0.05
+
+
+class MeasuredArray(SensorArray):
+    """A measured manifold: steering vectors at some directions, interpolated smoothly between them.
+
+    The table may be noisy, as it is smoothed by as much as it needs. Each direction may have an
+    unknown phase and scale. The default grid covers the table, and no more.
+
+    Args:
+        azimuths: `(T,)` degrees, in any order and with any steps.
+        responses: `(N, T)` complex, or `(F, N, T)` for a wideband array.
+        elevations: `(T,)` degrees, for a table over both angles.
+        positions: `(N, 2 or 3)` roughly where the sensors are, if known. Only the departure from
+            their plane waves is then interpolated, so the table can be much coarser.
+        wavelength: a number or `(F,)`, in the unit of `positions`.
+    """
+
+    def __init__(
+        self,
+        azimuths: TensorLike,
+        responses: TensorLike,
+        elevations: TensorLike | None = None,
+        *,
+        positions: TensorLike | None = None,
+        wavelength: TensorLike = 1.0,
+    ) -> None:
+        table = as_complex(responses, "responses").detach().to("cpu", torch.complex128, copy=True)
+        directions = stack_angles(azimuths, elevations).detach().to("cpu", torch.float64)
+        bins = as_real(wavelength, "wavelength").shape
+        if (
+            directions.ndim != 2
+            or table.ndim < 2
+            or (table.shape[:-2], table.shape[-1]) != (bins, len(directions))
+        ):
+            raise ValueError(
+                "responses must be (N, T) for T azimuths, or (F, N, T) with F wavelengths; got "
+                f"{tuple(table.shape)} for azimuths of shape {tuple(directions.shape[:-1])} and "
+                f"{bins.numel()} wavelength(s)"
+            )
+        if not (table.isfinite().all() and directions.isfinite().all() and table.any()):
+            raise ValueError(
+                "the table must be finite and not all zeros: leave out the directions that are "
+                "missing"
+            )
+        if len(wrap_azimuth(directions[:, 0]).unique()) < 4:
+            raise ValueError("the table needs at least 4 different azimuths")
+        super().__init__(
+            torch.zeros(table.shape[-2], 2) if positions is None else positions, wavelength
+        )
+        if self.num_sensors != table.shape[-2]:
+            raise ValueError(
+                f"there are {self.num_sensors} positions, but responses of {table.shape[-2]} "
+                "sensors"
+            )
+        self.azimuths, self.responses = directions[:, 0], table
+        self.elevations = None if elevations is None else directions[:, 1]
+
+        values, vectors = table.reshape(-1, *table.shape[-2:]), unit_vectors(directions)
+        self._carrier = self.phase_positions().detach()
+        self._interpolant = interpolate_table(
+            vectors, values * self._plane_waves(directions).conj()
+        )
+        if positions is not None and self._interpolant.noise > ROUGH:
+            # Strong coupling is smoother as it is than as a departure from plane waves.
+            bare = interpolate_table(vectors, values)
+            if bare.noise < self._interpolant.noise / 2:
+                self._interpolant, self._carrier = bare, 0 * self._carrier
+        if self._interpolant.noise > MAX_NOISE:
+            warnings.warn(
+                f"{min(self._interpolant.noise, 1):.0%} of the manifold's power does not vary "
+                "smoothly with direction: the table is noisy or too coarse, or its sensors are in "
+                "another order than the positions",
+                stacklevel=2,
+            )
+
+    def steering(self, angles: TensorLike, elevation: TensorLike | None = None) -> Tensor:
+        if elevation is not None and self.elevations is None:
+            raise ValueError(
+                "the manifold was measured over azimuth alone, so it has no elevations"
+            )
+        directions = stack_angles(angles, elevation)
+        wide = directions.to(widest_real(directions.device))
+        steering = (self._interpolant(unit_vectors(wide)) * self._plane_waves(wide)).to(
+            directions.dtype.to_complex()
+        )
+        return steering if self.num_bins else steering.squeeze(-3)
+
+    def coverage(self, step: float, elevation: bool = False) -> Grid:
+        """The grid with this step over the table's azimuths, and on request its elevations."""
+        azimuths = wrap_azimuth(self.azimuths).round(decimals=6).unique()
+        gaps = azimuths.diff(append=azimuths[:1] + 360)
+        first, last = -180.0, 180.0
+        if gaps.max() > MAX_GAP_STEPS * gaps.median():
+            first = float(azimuths.roll(-1)[gaps.argmax()])
+            last = first + 360 - float(gaps.max())
+        if self.elevations is None and elevation:
+            raise ValueError(
+                "the manifold was measured over azimuth alone, so it has no elevations"
+            )
+        if self.elevations is None:
+            return AzimuthGrid(first, last, step)
+        lowest, highest = map(float, self.elevations.aminmax())
+        if not elevation and lowest <= 0 <= highest:
+            return AzimuthGrid(first, last, step)
+        return SphereGrid(
+            max(step, 1.0) if not elevation else step,
+            lowest,
+            highest,
+            min_azimuth=first,
+            max_azimuth=last,
+        )
+
+    def _plane_waves(self, directions: Tensor) -> Tensor:
+        return steer(self._carrier.to(directions), directions).mT

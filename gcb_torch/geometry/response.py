@@ -1,0 +1,228 @@
+"""An array's response as every search asks for it: normalised steering vectors and derivatives.
+
+Here a direction is `(..., D)` in a grid's coordinates, and steering vectors are rows. They are
+scaled to ‖a‖² = N after any taper, so that no method favours a direction for its gain. Derivatives
+are by *local coordinates*: radians in the plane tangent to the direction, then any extra axis in a
+unit that turns the steering vector about as fast.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from .._utils.tensors import as_complex, squared_magnitude, widest_real
+from .angles import angle_rates, angle_units, directions_of, tangents, unit_vectors
+from .arrays import SensorArray, has_plane_waves, steer
+
+# Second derivatives are differences of first ones, this many angular scales apart.
+CURVATURE_STEP = 1e-3
+
+
+class Response:
+    """Plane waves, in closed form.
+
+    Attributes:
+        phase_positions: `(F, N, 3)` 2π p / λ from the array's centre, in the widest precision.
+        extra_unit: how much the extra axis changes in one unit of its local coordinate.
+    """
+
+    #: Whether the closed forms hold, and so the kernels that were written for them.
+    plane = True
+    extra_unit = 1.0
+
+    def __init__(self, phase_positions: Tensor) -> None:
+        self.phase_positions = phase_positions
+
+    def vectors(self, directions: Tensor, taper: Tensor | None = None) -> Tensor:
+        """`(..., F, K, N)` steering vectors towards `(..., K, D)` directions."""
+        rows = steer(self.phase_positions, directions.to(self.phase_positions))
+        return rows if taper is None else rows * taper
+
+    def gains(self, directions: Tensor, taper: Tensor | None) -> Tensor | None:
+        """`(..., F, K)` the mean |a|² that `vectors` divided out, or None if that is always 1."""
+        return None
+
+    def derivatives(self, directions: Tensor, vectors: Tensor, taper: Tensor | None) -> Tensor:
+        """`(..., F, K, D, N)` at directions with these `vectors`, of which some may be zeroed."""
+        return vectors.unsqueeze(-2) * self._rates(tangents(directions)) * 1j
+
+    def curvature(
+        self, directions: Tensor, vectors: Tensor, taper: Tensor | None, weights: Tensor
+    ) -> Tensor:
+        """`(..., F, K, D, D)` Re(wᴴ a″), for each source's second derivatives a″ and row w."""
+        # With tangents t and t′, a″ = −(p·t)(p·t′) a − j (p·u) a.
+        products, rates = (
+            (weights.conj() * vectors).unsqueeze(-2),
+            self._rates(tangents(directions)),
+        )
+        radial = (products.imag * self._rates(unit_vectors(directions).unsqueeze(-2))).sum(
+            -1, keepdim=True
+        )
+        identity = torch.eye(directions.shape[-1], dtype=rates.dtype, device=rates.device)
+        return radial * identity - (products.real * rates) @ rates.mT
+
+    def units(self, directions: Tensor) -> Tensor:
+        """`(..., K, D)` how much each coordinate changes in one unit of its local coordinate."""
+        return angle_units(directions)
+
+    def moved(self, directions: Tensor, step: Tensor) -> Tensor:
+        """The directions after a step in local coordinates."""
+        vectors = unit_vectors(directions) + (step.unsqueeze(-1) * tangents(directions)).sum(-2)
+        return directions_of(vectors)[..., : directions.shape[-1]]
+
+    def _rates(self, vectors: Tensor) -> Tensor:
+        """`(..., F, K, D, N)` the phases along `(..., K, D, 3)` vectors."""
+        phases = vectors.flatten(-3, -2).unsqueeze(-3) @ self.phase_positions.mT
+        return phases.unflatten(-2, vectors.shape[-3:-1])
+
+
+class GeneralResponse(Response):
+    """Whatever an array's own `steering` gives.
+
+    Args:
+        array: the sensors.
+        phase_positions: of their nominal geometry, on the device to work on.
+        scales: the `coordinate_scales` of the azimuth and of any extra axis.
+    """
+
+    plane = False
+
+    def __init__(
+        self, array: SensorArray, phase_positions: Tensor, scales: Sequence[float]
+    ) -> None:
+        super().__init__(phase_positions)
+        self.array, self._extra = array, int(array.extra_axis is not None)
+        self._step = CURVATURE_STEP * math.radians(scales[0])
+        self.extra_unit = scales[-1] / math.radians(scales[0])
+
+    def vectors(self, directions: Tensor, taper: Tensor | None = None) -> Tensor:
+        rows = self._rows(directions, taper)
+        return rows * _gains(rows).rsqrt().unsqueeze(-1)
+
+    def gains(self, directions: Tensor, taper: Tensor | None) -> Tensor:
+        return _gains(self._rows(directions, taper))
+
+    def derivatives(self, directions: Tensor, vectors: Tensor, taper: Tensor | None) -> Tensor:
+        # No fit depends on the length of a steering vector, so the scaling counts as a constant.
+        local = self._partials(directions, taper) * self.units(directions).unsqueeze(-3).unsqueeze(
+            -1
+        )
+        present = (vectors != 0).any(-1)
+        return local * (self.gains(directions, taper).rsqrt() * present)[..., None, None]
+
+    def curvature(
+        self, directions: Tensor, vectors: Tensor, taper: Tensor | None, weights: Tensor
+    ) -> Tensor:
+        units, (count, axes) = self.units(directions), directions.shape[-2:]
+        offsets = self._step * units.diag_embed()
+        points = directions.unsqueeze(-2) + torch.cat([offsets, -offsets], dim=-2)
+        partials = self._partials(points.flatten(-3, -2), taper).unflatten(-3, (count, 2, axes))
+        change = (partials[..., 0, :, :, :] - partials[..., 1, :, :, :]) / (2 * self._step)
+        terms = torch.linalg.vecdot(weights[..., None, None, :], change).real
+        terms = terms * units.unsqueeze(-3).unsqueeze(-2)
+        return (terms + terms.mT) * (self.gains(directions, taper).rsqrt() / 2)[..., None, None]
+
+    def units(self, directions: Tensor) -> Tensor:
+        angles, extra = self._split(directions)
+        return torch.cat([angle_units(angles), torch.full_like(extra, self.extra_unit)], dim=-1)
+
+    def moved(self, directions: Tensor, step: Tensor) -> Tensor:
+        (angles, extra), (turn, shift) = self._split(directions), self._split(step)
+        return torch.cat([super().moved(angles, turn), extra + self.extra_unit * shift], dim=-1)
+
+    def _split(self, directions: Tensor) -> Sequence[Tensor]:
+        return directions.tensor_split([directions.shape[-1] - self._extra], dim=-1)
+
+    def _rows(self, directions: Tensor, taper: Tensor | None) -> Tensor:
+        rows = steering_rows(self.array, directions.to(self.phase_positions))
+        return rows if taper is None else rows * taper
+
+    def _partials(self, directions: Tensor, taper: Tensor | None) -> Tensor:
+        partials = partial_rows(self.array, directions.to(self.phase_positions))
+        return partials if taper is None else partials * taper
+
+
+def response_of(array: SensorArray, device: torch.device, scales: Sequence[float]) -> Response:
+    """The response of an array, for directions on a device."""
+    positions = array.phase_positions()
+    positions = (positions - positions.mean(1, keepdim=True)).to(device, widest_real(device))
+    return (
+        Response(positions) if has_plane_waves(array) else GeneralResponse(array, positions, scales)
+    )
+
+
+def steering_rows(array: SensorArray, directions: Tensor) -> Tensor:
+    """`(..., F, K, N)` the array's own steering vectors, unscaled, towards `(..., K, D)`."""
+    columns = _ask(array, array.steering, directions)
+    shape = (
+        *directions.shape[:-2],
+        *array.wavelength.shape,
+        array.num_sensors,
+        directions.shape[-2],
+    )
+    if columns.shape != shape:
+        raise ValueError(
+            f"{type(array).__name__}.steering must return {shape} for angles of shape "
+            f"{tuple(directions.shape[:-1])}, got {tuple(columns.shape)}: the sensors come second "
+            "to last, after any batch axes and bins"
+        )
+    return (columns if array.num_bins else columns.unsqueeze(-3)).mT
+
+
+def partial_rows(array: SensorArray, directions: Tensor) -> Tensor:
+    """`(..., F, K, D, N)` their derivatives by each of the grid's coordinates."""
+    if has_plane_waves(array):
+        response = Response(array.phase_positions().to(directions))
+        local = response.derivatives(directions, response.vectors(directions), None)
+        return local * angle_rates(directions).unsqueeze(-3).unsqueeze(-1)
+    partials = _ask(array, array.steering_derivatives, directions)
+    partials = (partials if array.num_bins else partials.unsqueeze(-4)).movedim(-3, -1)
+    if array.extra_axis is None:
+        return partials
+    # The grid's coordinate is the reciprocal of the argument.
+    factors = torch.cat(
+        [torch.ones_like(directions[..., 1:]), -(directions[..., -1:] ** -2)], dim=-1
+    )
+    return partials * factors.unsqueeze(-3).unsqueeze(-1)
+
+
+def coordinate_scales(array: SensorArray, directions: Tensor) -> list[float]:
+    """For each axis of `(P, D)` directions, the change that turns the response one radian."""
+    with torch.no_grad():
+        rows, partials = steering_rows(array, directions), partial_rows(array, directions)
+        lengths = squared_magnitude(rows).sum(-1, keepdim=True)
+        along = squared_magnitude(torch.linalg.vecdot(rows.unsqueeze(-2), partials))
+        across = squared_magnitude(partials).sum(-1) - along / lengths.clamp_min(1e-300)
+        # Weighted by the gain, so that a pattern's nulls do not count.
+        rates = across.sum(1) / lengths.sum(1).clamp_min(1e-300)
+    return rates.mean(0).clamp_min(1e-300).rsqrt().tolist()
+
+
+def _ask(array: SensorArray, method: Callable[..., Tensor], directions: Tensor) -> Tensor:
+    """Call `steering` or its derivatives, on the device and in a precision that it can take."""
+    held = next(itertools.chain(array.parameters(), array.buffers()), None)
+    ours = all(
+        type(part).steering.__module__.startswith("gcb_torch.")
+        for part in array.modules()
+        if isinstance(part, SensorArray)
+    )
+    device = directions.device if ours else torch.device("cpu") if held is None else held.device
+
+    def call(given: Tensor) -> Tensor:
+        parts = list(given.unbind(-1))
+        extra = {array.extra_axis: parts.pop().reciprocal()} if array.extra_axis else {}
+        return as_complex(method(*parts, **extra), "steering")
+
+    try:
+        result = call(directions.to(device))
+    except RuntimeError:  # As when it multiplies by a matrix of its own in single precision.
+        result = call(directions.to(device, torch.float32))
+    return result.to(directions.device, directions.dtype.to_complex())
+
+
+def _gains(rows: Tensor) -> Tensor:
+    gains = squared_magnitude(rows).mean(-1)
+    return gains.clamp_min(torch.finfo(gains.dtype).tiny ** 0.5)

@@ -1,0 +1,56 @@
+"""Plane waves whose speed is searched too, as in seismology and infrasound."""
+
+import torch
+from torch import Tensor
+
+from .._utils.tensors import TensorLike, as_real, widest_real
+from .angles import stack_angles, unit_vectors
+from .arrays import SensorArray
+from .grids import check_range
+
+
+class SlownessArray(SensorArray):
+    """An array for waves of unknown speed c. A sensor at p answers with exp(+j 2π f p·u / c).
+
+    On a flat array, c is the apparent speed along the ground, so search azimuth and no elevation.
+    Estimates have a `speed`.
+
+    Args:
+        positions: `(N, 2)` or `(N, 3)` in metres, not all on one line.
+        frequency: in hertz: a number, or `(F,)` for wideband covariances.
+        speeds: the slowest and the fastest that the default grid searches, in m/s. A `SpeedGrid`
+            takes their place.
+    """
+
+    extra_axis = "speed"
+
+    def __init__(
+        self, positions: TensorLike, frequency: TensorLike, *, speeds: tuple[float, float]
+    ) -> None:
+        limits, hertz = (
+            check_range(speeds, "speeds"),
+            as_real(frequency, "frequency").detach().double(),
+        )
+        if not (hertz.isfinite() & (hertz > 0)).all():
+            raise ValueError("frequency must be positive and finite: leave out the bin at 0 Hz")
+        super().__init__(positions, limits[0] / hertz)
+        points = self.positions.detach()
+        if torch.linalg.matrix_rank(points - points.mean(0), rtol=1e-6) < 2:
+            raise ValueError("sensors on one line cannot tell a wave's speed from its direction")
+        self.frequency, self.speeds = hertz.cpu(), limits
+
+    def steering(
+        self,
+        angles: TensorLike,
+        elevation: TensorLike | None = None,
+        speed: TensorLike | None = None,
+    ) -> Tensor:
+        """`SensorArray.steering`, for waves of `(..., K)` speeds; by default of mean slowness."""
+        directions = stack_angles(angles, elevation)
+        real = widest_real(directions.device)
+        given = 2 / sum(1 / limit for limit in self.speeds) if speed is None else speed
+        shares = self.speeds[0] / as_real(given, "speed").to(directions.device, real)
+        vectors = unit_vectors(directions.to(real)) * shares.unsqueeze(-1)
+        phase = self.phase_positions().to(vectors) @ vectors.mT.unsqueeze(-3)
+        steering = torch.complex(phase.cos(), phase.sin()).to(directions.dtype.to_complex())
+        return steering if self.num_bins else steering.squeeze(-3)
