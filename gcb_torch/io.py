@@ -2,8 +2,19 @@
 
 from .pipeline.bearings import Bearings
 from .pipeline.locate import locate, track
+from .pipeline.manifolds import read_manifold
+from .pipeline.measuring import measure_manifold
 from .readers.opening import open_recording
 from .readers.positions import read_positions
 from .readers.recording import Recording
 
-__all__ = ["Bearings", "Recording", "locate", "open_recording", "read_positions", "track"]
+__all__ = [
+    "Bearings",
+    "Recording",
+    "locate",
+    "measure_manifold",
+    "open_recording",
+    "read_manifold",
+    "read_positions",
+    "track",
+]

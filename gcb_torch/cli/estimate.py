@@ -4,6 +4,7 @@ import argparse
 import logging
 import re
 import sys
+from typing import Any
 
 from tqdm import tqdm
 
@@ -94,8 +95,8 @@ def _parser() -> Parser:
     )
     _add_scene(parser.add_argument_group("the array and the waves"))
     _add_method(parser.add_argument_group("the method"))
-    _add_reading(parser.add_argument_group("reading the file"))
-    _add_time(parser.add_argument_group("time, in samples (4096) or with a unit (10ms, 0.5s)"))
+    add_reading(parser.add_argument_group("reading the file"))
+    add_time(parser.add_argument_group("time, in samples (4096) or with a unit (10ms, 0.5s)"))
     _add_output(parser.add_argument_group("output"))
     return parser
 
@@ -110,6 +111,10 @@ def _add_scene(group: argparse._ArgumentGroup) -> None:
     )
     add("--frequency", type=hertz, metavar="HZ", help="the carrier; for audio, one tone to use")
     add("--speed", metavar="light|sound|M_PER_S", help="default: sound for audio, light for radio")
+    pair: dict[str, Any] = {"type": float, "nargs": 2, "metavar": ("MIN", "MAX")}
+    add("--speeds", **pair, help="search the waves' speed too, in m/s")
+    add("--distance", **pair, help="search the sources' distance too, in metres")
+    add("--manifold", metavar="FILE", help="the array's measured responses: .npz, .mat or CSV")
     add(
         "--band",
         type=hertz,
@@ -151,7 +156,8 @@ def _add_method(group: argparse._ArgumentGroup) -> None:
     add("--device", help="cpu (default), cuda, cuda:1, ...")
 
 
-def _add_reading(group: argparse._ArgumentGroup) -> None:
+def add_reading(group: argparse._ArgumentGroup) -> None:
+    """The flags that say how a file is read."""
     add = group.add_argument
     add("--channels", type=channel_list, metavar="LIST", help="those to use, from 0: 0-3,7,5")
     add("--variable", metavar="NAME", help="the data's name in a .mat or .npz file")
@@ -176,7 +182,8 @@ def _add_reading(group: argparse._ArgumentGroup) -> None:
     add("--remove-dc", action="store_true", help="subtract each IQ channel's mean")
 
 
-def _add_time(group: argparse._ArgumentGroup) -> None:
+def add_time(group: argparse._ArgumentGroup) -> None:
+    """The flags that cut a recording into blocks."""
     add = group.add_argument
     add("--block", metavar="LENGTH", help="give an answer for each block of this length")
     add("--hop", metavar="LENGTH", help="between the starts of blocks; default: their length")

@@ -78,7 +78,7 @@ def _cell(key: str, value: float) -> str:
         return f"{10 * math.log10(value):z.1f}" if value > 0 else "-inf"
     if key == "significant":
         return "yes" if value else "NO"
-    if key == "snr_db":
+    if key in ("snr_db", "speed_m_s"):
         return f"{value:z.1f}"
     if "_std_" in key:
         return f"{value:.2g}" if value < 10 else f"{value:.0f}"

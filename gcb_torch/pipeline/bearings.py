@@ -23,6 +23,10 @@ class Bearings:
         azimuth_std: `(K,)` error bars from the data: two of them to each side hold the truth about
             95% of the time. Inf for a source that is not significant. None for sound.
         elevation_std: `(K,)` the same for the elevations.
+        distance: `(K,)` metres from the array's centre, where distances were searched.
+        distance_std: `(K,)` their error bars.
+        speed: `(K,)` m/s, where speeds were searched; on a flat array, the apparent speed.
+        speed_std: `(K,)` their error bars.
         power: `(K,)` each source's power at a sensor, in the squared unit of the samples.
         noise_power: The same for the noise.
         snr_db: `(K,)` each source's power over the noise's, at a sensor.
@@ -40,6 +44,10 @@ class Bearings:
     bearing: np.ndarray | None = None
     azimuth_std: np.ndarray | None = None
     elevation_std: np.ndarray | None = None
+    distance: np.ndarray | None = None
+    distance_std: np.ndarray | None = None
+    speed: np.ndarray | None = None
+    speed_std: np.ndarray | None = None
     power: np.ndarray
     noise_power: float
     snr_db: np.ndarray | None = None
@@ -57,6 +65,10 @@ class Bearings:
             "elevation_deg": self.elevation,
             "elevation_std_deg": self.elevation_std,
             "bearing_deg": self.bearing,
+            "distance_m": self.distance,
+            "distance_std_m": self.distance_std,
+            "speed_m_s": self.speed,
+            "speed_std_m_s": self.speed_std,
             "power": self.power,
             "snr_db": self.snr_db,
             "significant": self.significant,
@@ -109,6 +121,11 @@ def bearings_of(
         columns["elevation"] = angles[..., 1]
     if heading is not None:
         columns["bearing"] = (heading - angles[..., 0]).round(9) % 360
+    for name in ("distance", "speed"):
+        if (values := getattr(estimate, name)) is not None:
+            columns[name] = doubles(values)
+            if assessment is not None:
+                columns[f"{name}_std"] = doubles(getattr(assessment, f"{name}_errors"))
     if assessment is not None:
         errors = np.moveaxis(np.atleast_3d(doubles(assessment.errors)), -1, 0)
         columns |= dict(zip(("azimuth_std", "elevation_std"), errors, strict=False))

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from .._utils.messages import log, option
 from ..readers.recording import Recording
-from .front_ends import FrontEnd, Statistics
 from .health import ChannelMonitor
+from .statistics import FrontEnd, Statistics
 
 # A number of samples, of seconds, or either as text: 4096, 0.01, "10ms".
 Duration = int | float | str

@@ -8,7 +8,7 @@ from torch import Tensor
 from .._utils.messages import log
 
 # How far the reference source must stand above all else, as a ratio of eigenvalues.
-_DOMINANCE = 4.0
+DOMINANCE = 4.0
 
 
 def measure_gains(covariance: Tensor, steering: Tensor) -> Tensor:
@@ -27,7 +27,7 @@ def measure_gains(covariance: Tensor, steering: Tensor) -> Tensor:
     # The overall gain and phase are unknown: keep the mean power, and the first channel's phase.
     gains = gains * (-1j * gains[..., :1].angle()).exp() * gains.shape[-1] ** 0.5
     gains = torch.where(alive, gains, 1)
-    clear = values[..., -1] > _DOMINANCE * values[..., -2]
+    clear = values[..., -1] > DOMINANCE * values[..., -2]
     if clear.double().mean() < 0.5:
         warnings.warn(
             "no one source dominates the calibration recording, so the gains may be wrong",

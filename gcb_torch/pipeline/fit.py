@@ -10,7 +10,7 @@ from .._utils.messages import option
 from ..audio.grids import audio_grid
 from ..covariance import mean_diagonal
 from ..evaluation.assessment import Assessment
-from ..geometry.arrays import SensorArray
+from ..geometry.arrays import SensorArray, has_plane_waves
 from ..search.bins import mean_coherence
 from ..search.forms import FormEvaluator
 from .health import ChannelMonitor
@@ -76,6 +76,8 @@ class FitMonitor:
                 f"a channel that is no raw sensor (see {option('channels')}), or unequal gains "
                 f"(see {option('calibration')})",
             )
+        if not has_plane_waves(self.array):
+            return
         scales = torch.where(levels > 0, levels.rsqrt(), 0)
         self._check_phases(loudest * scales.unsqueeze(-1) * scales.unsqueeze(-2))
 

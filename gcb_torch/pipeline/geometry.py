@@ -11,14 +11,16 @@ import numpy as np
 import torch
 
 from .._utils.messages import option
-from ..geometry.arrays import UCA, ULA, URA, SensorArray
+from ..geometry.arrays import UCA, ULA, URA, SensorArray, has_plane_waves
 from ..readers.coordinates import METRES
+from ..readers.manifolds import Manifold, holds_manifold, open_manifold
 from ..readers.opening import open_recording
 from ..readers.positions import read_layout
 from ..readers.recording import Recording
 from ..readers.sigmf_files import SIGMF_SUFFIXES
-from ..readers.sources import Source, is_seismic, list_paths
+from ..readers.sources import PathName, Source, is_seismic, list_paths
 from ..readers.stations import place_stations
+from .manifolds import measured_array, own_frequency
 
 ArraySpec = str | os.PathLike[str] | SensorArray | np.ndarray | torch.Tensor
 
@@ -42,6 +44,8 @@ class Geometry:
     in_metres: bool
     surveyed: bool = False  # Given point by point, so that x and y may be east and north.
     heading: float | None = None  # The compass bearing of +x, where a file gives it.
+    manifold: Manifold | None = None  # Its sensors are all at the origin if they are not known.
+    given: SensorArray | None = None  # The caller's array, if it has a response of its own.
 
     @property
     def num_sensors(self) -> int:
@@ -50,7 +54,18 @@ class Geometry:
 
     def select(self, sensors: Sequence[int]) -> "Geometry":
         """Only these sensors, in this order."""
-        return replace(self, positions=self.positions[list(sensors)])
+        if self.given is not None:
+            raise ValueError(
+                f"the {type(self.given).__name__} has {self.num_sensors} sensors, so "
+                f"{option('channels')} must name as many"
+            )
+        manifold = self.manifold and self.manifold.select(sensors)
+        return replace(self, positions=self.positions[list(sensors)], manifold=manifold)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the positions alone make the response."""
+        return self.manifold is None and self.given is None
 
     def crossing_time(self, speed: float | None) -> float:
         """The seconds that a wave takes across the array, or 0 where that is unknown."""
@@ -69,6 +84,18 @@ class Geometry:
 
     def array(self, frequency: float | torch.Tensor | None, speed: float | None) -> SensorArray:
         """The array at a frequency, or at `(F,)` of them."""
+        if self.given is not None:
+            _check_bins(self.given, frequency)
+            return self.given
+        if self.manifold is not None:
+            frequency = own_frequency(self.manifold) if frequency is None else frequency
+            nominal = self._plane_waves(frequency, speed) if self.positions.any() else None
+            return measured_array(self.manifold, frequency, nominal)
+        return self._plane_waves(frequency, speed)
+
+    def _plane_waves(
+        self, frequency: float | torch.Tensor | None, speed: float | None
+    ) -> SensorArray:
         if not self.in_metres:
             if isinstance(frequency, torch.Tensor):
                 raise ValueError(
@@ -87,16 +114,52 @@ class Geometry:
         return SensorArray(self.positions, speed / frequency)
 
 
+def _check_bins(array: SensorArray, frequency: float | torch.Tensor | None) -> None:
+    if isinstance(frequency, torch.Tensor) and array.num_bins == len(frequency):
+        speeds = array.wavelength * frequency
+        if speeds.max() < 1.001 * speeds.min():
+            return
+    elif not isinstance(frequency, torch.Tensor) and not array.num_bins:
+        return
+    wanted = "narrowband"
+    if isinstance(frequency, torch.Tensor):
+        wanted = f"taken in {len(frequency)} bins from {frequency[0]:g} to {frequency[-1]:g} Hz"
+    raise ValueError(
+        f"the {type(array).__name__} ({array.extra_repr()}) is not for this recording, which is "
+        f"{wanted}; build it for that, or give positions with {option('distance')}, "
+        f"{option('speeds')} or {option('manifold')}"
+    )
+
+
+def with_manifold(geometry: Geometry | None, path: PathName) -> Geometry:
+    """Sensors that answer as a file's table says."""
+    manifold = open_manifold(path)
+    sensors = manifold.responses.shape[1]
+    if geometry is None and manifold.positions is not None:
+        geometry = parse_geometry(manifold.positions)
+    geometry = geometry or Geometry(torch.zeros(sensors, 2, dtype=torch.float64), False)
+    if geometry.num_sensors != sensors or not geometry.is_plain:
+        raise ValueError(
+            f"{path} has the responses of {sensors} sensors, so {option('array')} must be the "
+            "positions of as many, or be left out"
+        )
+    return replace(geometry, manifold=manifold)
+
+
 def parse_geometry(spec: ArraySpec) -> Geometry:
     """Interpret a description, a file's name, a `SensorArray`, or positions in metres."""
     if isinstance(spec, SensorArray):
         positions = spec.positions.detach().to("cpu", torch.float64)
+        if not has_plane_waves(spec):
+            return Geometry(positions, bool(spec.num_bins), given=spec)
         if spec.num_bins:
             return Geometry(positions, True)
         return Geometry(positions / spec.wavelength, False, type(spec) is SensorArray)
     if isinstance(spec, np.ndarray | torch.Tensor):
         return Geometry(SensorArray(spec).positions.detach().cpu(), True, True)
     if Path(spec).exists():
+        if holds_manifold(Path(spec)):
+            return with_manifold(None, spec)
         layout = read_layout(spec)
         return Geometry(torch.from_numpy(layout.positions), True, True, layout.heading)
 
@@ -116,9 +179,12 @@ def parse_geometry(spec: ArraySpec) -> Geometry:
 
 
 def open_inputs(
-    source: Source, array: ArraySpec | None, reading: dict[str, Any]
+    source: Source, array: ArraySpec | None, manifold: PathName | None, reading: dict[str, Any]
 ) -> tuple[Recording, Geometry | None]:
     """The recording, and its sensors unless it places them itself."""
+    if manifold is not None:
+        geometry = with_manifold(None if array is None else parse_geometry(array), manifold)
+        return open_recording(source, geometry.num_sensors, **reading), geometry
     if array is None:
         if not _may_hold_positions(source):
             raise _no_array()

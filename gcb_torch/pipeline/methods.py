@@ -15,7 +15,8 @@ from ..estimators.base.gridless import GridlessEstimator
 from ..estimators.gcb import GCB
 from ..estimators.unrolled import UnrolledGCB
 from ..geometry.arrays import SensorArray
-from ..geometry.grids import AzimuthGrid, Grid, SphereGrid, default_grid
+from ..geometry.default_grids import default_grid, extended
+from ..geometry.grids import AzimuthGrid, Grid, SphereGrid
 from ..refinement.base import Refinement
 from ..refinement.likelihood import LikelihoodRefinement
 from ..refinement.parabolic import ParabolicRefinement
@@ -99,7 +100,7 @@ def build_grid(array: SensorArray, options: Options) -> Grid:
         warnings.warn(f"{message} (see {option('sector')})", stacklevel=2)
     first, last = options.sector or grid.ranges()[0]
     last += 360 * (last < first)
-    if options.elevation:
+    if len(grid.ranges()) > 1:
         lowest, highest = options.elevations or grid.ranges()[1]
         grid = SphereGrid(grid.step, lowest, highest, min_azimuth=first, max_azimuth=last)
     else:
@@ -109,7 +110,7 @@ def build_grid(array: SensorArray, options: Options) -> Grid:
         for name, (first, last) in zip(("azimuth", "elevation"), grid.ranges(), strict=False)
     ]
     log.info("searching %s, in steps of %g°", " and ".join(spans), grid.step)
-    return grid
+    return extended(array, grid)
 
 
 def load_model(options: Options) -> Estimator | None:
@@ -117,14 +118,14 @@ def load_model(options: Options) -> Estimator | None:
     model = options.model
     if model is None:
         return None
-    for name in ("method", "sector", "elevations", "step"):
+    for name in ("method", "sector", "elevations", "step", "distance", "speeds", "manifold"):
         if getattr(options, name) is not None:
-            raise ValueError(f"a model brings its own method and grid; drop {option(name)}")
+            raise ValueError(f"a model brings its own method, array and grid; drop {option(name)}")
     # A caller's own module must not be moved to another device, or lose its refinement.
     model = copy.deepcopy(model) if isinstance(model, torch.nn.Module) else load(model)
     if not isinstance(model, Estimator):
         raise ValueError(f"{option('model')} must hold an estimator, got a {type(model).__name__}")
-    if options.elevation and len(model.grid.shape) == 1:
+    if options.elevation and len(model.grid.ranges()) == 1:
         raise ValueError(f"the model searches azimuth alone; drop {option('elevation')}")
     if options.refine is not None:
         model.refine = _refinement(options)

@@ -1,5 +1,6 @@
 """The options of `locate` and `track`, which are the flags of `gcb-torch estimate`."""
 
+import dataclasses
 import math
 import os
 from dataclasses import dataclass
@@ -10,11 +11,15 @@ import torch
 
 from .._utils.messages import option
 from .._utils.tensors import whole_number
+from ..geometry.grids import check_range
+from ..readers.opening import open_recording
 from ..readers.recording import SPEEDS
-from ..readers.sources import Source
+from ..readers.sources import PathName, Source
 from ..refinement.base import Refinement
 from ..search.leakage import ORDINARY_ERROR, check_calibration_error
 from .blocks import Duration
+
+_RESPONSES = ("speeds", "distance", "manifold")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,6 +27,9 @@ class Options:
     """Everything beyond how the file is read. docs/command.md describes each option."""
 
     speed: float | str | None = None
+    speeds: tuple[float, float] | None = None
+    distance: tuple[float, float] | None = None
+    manifold: PathName | None = None
     conjugate: bool = False
     remove_dc: bool = False
     band: tuple[float, float] | None = None
@@ -57,6 +65,12 @@ class Options:
                 raise ValueError(f"{option(name)} must be finite, got {value}")
         if self.band is not None and not 0 <= self.band[0] < self.band[1]:
             raise ValueError(f"{option('band')} must rise from 0 Hz or more, got {self.band}")
+        responses = [name for name in _RESPONSES if getattr(self, name) is not None]
+        if len(responses) > 1 or (self.speed is not None and self.speeds is not None):
+            first, second = [*responses, "speed"][:2]
+            raise ValueError(f"{option(first)} and {option(second)} exclude each other")
+        for name in set(responses) - {"manifold"}:
+            check_range(getattr(self, name), option(name))
         if self.calibration_error is not None:
             check_calibration_error(self.calibration_error, option("calibration_error"))
         if self.elevations is not None:
@@ -81,9 +95,9 @@ class Options:
         return ORDINARY_ERROR if self.calibration_error is None else self.calibration_error
 
     def metres_per_second(self) -> float | None:
-        """The speed as a number, if one was given."""
+        """The speed as a number if one was given, or the slowest of those that are searched."""
         if self.speed is None:
-            return None
+            return self.speeds and self.speeds[0]
         try:
             speed = SPEEDS.get(str(self.speed).lower()) or float(self.speed)
         except ValueError:
@@ -102,3 +116,16 @@ def choose(keyword: str, value: str, choices: dict[str, Any]) -> Any:
         if name.replace("-", "") == key:
             return chosen
     raise ValueError(f"{option(keyword)} must be one of {', '.join(choices)}; got {value}")
+
+
+def split_keywords(keywords: dict[str, Any]) -> tuple[Options, dict[str, Any]]:
+    """The options, and the rest, which are those of `open_recording`."""
+    ours = {field.name for field in dataclasses.fields(Options)}
+    known = ours | set(open_recording.__kwdefaults__ or ())
+    if unknown := sorted(keywords.keys() - known):
+        raise TypeError(
+            f"unknown option {unknown[0]!r}; beside num_sources, there are "
+            f"{', '.join(sorted(known))}"
+        )
+    options = Options(**{key: keywords[key] for key in keywords.keys() & ours})
+    return options, {key: keywords[key] for key in keywords.keys() - ours}

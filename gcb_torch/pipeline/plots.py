@@ -1,6 +1,7 @@
 """Pictures of a spectrum with its peaks, and of bearings against time."""
 
 import os
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -44,16 +45,18 @@ def spectrum_figure(
     heading: float | None = None,
     truth: np.ndarray | None = None,
 ) -> Figure:
-    """A line for a sector, a polar plot for a circle, and a map where there is elevation.
+    """A line for a sector, a polar plot for a circle, and a map where there is a second axis.
 
     With a `heading`, directions are drawn as compass bearings. `truth` marks known azimuths.
     """
     levels = 10 * np.log10(np.maximum(spectrum / (spectrum.max() or 1), 10 ** (-_RANGE_DB / 10)))
-    is_round = grid.circular and (len(grid.shape) == 1 or grid.ranges()[1][0] >= 0)
+    levels = levels.max(1) if levels.ndim == 3 else levels
+    rise = _rise(grid, bearings)
+    is_sky = rise is not None and not grid.extra_axis
+    is_round = grid.circular and not (is_sky and grid.ranges()[1][0] < 0)
     figure = Figure(figsize=(7, 6.2) if is_round else (8, 4.4), layout="constrained")
     axes: Any = figure.add_subplot(projection="polar" if is_round else None)
-    angles = grid.angles.numpy()
-    azimuths = angles if len(grid.shape) == 1 else angles[0, :, 0]
+    azimuths = grid.axes[0].points().numpy()
     # A sector may run past 180°, while the estimates are wrapped.
     start = (azimuths[0] + azimuths[-1]) / 2 - 180
     found = (bearings.azimuth - start) % 360 + start
@@ -62,7 +65,7 @@ def spectrum_figure(
         shown = azimuth if heading is None else heading - azimuth
         return np.deg2rad(shown) if is_round else shown
 
-    if bearings.elevation is None:
+    if rise is None:
         closed = np.arange(len(azimuths) + is_round) % len(azimuths)
         axes.plot(across(azimuths[closed]), levels[closed], color=_LINE, linewidth=1.3)
         heights = np.interp(found, azimuths, levels)
@@ -71,14 +74,13 @@ def spectrum_figure(
     else:
         mesh = axes.pcolormesh(
             across(_edges(azimuths, grid.step)),
-            _edges(angles[:, 0, 1], grid.step).clip(-90, 90),
+            rise.edges,
             levels,
             rasterized=True,
         )
         figure.colorbar(mesh, ax=axes, label="spectrum (dB)", shrink=0.8)
-        heights = bearings.elevation
-        lowest, highest = grid.ranges()[1]
-        axes.set_ylim((90, lowest) if is_round else (lowest, highest))
+        heights, (lowest, highest) = rise.sources, rise.limits
+        axes.set_ylim(((90, lowest) if is_sky else (0, highest)) if is_round else (lowest, highest))
     _mark(axes, across(found), heights, bearings)
     if truth is not None:
         for index, azimuth in enumerate(across(truth)):
@@ -88,14 +90,42 @@ def spectrum_figure(
             )
         axes.legend(loc="upper right")
     if is_round:
-        _label_circle(axes, heading is not None, bearings.elevation is not None)
+        _label_circle(axes, heading is not None, rise)
     else:
         axes.set_xlim(sorted(across(azimuths[[0, -1]])))
         axes.set_xlabel("azimuth (°)" if heading is None else "bearing (°)")
-        axes.set_ylabel("spectrum (dB)" if bearings.elevation is None else "elevation (°)")
+        axes.set_ylabel("spectrum (dB)" if rise is None else f"{rise.name} ({rise.unit.strip()})")
         axes.xaxis.set_major_formatter(lambda angle, _: _degrees(angle, heading is not None))
     axes.grid(alpha=0.3)
     return figure
+
+
+@dataclass(frozen=True)
+class _Rise:
+    """The second axis of a map: its cells' edges, its limits, and the sources' places on it."""
+
+    name: str
+    unit: str
+    edges: np.ndarray
+    limits: tuple[float, float]
+    sources: np.ndarray
+
+
+def _rise(grid: Grid, bearings: Bearings) -> _Rise | None:
+    axis = grid.axes[-1]
+    edges = _edges(axis.points().numpy(), axis.step)
+    if bearings.speed is not None:
+        limits = (1e3 * axis.first, 1e3 * axis.last)
+        return _Rise("slowness", " s/km", 1e3 * edges.clip(0), limits, 1e3 / bearings.speed)
+    if bearings.distance is not None:
+        # Beyond the last finite cell, all distances look alike.
+        least = max(axis.first, axis.step / 2)
+        limits = (1 / axis.last, 1 / least)
+        places = bearings.distance.clip(*limits)
+        return _Rise("distance", " m", 1 / edges.clip(least, axis.last), limits, places)
+    if bearings.elevation is not None:
+        return _Rise("elevation", "°", edges.clip(-90, 90), grid.ranges()[1], bearings.elevation)
+    return None
 
 
 def _edges(centres: np.ndarray, step: float) -> np.ndarray:
@@ -119,6 +149,10 @@ def _mark(axes: Any, places: np.ndarray, heights: np.ndarray, bearings: Bearings
         text = f"{shown[index]:z.1f}°"
         if bearings.elevation is not None:
             text += f" / {bearings.elevation[index]:z.1f}°"
+        if bearings.speed is not None:
+            text += f", {bearings.speed[index]:.0f} m/s"
+        if bearings.distance is not None:
+            text += f", {bearings.distance[index]:.3g} m"
         axes.annotate(
             text.replace("-", "−"),
             (places[index], heights[index]),
@@ -131,8 +165,8 @@ def _mark(axes: Any, places: np.ndarray, heights: np.ndarray, bearings: Bearings
         )
 
 
-def _label_circle(axes: Any, compass: bool, is_sky: bool) -> None:
-    ticks = range(0, 360, 45)
+def _label_circle(axes: Any, compass: bool, rise: _Rise | None) -> None:
+    ticks, inwards = range(0, 360, 45), "inwards" if axes.yaxis_inverted() else "outwards"
     if compass:
         axes.set_theta_zero_location("N")
         axes.set_theta_direction(-1)
@@ -141,14 +175,16 @@ def _label_circle(axes: Any, compass: bool, is_sky: bool) -> None:
         names = [f"{_degrees(tick, False)}°" for tick in ticks]
     axes.set_thetagrids(ticks, names)
     axes.tick_params(axis="x", pad=8)
-    axes.yaxis.set_major_formatter("{x:g}°" if is_sky else "{x:g} dB")
+    axes.yaxis.set_major_formatter("{x:g}" + (rise.unit if rise else " dB"))
     axes.set_rticks(
         MaxNLocator(4, steps=[1, 2, 3, 5, 10]).tick_values(*sorted(axes.get_ylim()))[1:-1]
     )
-    axes.tick_params(axis="y", labelsize=8, labelcolor="white" if is_sky else "0.35")
+    axes.tick_params(
+        axis="y", labelsize=8, labelcolor="white" if rise and rise.name == "elevation" else "0.35"
+    )
     axes.set_xlabel(
         ("bearing" if compass else "azimuth")
-        + (", with elevation rising inwards" if is_sky else "")
+        + (f", with {rise.name} rising {inwards}" if rise else "")
     )
 
 
@@ -164,25 +200,22 @@ class TrackPlot:
         if self._seen % self._stride == 0:
             when = bearings.block if bearings.time is None else bearings.time
             shown = bearings.azimuth if bearings.bearing is None else bearings.bearing
-            elevation = np.zeros_like(shown) if bearings.elevation is None else bearings.elevation
-            self._points.append(
-                np.stack([np.full_like(shown, when), shown, elevation, bearings.power])
-            )
+            rows = [np.full_like(shown, when), shown, bearings.power, *_panels(bearings).values()]
+            self._points.append(np.stack(rows))
         if len(self._points) > _MOST_BLOCKS:
             self._points, self._stride = self._points[::2], 2 * self._stride
         self._seen += 1
         self._last = bearings
 
     def figure(self) -> Figure:
-        """The directions against time, coloured by power, with any elevations underneath."""
+        """The directions against time, coloured by power, with any other axes underneath."""
         last = self._last
-        times, azimuths, elevations, powers = np.concatenate(self._points, axis=1)
+        times, azimuths, powers, *others = np.concatenate(self._points, axis=1)
         levels = 10 * np.log10(np.maximum(powers, np.finfo(float).tiny))
         weak, strong = np.percentile(levels, [2, 98]) if len(levels) else (0.0, 0.0)
         order = np.argsort(levels)  # The strong sources are drawn on top.
         panels = {"azimuth (°)" if last.bearing is None else "bearing (°)": _unbroken(azimuths)}
-        if last.elevation is not None:
-            panels["elevation (°)"] = elevations
+        panels |= dict(zip(_panels(last), others, strict=True))
         figure = Figure(figsize=(8, 2.2 + 2.2 * len(panels)), layout="constrained")
         column = figure.subplots(len(panels), sharex=True, squeeze=False)[:, 0]
         for axes, (label, angles) in zip(column, panels.items(), strict=True):
@@ -206,6 +239,15 @@ class TrackPlot:
         column[-1].set_xlabel("block" if last.time is None else "time (s)")
         figure.colorbar(dots, ax=column, label="power (dB)")
         return figure
+
+
+def _panels(bearings: Bearings) -> dict[str, np.ndarray]:
+    panels = {
+        "elevation (°)": bearings.elevation,
+        "distance (m)": bearings.distance,
+        "speed (m/s)": bearings.speed,
+    }
+    return {label: values for label, values in panels.items() if values is not None}
 
 
 def _unbroken(angles: np.ndarray) -> np.ndarray:

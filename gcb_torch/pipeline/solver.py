@@ -22,9 +22,9 @@ from ..refinement.detection import SourceTest
 from ..search.tables import SearchSpace
 from .bearings import Bearings, bearings_of
 from .fit import FitMonitor
-from .front_ends import Statistics, covariance_of, move
 from .methods import build_estimator, build_grid, method_of
 from .options import Options
+from .statistics import Statistics, covariance_of, move
 
 _MOST_TALKERS = 4
 

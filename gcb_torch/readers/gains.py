@@ -48,7 +48,7 @@ def read_gains(source: Source, recording: Recording) -> Tensor:
         gains = np.divide(1, factors, out=np.zeros_like(factors), where=factors != 0)
     elif suffix in _TABLE_SUFFIXES:
         table = read_any_table(path)
-        gains, index = _from_table(table), _index_column(table)
+        gains, index = gains_of_table(table), _index_column(table)
     else:
         raise ValueError(
             f"{option('calibration', source)}: expected gains in .csv, .txt, .json, .xml, .npy or "
@@ -72,7 +72,8 @@ def read_gains(source: Source, recording: Recording) -> Tensor:
     return torch.from_numpy(gains.astype(np.complex128))
 
 
-def _kind(heading: str) -> str | None:
+def kind_of_heading(heading: str) -> str | None:
+    """Which part of a complex gain a heading names, if any."""
     return next((kind for kind, words in _KINDS.items() if words & {*split_words(heading)}), None)
 
 
@@ -86,9 +87,9 @@ def _from_variables(variables: dict[str, Variable], path: Path) -> np.ndarray:
         first = next(iter(vectors.values()))
         if len(vectors) == 1 and (np.iscomplexobj(first) or (np.abs(first) == 1).all()):
             return first
-        if not np.iscomplexobj(first) and any(map(_kind, vectors)):
+        if not np.iscomplexobj(first) and any(map(kind_of_heading, vectors)):
             table = table_of(path, {name: list(each) for name, each in vectors.items()})
-            return _from_table(table)[table.row_order()]
+            return gains_of_table(table)[table.row_order()]
         if len(vectors) == 1:
             _check_linear(first, path)
             return first
@@ -111,7 +112,7 @@ def _check_linear(gains: np.ndarray, path: Path) -> None:
 def _index_column(table: Table) -> Column | None:
     """The column that numbers the channels; one headed `channel` comes before any other."""
     columns = [each for each in table.columns if each.labels_rows or each.is_index]
-    columns = [each for each in columns if _kind(each.heading) is None]
+    columns = [each for each in columns if kind_of_heading(each.heading) is None]
     named = [each for each in columns if {"channel", "chan", "ch"}.intersection(each.words)]
     return next(iter(named or columns), None)
 
@@ -143,7 +144,9 @@ def _rows_by_number(path: Path, index: Column, recording: Recording) -> list[int
 def _columns_by_kind(table: Table) -> dict[str, Column]:
     found: dict[str, Column] = {}
     for column in table.columns:
-        if (kind := _kind(column.heading)) and found.setdefault(kind, column) is not column:
+        if (kind := kind_of_heading(column.heading)) and found.setdefault(
+            kind, column
+        ) is not column:
             raise ValueError(
                 f"{table.path}: both {found[kind].heading!r} and {column.heading!r} could be "
                 f"the {kind}; keep one"
@@ -170,12 +173,12 @@ def _columns_by_kind(table: Table) -> dict[str, Column]:
             if column.heading or column.cells != sorted(column.cells, key=int):
                 warn(f"{table.path}: the column {column.heading!r} is not used")
     for heading in table.empty_headings:
-        if _kind(heading):
+        if kind_of_heading(heading):
             raise ValueError(f"{table.path}: the column {heading!r} is empty; fill it or remove it")
     return found
 
 
-def _from_table(table: Table) -> np.ndarray:
+def gains_of_table(table: Table) -> np.ndarray:
     """The gains in the order of the rows."""
     found = _columns_by_kind(table)
     if "real" in found:

@@ -1,0 +1,104 @@
+"""A manifold from recordings of one source at known directions."""
+
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from .._utils.messages import log, option
+from ..geometry.measured import MeasuredArray
+from ..readers.manifolds import Manifold, write_manifold
+from ..readers.sources import PathName, Source
+from .blocks import Duration
+from .calibration import DOMINANCE
+from .geometry import ArraySpec
+from .inputs import Input
+from .manifolds import measured_array
+from .options import split_keywords
+from .statistics import covariance_of
+
+
+def measure_manifold(
+    sources: Sequence[Source],
+    azimuths: Sequence[float],
+    array: ArraySpec,
+    *,
+    elevations: Sequence[float] | None = None,
+    block: Duration | None = None,
+    hop: Duration | None = None,
+    output: PathName | None = None,
+    **options: Any,
+) -> MeasuredArray:
+    """The array's own response, from recordings of one source that is moved round it.
+
+    The response at each direction is the strongest eigenvector of that recording's covariance.
+    The source's level should be the same in all, or powers will be wrong, though not directions.
+
+    Args:
+        sources: a list of recordings: one for each direction, or with a block for each.
+        azimuths: of the source, in degrees and in the order of the recordings and their blocks.
+        array: the nominal array, as for `locate`. Only the departure from it is interpolated.
+        elevations: likewise, for a table over both angles.
+        block: the length of a block, as for `track`.
+        hop: from one block's start to the next one's.
+        output: a .npz file to write, for the `manifold` option of `locate`.
+        **options: those of `locate` that say how to read a file, such as `frequency` or `band`.
+    """
+    if output is not None and Path(output).suffix.lower() != ".npz":
+        raise ValueError(f"{option('output', output)}: expected a name that ends in .npz")
+    if not isinstance(sources, list | tuple) or not sources:
+        raise TypeError("sources must be a list of recordings, even if there is only one")
+    inputs = [
+        Input(each, array, *split_keywords(options), block=block, hop=hop) for each in sources
+    ]
+    first, count = inputs[0], sum(each.blocks.count for each in inputs)
+    if count != len(azimuths) or (elevations is not None and len(elevations) != count):
+        raise ValueError(
+            f"the recordings have {count} block(s), so {option('azimuths')} and any "
+            f"{option('elevations')} need as many values; got {len(azimuths)} azimuths"
+        )
+    covariances: list[torch.Tensor] = []
+    for each in inputs:
+        if not np.array_equal(each.front_end.frequency, first.front_end.frequency):  # type: ignore[arg-type]
+            raise ValueError(
+                f"{each.recording.name} is not at the frequencies of {first.recording.name}"
+            )
+        with each.monitored(progress=False) as monitor:
+            covariances += map(covariance_of, each.statistics(monitor))
+    frequency = first.front_end.frequency
+    manifold = Manifold(
+        np.asarray(azimuths, float),
+        _strongest_vectors(torch.cat(covariances), azimuths),
+        None if elevations is None else np.asarray(elevations, float),
+        None if frequency is None else np.atleast_1d(np.asarray(frequency, float)),
+        first.array.positions.numpy() if first.geometry.in_metres else None,
+    )
+    measured = measured_array(manifold, frequency, first.array)
+    if output is not None:
+        write_manifold(manifold, output)
+        log.info("wrote %s", output)
+    return measured
+
+
+def _strongest_vectors(covariances: torch.Tensor, azimuths: Sequence[float]) -> np.ndarray:
+    """`(F, N, T)` from `(T, [F,] N, N)`, with a mean power of 1 in each bin."""
+    size = covariances.shape[-1]
+    covariances = covariances.reshape(len(azimuths), -1, size, size).to(torch.complex128)
+    usable = covariances.isfinite().flatten(1).all(1) & covariances.flatten(1).any(1)
+    if not usable.all():
+        raise ValueError(
+            f"the recording at {azimuths[int(usable.int().argmin())]:g}° has no signal"
+        )
+    values, vectors = torch.linalg.eigh(covariances)
+    unclear = (values[..., -1] < DOMINANCE * values[..., -2]).double().mean(1) > 0.5
+    if unclear.any():
+        listed = ", ".join(f"{azimuths[index]:g}°" for index in unclear.nonzero()[:8, 0])
+        warnings.warn(
+            f"no one source dominates at {listed}: the manifold may be wrong", stacklevel=3
+        )
+    powers = values[..., -1] - values[..., :-1].mean(-1)
+    levels = (size * powers / powers.mean(0)).sqrt()
+    return (vectors[..., -1] * levels.unsqueeze(-1)).permute(1, 2, 0).numpy()
