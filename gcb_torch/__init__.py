@@ -1,6 +1,7 @@
 """Fast, differentiable direction-of-arrival estimation with the Greedy Capon Beamformer."""
 
 from . import functional
+from ._utils.devices import device_limits
 from .audio.front_end import WidebandCovariance
 from .audio.gcb import AudioGCB
 from .audio.grids import audio_grid
@@ -36,6 +37,7 @@ from .refinement.base import Refinement
 from .refinement.learned import LearnedRefinement
 from .refinement.likelihood import LikelihoodRefinement
 from .refinement.parabolic import ParabolicRefinement
+from .refinement.unrolled import UnrolledLikelihood
 from .saving import load, save
 from .search.observation import Observation
 from .search.sources import Peaks, Sources
@@ -84,10 +86,12 @@ __all__ = [
     "SphereGrid",
     "Status",
     "UnrolledGCB",
+    "UnrolledLikelihood",
     "WidebandCovariance",
     "audio_grid",
     "beamformer_weights",
     "count_sources",
+    "device_limits",
     "find_sources",
     "functional",
     "load",

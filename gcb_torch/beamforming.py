@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ._utils.tensors import full_precision, widest_real
+from ._utils.devices import full_precision, widest_real
 from .estimate import Estimate
 from .geometry.arrays import SensorArray
 from .geometry.response import steering_rows

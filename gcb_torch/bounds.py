@@ -5,7 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from ._utils.tensors import TensorLike, as_complex, as_real, on_host, squared_magnitude, widest_real
+from ._utils.devices import on_host, widest_real
+from ._utils.tensors import TensorLike, as_complex, as_real, squared_magnitude
 from .covariance import as_covariance, divide, mean_diagonal, screen
 from .geometry.angles import as_directions
 from .geometry.arrays import SensorArray

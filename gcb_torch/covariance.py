@@ -5,7 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from ._utils.tensors import TensorLike, as_complex, full_precision, on_host
+from ._utils.devices import full_precision, on_host
+from ._utils.tensors import TensorLike, as_complex
 from .estimate import Status
 
 # Relative to the mean diagonal: loose enough for a matrix saved as text or in half precision.
@@ -79,15 +80,15 @@ def screen(covariance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """
     values = covariance.detach()
     scale = mean_diagonal(values)
-    skew = torch.view_as_real(values - values.mH).flatten(-3).abs().amax(-1)
+    skew = torch.view_as_real(values - values.mH).abs_().amax((-3, -2, -1))
     powered = scale >= torch.finfo(scale.dtype).tiny
-    hermitian = (skew <= HERMITIAN_TOLERANCE * scale.abs()).all(-1)
+    skewed = (skew > HERMITIAN_TOLERANCE * scale.abs()).any(-1)
     # NaN or Inf anywhere in a matrix makes its skew NaN or Inf.
-    finite = (skew < torch.inf).all(-1)
+    finite = skew.amax(-1) < torch.inf
 
-    status = torch.where(powered.any(-1), Status.OK.value, Status.NO_POWER.value)
-    status = torch.where(hermitian, status, Status.NOT_HERMITIAN.value)
-    status = torch.where(finite, status, Status.NOT_FINITE.value)
+    status = ~powered.any(-1) * Status.NO_POWER.value
+    status = status.masked_fill(skewed, Status.NOT_HERMITIAN.value)
+    status = status.masked_fill(~finite, Status.NOT_FINITE.value)
     active = powered & (status == 0).unsqueeze(-1)
     identity = torch.eye(values.shape[-1], dtype=values.dtype, device=values.device)
     return torch.where(active[..., None, None], covariance, identity), active, status

@@ -8,14 +8,8 @@ import torch
 from torch import Tensor
 
 from . import kernels
-from ._utils.tensors import (
-    TensorLike,
-    as_complex,
-    full_precision,
-    on_host,
-    squared_magnitude,
-    whole_number,
-)
+from ._utils.devices import full_precision, on_host
+from ._utils.tensors import TensorLike, as_complex, squared_magnitude, whole_number
 from .covariance import as_covariance
 from .kernels import runtime
 from .search.forms import general_evaluator

@@ -37,7 +37,8 @@ PUBLIC = {
         WidebandCovariance audio_grid beamformer_weights count_sources functional load
         sample_covariance save ESPRIT Estimator GridlessEstimator Observation Peaks
         Refinement Sources find_sources Coarray CoupledArray DistanceGrid MeasuredArray
-        NearFieldArray PatternedArray SlownessArray SpeedGrid""",
+        NearFieldArray PatternedArray SlownessArray SpeedGrid UnrolledLikelihood
+        device_limits""",
     ".functional": "gcb",
     ".io": """Bearings Recording locate open_recording read_positions track measure_manifold
         read_manifold""",

@@ -7,7 +7,8 @@
 import torch
 from torch import Tensor, nn
 
-from .._utils.tensors import full_precision, positive_number, widest_real
+from .._utils.devices import full_precision, widest_real
+from .._utils.tensors import positive_number
 from ..covariance import divide, mean_diagonal, screen
 from ..evaluation.metrics import angle_errors
 from ..geometry.angles import as_directions, unit_vectors

@@ -2,16 +2,15 @@
 
 import math
 import operator
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
+from torch.autograd import forward_ad
 
-from .messages import option
+from .devices import full_precision, on_host, widest_real, working_device  # noqa: F401
 
 TensorLike = Tensor | ArrayLike
 
@@ -65,55 +64,31 @@ def positive_number(value: float, name: str) -> float:
     return float(value)
 
 
-def widest_real(device: torch.device) -> torch.dtype:
-    """float64, except on Apple's GPUs, which lack it."""
-    return torch.float32 if device.type == "mps" else torch.float64
-
-
 def squared_magnitude(values: Tensor) -> Tensor:
     """|z|², with no square root and so with a finite gradient at zero."""
     return torch.addcmul(values.real.square(), values.imag, values.imag)
 
 
-def on_host(tensor: Tensor) -> bool:
-    """Whether the values can be read at once: no device to wait for, and no graph being traced."""
-    return (
-        not torch.compiler.is_compiling()
-        and tensor.is_cpu
-        and type(tensor) in (Tensor, torch.nn.Parameter)
-        and not torch.jit.is_tracing()
-        and torch.func.debug_unwrap(tensor) is tensor
-    )
+def product(first: Tensor, second: Tensor, *, taken_from: Tensor | None = None) -> Tensor:
+    """The product of `(B, F, ·, ·)` matrices, or what is left of `taken_from`, in one operator."""
+    left, right = first.flatten(0, 1), second.flatten(0, 1)
+    if taken_from is None:
+        return torch.bmm(left, right).unflatten(0, first.shape[:2])
+    rest = torch.baddbmm(taken_from.flatten(0, 1), left, right, alpha=-1)
+    return rest.unflatten(0, first.shape[:2])
+
+
+def real_inner(first: Tensor, second: Tensor) -> Tensor:
+    """Re(uᴴ v) over the last axis, in real arithmetic."""
+    one, other = (torch.view_as_real(each.resolve_conj()) for each in (first, second))
+    return (one * other).sum((-2, -1))
 
 
 def needs_gradient(*tensors: Tensor | None) -> bool:
-    """Whether autograd is recording what is done with any of the tensors."""
-    return torch.is_grad_enabled() and any(
-        tensor is not None and tensor.requires_grad for tensor in tensors
+    """Whether autograd is following any of the tensors, in reverse or in forward mode."""
+    given = [tensor for tensor in tensors if tensor is not None]
+    if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in given):
+        return True
+    return not torch.compiler.is_compiling() and any(
+        forward_ad.unpack_dual(tensor).tangent is not None for tensor in given
     )
-
-
-@contextmanager
-def full_precision(device: torch.device) -> Iterator[None]:
-    """Turn off autocast and TF32, which cost the digits that nulling needs."""
-    with ExitStack() as stack:
-        if device.type != "meta" and torch.is_autocast_enabled(device.type):
-            stack.enter_context(torch.autocast(device.type, enabled=False))
-        if not torch.compiler.is_compiling():
-            matmul = (
-                torch.backends.cuda if device.type == "cuda" else torch.backends.mkldnn
-            ).matmul
-            if matmul.fp32_precision in ("tf32", "bf16"):
-                stack.callback(setattr, matmul, "fp32_precision", matmul.fp32_precision)
-                matmul.fp32_precision = "ieee"
-        yield
-
-
-def working_device(name: str | torch.device) -> torch.device:
-    """The device, once it is known to work."""
-    try:
-        torch.ones(1, device=name).item()
-    except (RuntimeError, AssertionError, ImportError) as error:
-        cause = str(error).splitlines()[0][:120]
-        raise ValueError(f"{option('device', name)} is not available: {cause}") from None
-    return torch.device(name)

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor, nn
 from torch.utils import _pytree as pytree
 
-from .._utils.tensors import TensorLike, full_precision
+from .._utils.devices import full_precision
+from .._utils.tensors import TensorLike
 from ..counting import significant_sources, source_test
 from ..covariance import as_covariance, divide, mean_diagonal, screen
 from ..estimate import Estimate

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import torch
 
-from .._utils.tensors import working_device
+from .._utils.devices import working_device
 from ..bounds import cramer_rao_bound
 from ..estimators.gcb import GCB
 from ..geometry.arrays import ULA

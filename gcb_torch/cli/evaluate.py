@@ -11,7 +11,7 @@ import torch
 from torch import distributed
 
 from .._utils.configs import shipped_configs
-from .._utils.tensors import working_device
+from .._utils.devices import working_device
 from ..evaluation.sweeps.config import Sweep
 from ..evaluation.sweeps.plots import metric_column
 from ..evaluation.sweeps.results import Row, as_text

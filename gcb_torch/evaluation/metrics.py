@@ -15,7 +15,8 @@ import math
 import torch
 from torch import Tensor, nn
 
-from .._utils.tensors import TensorLike, as_real, positive_number, widest_real
+from .._utils.devices import widest_real
+from .._utils.tensors import TensorLike, as_real, positive_number
 from ..geometry.angles import as_directions, unit_vectors
 
 #: The error of a source that was not found: the mean error of a blind guess on a circle or sphere.

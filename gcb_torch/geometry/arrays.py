@@ -6,7 +6,8 @@ import math
 import torch
 from torch import Tensor, nn
 
-from .._utils.tensors import TensorLike, as_real, positive_number, whole_number, widest_real
+from .._utils.devices import widest_real
+from .._utils.tensors import TensorLike, as_real, positive_number, whole_number
 from .angles import stack_angles, unit_vectors
 from .derivatives import partial_derivatives
 
@@ -166,8 +167,18 @@ class URA(SensorArray):
 
 def steer(phase_positions: Tensor, directions: Tensor) -> Tensor:
     """`(..., F, K, N)` steering vectors, as rows, for `(..., K, D)` directions in degrees."""
-    phase = unit_vectors(directions).unsqueeze(-3) @ phase_positions.mT
+    if directions.shape[-1] == 1:
+        phase = level_phases(phase_positions, directions)
+    else:
+        phase = unit_vectors(directions).unsqueeze(-3) @ phase_positions.mT
     return torch.complex(phase.cos(), phase.sin())
+
+
+def level_phases(phase_positions: Tensor, azimuths: Tensor) -> Tensor:
+    """`(..., F, K, N)` the phases of waves from `(..., K, 1)` azimuths at elevation 0."""
+    radians = azimuths.unsqueeze(-3) * (math.pi / 180)
+    x, y = phase_positions[:, None, :, 0], phase_positions[:, None, :, 1]
+    return torch.addcmul(x * radians.cos(), y, radians.sin())
 
 
 def _straightened(points: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """Grids of candidate directions."""
 
 import math
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import torch
@@ -89,6 +89,14 @@ class Grid:
     def angles(self) -> Tensor:
         """float64 degrees: `shape` azimuths, or `(*shape, 2)` azimuths and elevations."""
         return self.coordinates()[..., : len(self.ranges())].squeeze(-1)
+
+    def coarser(self, step: float) -> "Grid":
+        """The same range with an angular step of up to `step`, and no finer than it is."""
+        first, last = self.ranges()[0]
+        if step < 1.5 * self.step or last - first < 4 * step:
+            return self
+        this: Any = self
+        return replace(this, step=(last - first) / (2 * math.ceil((last - first) / (2 * step))))
 
     def coordinates(self) -> Tensor:
         """`(*shape, D)` the points, in float64."""
@@ -184,6 +192,10 @@ class ExtendedGrid(Grid):
 
     def ranges(self) -> tuple[tuple[float, float], ...]:
         return self.grid.ranges()
+
+    def coarser(self, step: float) -> Grid:
+        this: Any = self
+        return replace(this, grid=self.grid.coarser(step))
 
     def _reciprocal_axes(self, name: str, unit: str, least: float, most: float) -> tuple[Axis, ...]:
         # An infinite limit is as good as a very large one, at which derivatives stay finite.

@@ -5,7 +5,8 @@ import warnings
 import torch
 from torch import Tensor
 
-from .._utils.tensors import TensorLike, as_complex, as_real, widest_real
+from .._utils.devices import widest_real
+from .._utils.tensors import TensorLike, as_complex, as_real
 from .angles import stack_angles, unit_vectors, wrap_azimuth
 from .arrays import SensorArray, steer
 from .grids import AzimuthGrid, Grid, SphereGrid

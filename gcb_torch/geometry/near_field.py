@@ -5,7 +5,8 @@ import math
 import torch
 from torch import Tensor, nn
 
-from .._utils.tensors import TensorLike, as_real, widest_real
+from .._utils.devices import widest_real
+from .._utils.tensors import TensorLike, as_real
 from .angles import stack_angles, unit_vectors
 from .arrays import SensorArray
 from .grids import check_range

@@ -13,9 +13,10 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from .._utils.tensors import as_complex, squared_magnitude, widest_real
+from .._utils.devices import widest_real
+from .._utils.tensors import as_complex, squared_magnitude
 from .angles import angle_rates, angle_units, directions_of, tangents, unit_vectors
-from .arrays import SensorArray, has_plane_waves, steer
+from .arrays import SensorArray, has_plane_waves, level_phases, steer
 
 # Second derivatives are differences of first ones, this many angular scales apart.
 CURVATURE_STEP = 1e-3
@@ -47,7 +48,11 @@ class Response:
 
     def derivatives(self, directions: Tensor, vectors: Tensor, taper: Tensor | None) -> Tensor:
         """`(..., F, K, D, N)` at directions with these `vectors`, of which some may be zeroed."""
-        return vectors.unsqueeze(-2) * self._rates(tangents(directions)) * 1j
+        if directions.shape[-1] == 1:
+            rates = level_phases(self.phase_positions, directions + 90).unsqueeze(-2)
+        else:
+            rates = self._rates(tangents(directions))
+        return vectors.unsqueeze(-2) * (rates * 1j)
 
     def curvature(
         self, directions: Tensor, vectors: Tensor, taper: Tensor | None, weights: Tensor
@@ -70,6 +75,8 @@ class Response:
 
     def moved(self, directions: Tensor, step: Tensor) -> Tensor:
         """The directions after a step in local coordinates."""
+        if directions.shape[-1] == 1:
+            return torch.add(directions, step, alpha=180 / math.pi)
         vectors = unit_vectors(directions) + (step.unsqueeze(-1) * tangents(directions)).sum(-2)
         return directions_of(vectors)[..., : directions.shape[-1]]
 
@@ -145,13 +152,18 @@ class GeneralResponse(Response):
         return partials if taper is None else partials * taper
 
 
-def response_of(array: SensorArray, device: torch.device, scales: Sequence[float]) -> Response:
-    """The response of an array, for directions on a device."""
+def response_of(
+    array: SensorArray,
+    device: torch.device,
+    scales: Sequence[float],
+    dtype: torch.dtype | None = None,
+) -> Response:
+    """The response of an array, for directions on a device; by default in its widest precision."""
     positions = array.phase_positions()
-    positions = (positions - positions.mean(1, keepdim=True)).to(device, widest_real(device))
-    return (
-        Response(positions) if has_plane_waves(array) else GeneralResponse(array, positions, scales)
-    )
+    positions = (positions - positions.mean(1, keepdim=True)).to(dtype or widest_real(device))
+    if has_plane_waves(array):
+        return Response(positions.to(device))
+    return GeneralResponse(array, positions.to(device), scales)
 
 
 def steering_rows(array: SensorArray, directions: Tensor) -> Tensor:

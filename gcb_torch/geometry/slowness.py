@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from .._utils.tensors import TensorLike, as_real, widest_real
+from .._utils.devices import widest_real
+from .._utils.tensors import TensorLike, as_real
 from .angles import stack_angles, unit_vectors
 from .arrays import SensorArray
 from .grids import check_range

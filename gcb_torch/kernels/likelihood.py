@@ -29,7 +29,7 @@ LOCAL, GROW = Depth.LOCAL.value, Depth.GROW.value
 def refine(
     observation: Observation, start: Tensor, present: Tensor, depth: Depth
 ) -> tuple[Optima, Sources]:
-    """`find_optima` and the sources there, for a narrowband complex128 observation."""
+    """Both optima and the sources there, for a narrowband observation."""
     directions, found, powers, noise, blend = _search(observation, start, present, depth)
     sources = Sources(directions[2], found, powers[:, None], noise[:, None])
     return Optima(directions[0], directions[1], blend, found), sources
@@ -44,8 +44,13 @@ def grow(observation: Observation, start: Tensor, present: Tensor) -> tuple[Tens
 def _search(
     observation: Observation, start: Tensor, present: Tensor, depth: Depth
 ) -> tuple[Tensor, ...]:
-    layout = layout_of(observation.tables)
-    axes = observation.grid.axes
+    axes, tables = observation.grid.axes, observation.tables
+    assert tables.space is not None
+    tables = tables.space.tables(torch.empty(0, dtype=torch.complex128))
+    tables = tables.coarse or tables
+    layout, covariance = layout_of(tables), observation.covariance
+    # The input as it came has all its digits, and the kernel scales it in double precision.
+    covariance = covariance if covariance.dtype == torch.complex128 else observation.unscaled
     (batch, most), (size, sensors) = present.shape, layout.steering.shape
     directions = (
         start.detach().double().expand(3, -1, -1, -1).clone(memory_format=torch.contiguous_format)
@@ -56,14 +61,14 @@ def _search(
         likelihood_search,
         batch,
         20 * most * sensors * (size + sensors),
-        to_numpy(observation.covariance[:, 0]),
+        to_numpy(covariance[:, 0].to(torch.complex128)),
         depth.value,
         to_numpy(observation.counts),
-        np.ones(sensors) if observation.taper is None else to_numpy(observation.taper),
+        np.ones(sensors) if observation.taper is None else to_numpy(observation.taper.double()),
         tuple(map(float, (*axes[0].limits, *axes[-1].limits))),
-        observation.tables.longest_step,
+        tables.longest_step,
         resolution(observation),
-        to_numpy(observation.tables.seeds),
+        to_numpy(tables.seeds),
         layout,
         tuple(map(to_numpy, results)),
     )
@@ -136,7 +141,10 @@ def likelihood_search(
     )
 
     for item in range(start, stop):
-        fill(work.matrix, covariance[item], 1.0)
+        power = 0.0
+        for sensor in range(sensors):
+            power += covariance[item, sensor, sensor].real / sensors
+        fill(work.matrix, covariance[item], power)
         if depth != LOCAL:
             start_forms(scanner.initial, work.matrix, norms, taper, layout, rows)
         best, count = directions[0, item], 0

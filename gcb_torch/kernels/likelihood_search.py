@@ -7,6 +7,7 @@ import numpy as np
 from numpy import ndarray
 
 from ..search.likelihood.search import (
+    BUILD_STEPS,
     COHERENT,
     FINAL_STEPS,
     MARGIN,
@@ -14,6 +15,7 @@ from ..search.likelihood.search import (
     MIN_PROJECTED_SHARE,
     RESTARTS,
     SAME_PEAK,
+    SAME_SPOT,
     TRIAL_STEPS,
 )
 from . import simd
@@ -26,10 +28,8 @@ from .likelihood_cost import Workspace, evaluate, product
 from .likelihood_newton import copy_directions, descend
 from .peaks import highest_point
 
-# From this cos² with its old steering vector, Newton's method would only lead a source back there.
-SAME_SPOT = 0.9
 # As Python integers these would be two types, and `descend` would be compiled for each.
-TRIAL, FINAL = np.int64(TRIAL_STEPS), np.int64(FINAL_STEPS)
+BUILD, TRIAL, FINAL = np.int64(BUILD_STEPS), np.int64(TRIAL_STEPS), np.int64(FINAL_STEPS)
 
 
 class Scanner(NamedTuple):
@@ -71,6 +71,8 @@ def best_fit(
         if not _are_coherent(work, best[:count]):
             return count
     else:
+        if count == wanted and _main_path(work, scanner, layout, best[:count], trial_directions):
+            return count
         cost = descend(work, best[:count], TRIAL, 0.0)
         built, built_cost = 0, math.inf
         while built < wanted and _best_addition(
@@ -109,6 +111,31 @@ def best_fit(
     if restarts and (count < wanted or _are_coherent(work, best[:count])):
         count = _restart(work, scanner, layout, best[:wanted], count, cost)
     return count
+
+
+@subroutine
+def _main_path(
+    work: Workspace, scanner: Scanner, layout: Layout, given: ndarray, built: ndarray
+) -> bool:
+    """The search of fixed depth. If it confirms the `given` directions, it replaces them."""
+    count = len(given)
+    for source in range(count):
+        if not _best_addition(work, scanner, layout, built[: source + 1]):
+            return False
+        if descend(work, built[: source + 1], BUILD, 0.0) == math.inf:
+            return False
+    for source in range(count):
+        forward = backward = 0
+        for other in range(count):
+            forward += _same_peak(work, scanner, given[source], built[other], SAME_SPOT)
+            if other != source:
+                backward += _same_peak(work, scanner, given[source], given[other], SAME_PEAK)
+        if forward != 1 or backward:
+            return False
+    if _are_coherent(work, built[:count]):
+        return False
+    copy_directions(given, built[:count])
+    return True
 
 
 @subroutine

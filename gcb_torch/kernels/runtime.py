@@ -18,7 +18,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._utils.tensors import on_host
+from .._utils.devices import on_host
 
 # The least work for one thread, in multiply-adds. Less would take no longer than waking it.
 MIN_SHARE = 2**22

@@ -5,7 +5,8 @@ import itertools
 import torch
 from torch import Tensor, nn
 
-from .._utils.tensors import TensorLike, full_precision, widest_real
+from .._utils.devices import full_precision, widest_real
+from .._utils.tensors import TensorLike
 from ..covariance import as_covariance, divide, mean_diagonal, screen
 from ..geometry.arrays import SensorArray, has_plane_waves
 from ..search.hermitian import hermitian_part, identity_like, loaded

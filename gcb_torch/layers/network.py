@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor, nn
 
+from .._utils.devices import full_precision
 from .._utils.perceptron import Perceptron
-from .._utils.tensors import TensorLike, full_precision, whole_number
+from .._utils.tensors import TensorLike, whole_number
 from ..covariance import as_covariance, divide, mean_diagonal, screen
 
 # Keeps the factor near the identity at first, so that the gate, not the factor's size, removes R.

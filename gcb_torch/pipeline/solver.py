@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from .._utils.building import argument_names, construct
+from .._utils.devices import working_device
 from .._utils.messages import log, option
-from .._utils.tensors import whole_number, working_device
+from .._utils.tensors import whole_number
 from ..audio.gcb import AudioGCB
 from ..counting import DEFAULT_MOST, Counter, source_test
 from ..estimate import Estimate

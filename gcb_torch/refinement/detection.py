@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._utils.tensors import on_host
+from .._utils.devices import may_be_any, on_host
 from ..search.likelihood.cost import resolution
 from ..search.observation import Observation
 from .optimum import with_one_more_source
@@ -56,6 +56,7 @@ def detect(observation: Observation, test: SourceTest, rank: Tensor) -> tuple[Te
         rank: `(B,)` the number of eigenvalues that stand clear of the noise. At least so many
             sources are tried, since equally strong ones hide each other until all are in the model.
     """
+    observation = observation.detach()
     batch, bins, sensors, _ = observation.covariance.shape
     most, axes = observation.num_sources, len(observation.grid.shape)
     penalty = math.log(observation.tables.beams / test.false_alarms)
@@ -69,7 +70,7 @@ def detect(observation: Observation, test: SourceTest, rank: Tensor) -> tuple[Te
         # Each fitted angle uses up half a complex degree of freedom.
         if (test.num_snapshots or math.inf) * (sensors - count) - count * axes / 2 < 1:
             break
-        if on_host(going) and not going.any():
+        if not may_be_any(going):
             break
         directions, grown, left, scatter = _grow_where(going, observation, directions)
         going, left = going & grown, left.clamp_min(0) + floor * (sensors - count)

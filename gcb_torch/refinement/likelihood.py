@@ -2,7 +2,7 @@
 
 from ..search.leakage import check_calibration_error
 from ..search.likelihood.search import Depth
-from ..search.observation import Observation
+from ..search.observation import Observation, in_widest_precision
 from ..search.sources import Peaks, Sources
 from .base import Refinement
 from .optimum import likeliest_sources
@@ -16,16 +16,16 @@ class LikelihoodRefinement(Refinement):
     spectrum had no peak. The noise is taken to be white; the sources may be correlated at will.
 
     The search maximises the fit tr(P_A R), with P_A the projector on the sources' steering vectors.
-    Newton's method runs from the estimator's peaks, and from sources added one at a time, which
-    survives a strong interferer. Then each source in turn is taken out and sought again over the
-    whole grid, and coherent sources get further starts. A different answer wins only if it fits
-    better by more than noise would explain.
+    It adds one source at a time where that explains most, which survives a strong interferer, and
+    moves all by a few Gauss–Newton steps after each. The estimator's peaks are its rival. Items
+    where the two disagree, or whose sources are coherent or very unequal, get restarts in double
+    precision. On a device, finding those items costs one wait; see `device_limits` to do without.
 
     Last, it moves towards the nearest optimum of the stochastic likelihood, which is more accurate
     for weak sources that are close or coherent, as far as the fit stays at least that of the
     estimator's peaks. So the fit never gets worse. Sources stay within the grid's range.
 
-    The work is done in complex128. Gradients go through the optimum, not through the search.
+    First derivatives go through the optimum, not through the search. Second ones raise.
 
     Args:
         calibration_error: the RMS relative error of each sensor's response. An ordinary real array
@@ -35,8 +35,6 @@ class LikelihoodRefinement(Refinement):
             is too large, the spare sources then neither split nor move the significant ones.
     """
 
-    precise = True
-
     def __init__(self, calibration_error: float = 0.0) -> None:
         super().__init__()
         self.calibration_error = check_calibration_error(calibration_error)
@@ -45,7 +43,8 @@ class LikelihoodRefinement(Refinement):
         start, present = observation.directions_at(peaks.indices), peaks.indices >= 0
         if self.calibration_error == 0:
             return likeliest_sources(observation, start, present, Depth.GLOBAL)
-        return robust_sources(observation, start, present, self.calibration_error)
+        wide = in_widest_precision(observation)
+        return robust_sources(wide, start, present, self.calibration_error)
 
     def extra_repr(self) -> str:
         return f"calibration_error={self.calibration_error:g}"

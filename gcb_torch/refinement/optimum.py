@@ -1,17 +1,28 @@
 """The likelihood search on either back end, with gradients through its result."""
 
 from dataclasses import replace
+from typing import TypeVar
 
 import torch
 from torch import Tensor
+from torch.utils import _pytree as pytree
 
 from .. import kernels
+from .._utils.devices import may_wait, widest_real
 from ..search.likelihood.cost import residual_moments
+from ..search.likelihood.fixed_depth import fixed_depth_growth, fixed_depth_optima
 from ..search.likelihood.newton import with_implicit_gradient
-from ..search.likelihood.optima import find_optima, interpolate, stochastic_loading
-from ..search.likelihood.search import Depth, best_fit
-from ..search.observation import Observation
+from ..search.likelihood.optima import Optima, converge, cost_at, interpolate, stochastic_loading
+from ..search.likelihood.search import FINAL_STEPS, Depth, best_fit
+from ..search.observation import Observation, in_widest_precision, on_coarse_grid
 from ..search.sources import Sources
+
+Tensors = TypeVar("Tensors")
+
+# Newton steps that bring double-precision input to its optimum, where no result may be read.
+BLIND_STEPS = 2
+# With no float64, restarts mislead unless the noise is at least this share of the power.
+MIN_SINGLE_PRECISION_NOISE = 1e-2
 
 
 def likeliest_sources(
@@ -19,22 +30,67 @@ def likeliest_sources(
 ) -> Sources:
     """The likeliest sources, searching from the `(B, K, D)` directions that are `present`.
 
-    The present ones come first, and the observation is in the widest precision.
+    The present ones come first.
     """
-    start = start.detach().to(observation.covariance.real.dtype)
+    start, items = start.detach(), None
     if observation.use_kernels and observation.tables.response.plane:
         optima, sources = kernels.likelihood.refine(observation, start, present, depth)
         if not observation.needs_gradient:
             return sources
     else:
         with torch.no_grad():
-            optima = find_optima(observation, start, present, depth)
-    first, second, blend, found = optima
+            optima, items = _search(observation.detach(), start, present, depth)
     if observation.needs_gradient:
+        observation = in_widest_precision(observation)
+        first, second, blend, found = optima
+        first, second = (each.to(observation.covariance.real.dtype) for each in (first, second))
         first = with_implicit_gradient(observation, first, found)
         loading = stochastic_loading(observation, first, found)
         second = with_implicit_gradient(observation, second, found, loading)
-    return Sources.towards(observation, interpolate(first, second, blend), found)
+        return _sources(observation, Optima(first, second, blend, found))
+    if observation.scale.shape[1] > 1:
+        observation = in_widest_precision(observation)
+    sources = _sources(observation, optima)
+    if items is None or observation.covariance.real.dtype == widest_real(start.device):
+        return sources
+    wide = in_widest_precision(observation.select(items))
+    better = _sources(wide, Optima(*(each[items] for each in optima)))
+    return Sources(*_merged(tuple(vars(sources).values()), items, tuple(vars(better).values())))
+
+
+def _sources(observation: Observation, optima: Optima) -> Sources:
+    directions = interpolate(*optima[:3]).to(observation.covariance.real.dtype)
+    return Sources.towards(observation, directions, optima.found)
+
+
+def _search(
+    observation: Observation, start: Tensor, present: Tensor, depth: Depth
+) -> tuple[Optima, Tensor | None]:
+    """The optima, and the indices of any items that needed more than the search of fixed depth."""
+    coarse, everywhere = on_coarse_grid(observation), depth == Depth.GLOBAL
+    start = start.to(coarse.covariance.real.dtype)
+    optima, lost, rough = fixed_depth_optima(coarse, start, present, everywhere)
+    exact = observation.unscaled.dtype == torch.complex128
+    if not may_wait(lost):
+        if exact:
+            allowed = cost_at(observation, start, present) if everywhere else None
+            optima = converge(observation, optima.deterministic, optima.found, allowed, BLIND_STEPS)
+        return optima, None
+    items = _worth_more(coarse, lost | rough | exact, optima.deterministic, optima.found)
+    if not len(items):
+        return optima, None
+
+    wide = in_widest_precision(observation.select(items))
+    real = wide.covariance.real.dtype
+    start, present = start[items].to(real), present[items]
+    best, found = (optima.deterministic[items].to(real), optima.found[items])
+    if not everywhere:
+        best = start
+    elif len(some := lost[items].nonzero()[:, 0]):
+        again = best_fit(wide.select(some), start[some], present[some], depth)
+        best, found = _merged((best, found), some, (again.directions, again.found))
+    allowed = cost_at(wide, start, present) if everywhere else None
+    return _merged(optima, items, converge(wide, best, found, allowed, FINAL_STEPS)), items
 
 
 def with_one_more_source(observation: Observation, directions: Tensor) -> tuple[Tensor, ...]:
@@ -52,8 +108,35 @@ def with_one_more_source(observation: Observation, directions: Tensor) -> tuple[
     present = (torch.arange(count, device=usable.device) < count - 1) & usable.unsqueeze(-1)
     if observation.use_kernels and observation.tables.response.plane:
         grown, found, *moments = kernels.likelihood.grow(observation, start, present)
-    else:
-        best = best_fit(observation, start, present, Depth.GROW)
-        grown, found = best.directions, best.found
-        moments = list(residual_moments(observation, grown, found))
-    return grown, found.all(-1), *moments
+        return grown, found.all(-1), *moments
+
+    coarse = on_coarse_grid(observation)
+    narrow = directions.to(coarse.covariance.real.dtype)
+    fit, doubtful = fixed_depth_growth(coarse, narrow, present[:, :-1])
+    grown, left, scatter = (
+        each.to(start.dtype) for each in (fit.directions, *fit.moments(coarse.covariance))
+    )
+    result = (grown, fit.found.all(-1), left, scatter)
+    if may_wait(doubtful) and len(items := _worth_more(coarse, doubtful, *fit[:2])):
+        some = observation.select(items)
+        best = best_fit(some, start[items], present[items], Depth.GROW)
+        closer = residual_moments(some, best.directions, best.found)
+        return _merged(result, items, (best.directions, best.found.all(-1), *closer))
+    return result
+
+
+def _worth_more(
+    observation: Observation, mask: Tensor, directions: Tensor, found: Tensor
+) -> Tensor:
+    """The indices of the mask's items that the device has the digits to improve. This waits."""
+    if widest_real(mask.device) == torch.float32:
+        noise = residual_moments(observation, directions, found)[0].amin(1)
+        mask = mask & (noise > MIN_SINGLE_PRECISION_NOISE * observation.covariance.shape[-1])
+    return mask.nonzero()[:, 0]
+
+
+def _merged(whole: Tensors, items: Tensor, part: Tensors) -> Tensors:
+    """`whole` with these items replaced, in the precision of `part`."""
+    return pytree.tree_map(
+        lambda old, new: old.to(new.dtype).index_copy(0, items, new), whole, part
+    )

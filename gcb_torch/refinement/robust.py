@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._utils.tensors import on_host
+from .._utils.devices import may_be_any
 from ..search.bins import combine_bins
 from ..search.leakage import ImperfectData
 from ..search.likelihood.collisions import collisions
@@ -36,7 +36,7 @@ def robust_sources(
     # A spare source next to a real one can split it, or move it far, to fit a little noise.
     rank = data.floor.rank.amin(1)
     doubtful = (rank < observation.counts) & (_inflation(observation, rough) > MAX_SPARE_INFLATION)
-    if not on_host(doubtful) or doubtful.any():
+    if may_be_any(doubtful):
         test = SourceTest(None, calibration_error, FALSE_ALARMS, trusts_rank=True)
         counts = observation.counts * doubtful
         fewer, significant = detect(replace(searched, counts=counts), test, rank)
@@ -47,7 +47,7 @@ def robust_sources(
         found = torch.where(reduced[:, None], significant, found)
     sources = polish(data, directions, found)
     short = sources.found.sum(-1) < rough.found.sum(-1)
-    if on_host(short) and not short.any():
+    if not may_be_any(short):
         return sources
     return _with_spares(observation, sources, short)
 
@@ -62,7 +62,7 @@ def polish(data: ImperfectData, directions: Tensor, found: Tensor) -> Sources:
     if data.calibration_error == 0:
         return Sources.towards(data.measured, best.directions, best.found)
     repeated, moves = collisions(observation, best)
-    if not on_host(repeated) or repeated.any():
+    if may_be_any(repeated):
         kept, order = (best.found & ~repeated).sort(descending=True, stable=True)
         start = best.directions.take_along_dim(order.unsqueeze(-1), dim=1)
         best = likeliest_sources(observation, start, kept, Depth.LOCAL)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from .._utils.tensors import product
 from .interference import Interference, NodeForms
 from .observation import Observation
 from .peaks import highest_peaks
@@ -64,9 +65,9 @@ def greedy_stages(observation: Observation, parameters: StageParameters = PAPER)
         yield stage
         weight = None if weights is None else weights[number]
         peaks, shares = pick_next(stage, weight, parameters.temperature)
-        peaks = torch.where(number + 1 < observation.counts.unsqueeze(-1), peaks, -1)
+        peaks = peaks.masked_fill(observation.counts.unsqueeze(-1) <= number + 1, -1)
         best = peaks if shares is None else peaks.gather(1, shares.argmax(1, keepdim=True))
-        picks = torch.cat([picks, best], dim=1)
+        picks = torch.cat([picks, best], dim=1) if number else best
         shares = peaks >= 0 if shares is None else shares * (peaks >= 0)
         shares = shares if scales is None else shares * scales[number]
         for peak, share in zip(peaks.split(1, dim=1), shares.unbind(1), strict=True):
@@ -112,24 +113,26 @@ def pick_next(
     peaks = highest_peaks(spectrum, observation.tables.topology, count)
     if count == 1:
         return peaks, None
-    found, rounding = peaks >= 0, torch.finfo(spectrum.dtype)
-    scores = torch.arange(count, dtype=spectrum.dtype, device=peaks.device)
-    scores = scores * (-TIE_ROUNDINGS * rounding.eps)
+    missing, rounding = peaks < 0, torch.finfo(spectrum.dtype)
+    lowest = -TIE_ROUNDINGS * rounding.eps * (count - 1)
+    scores = torch.linspace(0, lowest, count, dtype=spectrum.dtype, device=peaks.device)
     if picks.shape[1]:
-        products = observation.steering_at(peaks) @ observation.steering_at(picks).mH
-        scores = scores - products.abs().mean(1).amax(-1) / observation.covariance.shape[-1]
+        products = product(observation.steering_at(peaks), observation.steering_at(picks).mH)
+        coherences = products.abs()
+        coherences = coherences.mean(1) if coherences.shape[1] > 1 else coherences[:, 0]
+        scores = torch.sub(scores, coherences.amax(-1), alpha=1 / observation.covariance.shape[-1])
     if height_weight is not None or temperature > 0:
-        heights = (spectrum.gather(1, peaks.clamp_min(0)) * found).clamp_min(rounding.eps).log()
+        heights = (spectrum.gather(1, peaks.clamp_min(0)) * ~missing).clamp_min(rounding.eps).log()
         scores = scores if height_weight is None else scores + height_weight * heights
     if temperature == 0:
-        best = torch.where(found, scores.detach(), -torch.inf).argmax(1, keepdim=True)
+        best = scores.detach().masked_fill(missing, -torch.inf).argmax(1, keepdim=True)
         return peaks.gather(1, best), None
 
     scores = scores / temperature
     if count > allowed:
         cut = heights[:, -2:].mean(1, keepdim=True)
         scores = scores + nn.functional.logsigmoid((heights - cut) / temperature**2)
-    return peaks, torch.where(found, scores, rounding.min).softmax(1)
+    return peaks, scores.masked_fill(missing, rounding.min).softmax(1)
 
 
 def replay(observation: Observation, picks: Tensor) -> Interference:

@@ -10,7 +10,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .._utils.tensors import on_host
+from .._utils.devices import on_host
+from .._utils.tensors import product, real_inner
 from .bins import combine_bins
 from .observation import Observation
 
@@ -32,20 +33,23 @@ class Update:
 
 @dataclass(frozen=True)
 class Interference:
-    """Q, as the updates that have been made to `loading` times the identity."""
+    """Q, as the updates that have been made to `loading` times the identity.
+
+    Attributes:
+        factors: `(B, F, J, N)` the updates' u, and their s u*; None before the first.
+    """
 
     observation: Observation
     loading: Tensor | float = 1.0
     updates: tuple[Update, ...] = ()
+    factors: tuple[Tensor, Tensor] | None = None
 
     def solve(self, vectors: Tensor) -> Tensor:
         """Q⁻¹ a for `(B, F, P, N)` vectors a."""
-        result = vectors * (1 / self.loading)
-        if not self.updates:
+        result = _over(vectors, self.loading)
+        if self.factors is None:
             return result
-        weights = torch.stack([update.weights for update in self.updates], dim=-2)
-        steps = torch.stack([update.step for update in self.updates], dim=-1)
-        return result - ((vectors @ weights.mH) * steps) @ weights
+        return product(product(vectors, self.factors[1].mT), self.factors[0], taken_from=result)
 
     def spectrum_at(self, steering: Tensor) -> Tensor:
         """The `(B, P)` spectrum at `(B, F, P, N)` steering vectors."""
@@ -58,10 +62,11 @@ class Interference:
         Its power is the paper's estimate times the `(B,)` scale, where 0 leaves Q as it is.
         """
         weights, cross, output, gain = self._beamform(steering)
-        power = ((output / gain - 1) / gain).clamp_min(0) * power_scale[:, None, None]
+        # The power times aᴴ Q⁻¹ a.
+        snr = (output / gain - 1).clamp_min(0) * power_scale[:, None, None]
         if not self.updates:
-            power = power * (steering.shape[-1] / (steering.shape[-1] - 1))
-        return self._updated(weights, cross, output, power / (1 + power * gain))
+            snr = snr * (steering.shape[-1] / (steering.shape[-1] - 1))
+        return self._updated(weights, cross, output, snr / torch.addcmul(gain, gain, snr))
 
     def null(self, steering: Tensor, where: Tensor) -> "Interference":
         """Q with an infinitely strong source added where the `(B,)` mask is set.
@@ -74,17 +79,23 @@ class Interference:
     def _beamform(self, steering: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """u = Q⁻¹ a, R u, uᴴ R u and aᴴ u."""
         weights = self.solve(steering)
-        cross = weights @ self.observation.covariance.mT
-        gain = torch.linalg.vecdot(steering, weights).real
+        cross = product(weights, self.observation.covariance.mT)
+        gain = real_inner(steering, weights)
         gain = gain.clamp_min(torch.finfo(gain.dtype).eps ** 2)
-        return weights, cross, torch.linalg.vecdot(weights, cross).real, gain
+        return weights, cross, real_inner(weights, cross), gain
 
     def _updated(
         self, weights: Tensor, cross: Tensor, output: Tensor, step: Tensor
     ) -> "Interference":
-        cross = self.solve(cross) - (step * output / 2).unsqueeze(-1) * weights
+        scaled = step.unsqueeze(-1) * weights
+        cross = torch.addcmul(self.solve(cross), scaled, output.unsqueeze(-1), value=-0.5)
+        rows, duals = weights, scaled.conj_physical()
+        if self.factors is not None:
+            rows, duals = (
+                torch.cat(pair, -2) for pair in zip(self.factors, (rows, duals), strict=True)
+            )
         update = Update(weights.squeeze(-2), cross.squeeze(-2), step)
-        return replace(self, updates=(*self.updates, update))
+        return replace(self, updates=(*self.updates, update), factors=(rows, duals))
 
 
 @dataclass(frozen=True)
@@ -107,7 +118,7 @@ class NodeForms:
         evaluator = observation.tables.evaluator
         output = evaluator.form_at_nodes(observation.tapered_matrices(observation.covariance))
         gain = evaluator.norms_at_nodes(observation.taper).expand(output.shape[1], -1)
-        return NodeForms(observation, output / loading**2, gain.unsqueeze(0) / loading)
+        return NodeForms(observation, _over(output, loading**2), _over(gain.unsqueeze(0), loading))
 
     @staticmethod
     def of(interference: Interference) -> "NodeForms":
@@ -136,3 +147,7 @@ class NodeForms:
             spectra = output.div_(torch.addcmul(gain.new_tensor(floor), gain, gain, out=gain))
         gains = self.observation.taper_gains()
         return combine_bins(spectra if gains is None else spectra * gains, self.observation)
+
+
+def _over(values: Tensor, divisor: Tensor | float) -> Tensor:
+    return values if isinstance(divisor, float) and divisor == 1 else values * (1 / divisor)

@@ -7,9 +7,11 @@ import torch
 from torch import Tensor
 from torch.utils import _pytree as pytree
 
-from .._utils.tensors import on_host
+from .._utils.devices import may_wait, on_host
 
 State = TypeVar("State")
+
+STEPS_BETWEEN_WAITS = 8
 
 
 def iterate(
@@ -17,8 +19,9 @@ def iterate(
 ) -> tuple[State, Tensor]:
     """Repeat a step, so that no item's result depends on the others.
 
-    On the host, finished items leave the batch. A device is never asked who has finished: it takes
-    all `max_iterations` steps, and holds those items still.
+    Finished items leave the batch: on the host at once, and on a device every few steps, since
+    asking it means waiting for it. Until then they are held still. Where there can be no wait, all
+    `max_iterations` steps are taken.
 
     Args:
         step: gives the next state, and the `(B,)` mask of the items that have converged with it.
@@ -29,21 +32,19 @@ def iterate(
     Returns:
         The last state, and the `(B,)` mask of the items that converged.
     """
-    if not on_host(done):
-        for _ in range(max_iterations):
+    places, finished = torch.arange(done.shape[0], device=done.device), []
+    for number in range(max_iterations):
+        if on_host(done) or (may_wait(done) and number % STEPS_BETWEEN_WAITS == 0):
+            going = (~done).nonzero()[:, 0]
+            if not len(going):
+                break
+            if len(going) < len(done):
+                finished.append(_take((places, state, done), done.nonzero()[:, 0]))
+                places, state = _take((places, state), going)
+            state, done = step(state)
+        else:
             following, converged = step(state)
             state, done = _choose(done, state, following), done | converged
-        return state, done
-
-    places = torch.arange(len(done))
-    finished = []
-    for _ in range(max_iterations):
-        if done.all():
-            break
-        if done.any():
-            finished.append(_take((places, state, done), done.nonzero()[:, 0]))
-            places, state = _take((places, state), (~done).nonzero()[:, 0])
-        state, done = step(state)
     if not finished:
         return state, done
     places, state, done = pytree.tree_map(

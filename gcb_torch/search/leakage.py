@@ -14,7 +14,7 @@ from torch import Tensor
 
 from .._utils.tensors import squared_magnitude
 from ..covariance import divide, mean_diagonal
-from .hermitian import hermitian_part, identity_like, loaded
+from .hermitian import identity_like, loaded
 from .likelihood.cost import null_projector, resolution
 from .noise import NoiseFloor, equalize, noise_floor
 from .observation import Observation
@@ -105,8 +105,9 @@ class ImperfectData:
         Eigenvalues far under the `(B, F)` ceiling c keep their values, so weak sources lose
         nothing.
         """
-        covariance = hermitian_part(self.equalized.covariance)
+        covariance = self.equalized.covariance
         ceiling = ceiling.maximum(self.floor.power).maximum(-2 * self.floor.eigenvalues[..., -1])
         divisor = identity_like(covariance) + divide(covariance, ceiling)
-        compressed = hermitian_part(torch.linalg.solve_ex(divisor, covariance).result)
+        compressed = torch.linalg.solve_ex(divisor, covariance).result
+        compressed = compressed + compressed.mH
         return replace(self.equalized, covariance=divide(compressed, mean_diagonal(compressed)))

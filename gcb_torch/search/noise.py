@@ -9,7 +9,6 @@ from torch import Tensor
 
 from ..covariance import divide, mean_diagonal
 from .bins import mean_coherence
-from .hermitian import hermitian_part
 from .likelihood.cost import resolution
 from .observation import Observation
 
@@ -48,7 +47,7 @@ def noise_floor(observation: Observation, num_snapshots: float | None = None) ->
     those of the sources uniform. Zeros come from few snapshots or a dead channel, and take no part.
     No more eigenvalues are taken for sources than the observation's counts.
     """
-    values = torch.linalg.eigvalsh(hermitian_part(observation.covariance))
+    values = torch.linalg.eigvalsh(observation.covariance)
     sensors, least = values.shape[-1], resolution(observation) * values.shape[-1] ** 0.5
     with torch.no_grad():
         nonzero = values > least

@@ -7,7 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._utils.tensors import needs_gradient, squared_magnitude, whole_number, widest_real
+from .._utils.devices import widest_real
+from .._utils.tensors import needs_gradient, squared_magnitude, whole_number
 from ..covariance import divide, mean_diagonal, screen
 from ..estimate import Status
 from ..geometry.grids import Grid
@@ -69,6 +70,13 @@ class Observation:
         """Whether autograd is following the covariance, the taper or the sensors' positions."""
         return needs_gradient(self.covariance, self.taper, self.tables.evaluator.steering)
 
+    def detach(self) -> "Observation":
+        """The same values, cut off from autograd."""
+        taper = None if self.taper is None else self.taper.detach()
+        return replace(
+            self, covariance=self.covariance.detach(), unscaled=self.unscaled.detach(), taper=taper
+        )
+
     def select(self, items: Tensor) -> "Observation":
         """The observation of the items with these `(B',)` indices."""
         batched = ("covariance", "unscaled", "scale", "status", "counts")
@@ -95,8 +103,7 @@ class Observation:
 
     def steering_at(self, indices: Tensor) -> Tensor:
         """`(B, F, P, N)` steering vectors at `(B, P)` grid points; −1 gives any one."""
-        rows = self.tables.evaluator.steering.index_select(1, indices.clamp_min(0).flatten())
-        rows = self.tapered(rows.unflatten(1, indices.shape).transpose(0, 1))
+        rows = self.tapered(self.tables.evaluator.steering[:, indices].transpose(0, 1))
         if self.taper is None or self.tables.response.plane:
             return rows
         return rows * squared_magnitude(rows).mean(-1, keepdim=True).rsqrt()
@@ -155,10 +162,10 @@ def observe(
     )
 
 
-def in_widest_precision(observation: Observation, space: SearchSpace) -> Observation:
+def in_widest_precision(observation: Observation, space: SearchSpace | None = None) -> Observation:
     """The observation in the device's widest precision, scaled afresh so that no digit is lost."""
-    real = widest_real(observation.scale.device)
-    if observation.scale.dtype == real:
+    real, space = widest_real(observation.scale.device), observation.tables.space
+    if observation.covariance.dtype == real.to_complex() or space is None:
         return observation
     wide = observation.unscaled.to(real.to_complex())
     return replace(
@@ -167,6 +174,24 @@ def in_widest_precision(observation: Observation, space: SearchSpace) -> Observa
         taper=None if observation.taper is None else observation.taper.to(real),
         tables=space.tables(wide),
     )
+
+
+def on_coarse_grid(observation: Observation) -> Observation:
+    """The observation for a search of fixed depth, in the input's precision if it is narrowband.
+
+    The lowest bins of a wideband one barely tell its sources apart, which takes all digits.
+    """
+    if observation.scale.shape[1] > 1:
+        observation = in_widest_precision(observation)
+    elif observation.covariance.dtype != observation.unscaled.dtype:
+        assert observation.tables.space is not None
+        observation = replace(
+            observation,
+            covariance=observation.covariance.to(observation.unscaled.dtype),
+            taper=None if observation.taper is None else observation.taper.to(observation.scale),
+            tables=observation.tables.space.tables(observation.unscaled),
+        )
+    return replace(observation, tables=observation.tables.coarse or observation.tables)
 
 
 def chunk_size(covariance: Tensor, grid_size: int) -> int:

@@ -6,12 +6,16 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from .._utils.tensors import on_host, squared_magnitude
+from .._utils.devices import on_host
+from .._utils.tensors import squared_magnitude
 
 # A peak must clear the spectrum's lowest point by this many rounding errors.
 FLAT_ROUNDINGS = 256
 # Steering vectors this many rounding errors apart, in 1 − cos², are one direction.
 DUPLICATE_ROUNDINGS = 16384
+# Of so many highest peaks, the distinct ones are kept: on a line, and on a grid of more axes, where
+# a pole or a ridge has many peaks that are one.
+CANDIDATES = (32, 256)
 # However coarse the grid, directions further apart than this stay two.
 MAX_DUPLICATE_DISTANCE = 0.05
 
@@ -29,6 +33,7 @@ class Topology:
         duplicate_distance: `()` the 1 − cos² up to which two peaks count as one. Rounding
             splits a peak where the grid is crowded, as at endfire, and a lattice splits an oblique
             ridge; neither may take a second source's place.
+        duplicate_cosine: `()` the same as |cos|.
         visible: `(M,)` false where the array has a null, and so can have no peak; or None.
     """
 
@@ -37,6 +42,7 @@ class Topology:
     poles: tuple[bool, bool]
     unit_steering: Tensor
     duplicate_distance: Tensor
+    duplicate_cosine: Tensor
     visible: Tensor | None = None
 
 
@@ -78,7 +84,8 @@ def find_topology(
         repeated = gap <= 0.1 * step + (FLAT_ROUNDINGS * rounding.eps) ** 2
         joined = ((gap < 0.5) & (gap < middle)) | circular
         ends = torch.where(joined, outer - inward * repeated, ends)
-    return Topology(shape, ends, poles, unit_steering, duplicate_distance)
+    cosine = (1 - duplicate_distance).sqrt()
+    return Topology(shape, ends, poles, unit_steering, duplicate_distance, cosine)
 
 
 def peak_heights(spectrum: Tensor, topology: Topology) -> Tensor:
@@ -89,13 +96,15 @@ def peak_heights(spectrum: Tensor, topology: Topology) -> Tensor:
     """
     values = spectrum.reshape(spectrum.shape[0], *topology.shape)
     before, after = values.index_select(-1, topology.ends).split(1, dim=-1)
-    rising = values.new_empty(*values.shape[:-1], values.shape[-1] + 1)
-    rising[..., :1], rising[..., -1:] = values[..., :1] >= before, after > values[..., -1:]
+    first, last = values[..., :1] >= before, after > values[..., -1:]
     if on_host(values):
+        rising = values.new_empty(*values.shape[:-1], values.shape[-1] + 1)
+        rising[..., :1], rising[..., -1:] = first, last
         torch.gt(values[..., 1:], values[..., :-1], out=rising[..., 1:-1])
+        heights = (rising[..., :-1] - rising[..., 1:]).mul_(values)
     else:
-        rising[..., 1:-1] = values[..., 1:] > values[..., :-1]
-    heights = (rising[..., :-1] - rising[..., 1:]).mul_(values)
+        rising = torch.cat([first, values[..., 1:] > values[..., :-1], last], dim=-1)
+        heights = values * (rising[..., :-1] > rising[..., 1:])
     if len(topology.shape) == 1:
         return heights
 
@@ -128,7 +137,7 @@ def highest_peaks(spectrum: Tensor, topology: Topology, count: int) -> Tensor:
     floor = floor * (1 + FLAT_ROUNDINGS * torch.finfo(spectrum.dtype).eps)
     if count == 1:
         heights, indices = _largest(spectrum, 1)
-        return torch.where(heights > floor, indices, -1)
+        return indices.masked_fill(heights <= floor, -1)
 
     scores = peak_heights(spectrum, topology)
     if not on_host(scores):
@@ -175,14 +184,21 @@ def patch_indices(indices: Tensor, topology: Topology, radius: int) -> Tensor:
 
 
 def _highest_distinct(scores: Tensor, floor: Tensor, topology: Topology, count: int) -> Tensor:
-    """Take the highest score, remove its duplicates, and repeat."""
+    """The highest scores that are no duplicate of a higher one."""
+    several = len(topology.shape) > 1
+    heights, indices = scores.topk(min(CANDIDATES[several] + 2 * count, scores.shape[1]))
+    rows = topology.unit_steering[indices]
+    if not several:
+        repeats = (torch.bmm(rows, rows.mH).abs() >= topology.duplicate_cosine).tril(-1).any(-1)
+        heights, ranks = heights.masked_fill(repeats, 0).topk(count)
+        return indices.gather(1, ranks).masked_fill(heights <= floor, -1)
     found = []
-    for rank in range(count):
-        height, index = scores.max(-1, keepdim=True)
-        found.append(torch.where(height > floor, index, -1))
-        if rank + 1 < count:
-            overlap = topology.unit_steering[index[:, 0]].conj() @ topology.unit_steering.T
-            scores = scores * (squared_magnitude(overlap) < 1 - topology.duplicate_distance)
+    for place in range(count):
+        height, rank = heights.max(-1, keepdim=True)
+        found.append(indices.gather(1, rank).masked_fill(height <= floor, -1))
+        if place + 1 < count:
+            overlaps = rows @ topology.unit_steering[found[-1]].mH
+            heights = heights * (overlaps[..., 0].abs() < topology.duplicate_cosine)
     return torch.cat(found, dim=-1)
 
 

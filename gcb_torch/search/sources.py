@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..covariance import mean_diagonal
+from .._utils.tensors import product, real_inner
 from ..estimate import Estimate, Status
 from ..geometry.angles import wrap_directions
+from .hermitian import trace
 from .observation import Observation
 from .peaks import highest_peaks, patch_indices
 
@@ -62,9 +63,16 @@ class Sources:
 
 def inverse_gram(steering: Tensor, found: Tensor) -> Tensor:
     """`(B, F, K, K)` (Aᴴ A)⁻¹ of `(B, F, K, N)` steering vectors that are 0 where not found."""
+    return torch.linalg.inv_ex(
+        product(steering, steering.mH).mT + gram_ridge(steering, found)
+    ).inverse
+
+
+def gram_ridge(steering: Tensor, found: Tensor) -> Tensor:
+    """`(B, 1, K, K)` what keeps that Gram matrix regular where sources collide or are absent."""
     ridge = RIDGE_ROUNDINGS * torch.finfo(steering.real.dtype).eps * steering.shape[-1]
-    diagonal = torch.diag_embed((~found).to(steering.real.dtype) + ridge).unsqueeze(1)
-    return torch.linalg.inv_ex(steering.conj() @ steering.mT + diagonal).inverse
+    ones = torch.ones_like(found, dtype=steering.real.dtype)
+    return torch.diag_embed(ones.masked_fill(found, ridge)).unsqueeze(1)
 
 
 def fit_powers(covariance: Tensor, steering: Tensor, found: Tensor) -> tuple[Tensor, Tensor]:
@@ -83,15 +91,15 @@ def fit_powers(covariance: Tensor, steering: Tensor, found: Tensor) -> tuple[Ten
     sensors = steering.shape[-1]
     steering = steering * found[:, None, :, None]
     inverse = inverse_gram(steering, found)
-    beams = steering.conj() @ covariance @ steering.mT
-    captured = inverse @ beams
-    residual = sensors * mean_diagonal(covariance) - found.shape[-1] * mean_diagonal(captured)
+    beams = product(product(steering, covariance.mT), steering.mH).mT
+    captured = product(inverse, beams)
+    residual = trace(covariance) - trace(captured)
     noise = residual.clamp_min(0) / (sensors - found.sum(-1, keepdim=True))
     variances = inverse.diagonal(dim1=-2, dim2=-1).real
-    powers = torch.linalg.vecdot(inverse, captured).real - noise.unsqueeze(-1) * variances
+    powers = torch.addcmul(real_inner(inverse, captured), noise.unsqueeze(-1), variances, value=-1)
     visible = beams.diagonal(dim1=-2, dim2=-1).real / sensors**2
     powers = torch.where(
-        variances * sensors > COLLISION_INFLATION, torch.minimum(powers, visible), powers
+        variances > COLLISION_INFLATION / sensors, torch.minimum(powers, visible), powers
     )
     return powers.clamp_min(0) * found.unsqueeze(1), noise
 
@@ -107,7 +115,8 @@ def to_estimate(observation: Observation, sources: Sources, status: Tensor | Non
     """Sort the sources by azimuth, give them the input's unit, and set each item's status."""
     scale = observation.scale
     directions = sources.directions.to(scale.dtype)
-    order = torch.where(sources.found, directions[..., 0].detach(), torch.inf).argsort(stable=True)
+    azimuths = directions[..., 0].detach().masked_fill(~sources.found, torch.inf)
+    order = azimuths.argsort(stable=True)
     found = sources.found.gather(1, order)
     directions = directions.gather(1, order.unsqueeze(-1).expand_as(directions))
     angles, extra = torch.where(found.unsqueeze(-1), directions, torch.nan), {}
@@ -120,8 +129,8 @@ def to_estimate(observation: Observation, sources: Sources, status: Tensor | Non
         if gains is None
         else sources.powers / torch.where(sources.found.unsqueeze(1), gains, 1)
     )
-    powers = (powers.to(scale.dtype) * scale.unsqueeze(-1)).sum(1).gather(1, order)
-    noise_power = (sources.noise_power.to(scale.dtype) * scale).sum(1)
+    powers = _bin_sum(powers.to(scale.dtype) * scale.unsqueeze(-1)).gather(1, order)
+    noise_power = _bin_sum(sources.noise_power.to(scale.dtype) * scale)
 
     outcome = (found.sum(-1) < observation.counts) * Status.TOO_FEW_PEAKS.value
     for earlier in (status, observation.status):
@@ -130,11 +139,15 @@ def to_estimate(observation: Observation, sources: Sources, status: Tensor | Non
     return Estimate(angles.squeeze(-1), powers, noise_power, found, outcome, **extra)
 
 
+def _bin_sum(values: Tensor) -> Tensor:
+    return values.sum(1) if values.shape[1] > 1 else values[:, 0]
+
+
 def peaks_of(spectrum: Tensor, observation: Observation, radius: int) -> Peaks:
     """Each item's highest peaks in a `(B, M)` spectrum, with the values round them."""
     topology = observation.tables.topology
     indices = highest_peaks(spectrum, topology, observation.num_sources)
-    indices = torch.where(observation.wanted, indices, -1)
+    indices = indices.masked_fill(~observation.wanted, -1)
     if radius == 0:
         return Peaks(indices)
     points = patch_indices(indices, topology, radius)

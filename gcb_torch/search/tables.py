@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._utils.tensors import on_host, widest_real
+from .._utils.devices import on_host, widest_real
 from ..geometry.angles import unit_vectors, wrap_directions
 from ..geometry.arrays import SensorArray, has_parameters, has_plane_waves
 from ..geometry.default_grids import MAX_STEP_SCALES, default_grid, grid_scales
@@ -24,6 +24,9 @@ MAX_STEERING_ENTRIES = 2**27
 MAX_STEP = 0.3
 # A steering vector with less than this share of the longest one's power is a null.
 NULL_GAIN = 1e-10
+# The coarse grid's step: this many angular scales and at most so many degrees; twice that on a
+# grid with more than one axis.
+COARSE_STEP_SCALES, MAX_COARSE_STEP = 0.22, 1.5
 # Tables are computed this many numbers at a time.
 PIECE = 2**22
 
@@ -42,6 +45,9 @@ class Tables:
         beams: about how many independent chances noise has to make a peak on the grid.
         longest_step: of a search, in local coordinates: about a third of a beam.
         frequencies: `(F,)` those of the bins, over the highest.
+        coarse: the same with a step that suits a search which ends off the grid, and with the
+            response in the tables' own precision. None in those tables themselves.
+        space: what built them.
         kernel_tables: a cache of the same tables in the kernels' layout.
     """
 
@@ -54,6 +60,8 @@ class Tables:
     beams: float = 1.0
     longest_step: float = MAX_STEP
     frequencies: Tensor | None = None
+    coarse: "Tables | None" = None
+    space: "SearchSpace | None" = None
     kernel_tables: dict[str, Any] = field(default_factory=dict)
 
     @property
@@ -110,6 +118,8 @@ class SearchSpace:
                     f"which no refinement mends; use {remedy}",
                     stacklevel=4,
                 )
+        step = min(COARSE_STEP_SCALES * self._scales[0] * spread, MAX_COARSE_STEP)
+        self._coarse_grid = self.grid.coarser(step * min(len(self.grid.shape), 2))
         self._cache: dict[tuple[torch.device, torch.dtype], Tables] = {}
         self._state = self._held_values()
         with torch.no_grad():
@@ -154,10 +164,18 @@ class SearchSpace:
         return [each.detach().to("cpu", torch.complex128, copy=True) for each in held]
 
     def _build(self, device: torch.device, dtype: torch.dtype) -> Tables:
+        coarse = tables = self._build_on(self.grid, device, dtype)
+        # Tables that are built for every call are not worth building twice.
+        if self._coarse_grid != self.grid and not self.learnable:
+            coarse = self._build_on(self._coarse_grid, device, dtype)
+        response = response_of(self.array, device, self._scales, tables.directions.dtype)
+        return replace(tables, coarse=replace(coarse, response=response, kernel_tables={}))
+
+    def _build_on(self, grid: Grid, device: torch.device, dtype: torch.dtype) -> Tables:
         # They are computed where the positions are, since the input's device may lack float64.
         home = response_of(self.array, self.array.positions.device, self._scales)
         positions = home.phase_positions
-        directions = self.grid.coordinates().reshape(self.grid.size, -1).to(positions)
+        directions = grid.coordinates().reshape(grid.size, -1).to(positions)
         pieces = directions.split(max(PIECE // positions[..., 0].numel(), 1))
         steering = torch.cat([home.vectors(piece).to(dtype) for piece in pieces], dim=1).to(device)
         visible = None
@@ -175,36 +193,35 @@ class SearchSpace:
         else:
             evaluator = general_evaluator(steering, reused=not self.learnable)
 
-        axes = list(zip(self.grid.axes, self._scales, strict=True))
+        axes = list(zip(grid.axes, self._scales, strict=True))
         strides = [max(round(min(scale, 30) / axis.step), 1) for axis, scale in axes[::-1]]
-        points = torch.arange(self.grid.size, device=device).reshape(self.grid.shape)
+        points = torch.arange(grid.size, device=device).reshape(grid.shape)
         frequencies = (self.array.wavelength.min() / self.array.wavelength).reshape(-1)
         return Tables(
-            self.grid,
+            grid,
             wrap_directions(directions).to(device, steering.real.dtype),
             response_of(self.array, device, self._scales),
             evaluator,
-            replace(self._topology(steering.detach()), visible=visible),
+            replace(self._topology(grid, steering.detach()), visible=visible),
             points[tuple(slice(None, None, stride) for stride in strides)].flatten(),
             # By Rice's formula for the number of maxima of a random process.
             math.prod(1 + (axis.last - axis.first) / (4 * scale) for axis, scale in axes),
             self._longest_step,
             frequencies.to(device, steering.real.dtype),
+            space=self,
         )
 
-    def _topology(self, steering: Tensor) -> Topology:
+    def _topology(self, grid: Grid, steering: Tensor) -> Topology:
         poles = (False, False)
-        if len(self.grid.ranges()) == len(self.grid.shape) == 2 and self.grid.shape[0] > 1:
-            lowest = self.grid.ranges()[1][0]
-            highest = lowest + self.grid.step * (self.grid.shape[0] - 1)
+        if len(grid.ranges()) == len(grid.shape) == 2 and grid.shape[0] > 1:
+            lowest = grid.ranges()[1][0]
+            highest = lowest + grid.step * (grid.shape[0] - 1)
             poles = (lowest < -90 + 1e-6, highest > 90 - 1e-6)
         # A few bins across the band are enough to tell directions apart.
         last = len(steering) - 1
         bins = sorted({0, last // 3, last * 3 // 4, last})
         unit_steering = torch.cat([steering[index] for index in bins], dim=-1)
-        return find_topology(
-            unit_steering, self.grid.shape, circular=self.grid.circular, poles=poles
-        )
+        return find_topology(unit_steering, grid.shape, circular=grid.circular, poles=poles)
 
 
 def check_table_size(entries: int) -> None:

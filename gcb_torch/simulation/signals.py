@@ -16,7 +16,8 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from .._utils.tensors import TensorLike, as_complex, as_real, on_host, whole_number
+from .._utils.devices import on_host
+from .._utils.tensors import TensorLike, as_complex, as_real, whole_number
 from ..covariance import sample_covariance
 
 Waveform = Literal["gaussian", "constant_modulus"]

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor, nn
 from torch.utils import _pytree as pytree
 
-from ..._utils.tensors import TensorLike, as_tensor, full_precision, needs_gradient
+from ..._utils.devices import full_precision
+from ..._utils.tensors import TensorLike, as_tensor, needs_gradient
 from ...covariance import as_covariance
 from ...estimate import Estimate
 from ...geometry.arrays import SensorArray

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..._utils.tensors import on_host
+from ..._utils.devices import may_be_any
+from ..._utils.first_order import first_order_only
 from ...geometry.grids import Grid
 from ..observation import Observation
 from .cost import Derivatives, differentiate
@@ -68,7 +69,7 @@ def descend(
         cost = torch.where(better, there.cost, cost)
         radius = torch.where(better, (2 * radius).clamp_max(longest), taken / 4)
         moving = moving & (taken > CONVERGED * longest)
-        if on_host(moving) and not moving.any():
+        if not may_be_any(moving):
             break
         onward = _newton_step(observation, trial, there, there.slope)
         step = torch.where(better[:, None, None], onward, step)
@@ -85,7 +86,9 @@ def with_implicit_gradient(
     """
     here = differentiate(observation, directions, found, loading)
     change = _newton_step(observation, directions, here, here.slope - here.slope.detach())
-    return directions + change * observation.tables.response.units(directions.detach())
+    return directions + first_order_only(
+        change, "the likelihood's optimum"
+    ) * observation.tables.response.units(directions.detach())
 
 
 def _newton_step(

@@ -9,7 +9,6 @@ from ...geometry.angles import wrap_azimuth, wrap_directions
 from ..observation import Observation
 from .cost import deterministic_cost, residual_power, resolution
 from .newton import descend
-from .search import FINAL_STEPS, Depth, best_fit
 
 # The stochastic cost's loading, in noise powers.
 LOADING = 0.25
@@ -32,27 +31,28 @@ class Optima(NamedTuple):
     found: Tensor
 
 
-def find_optima(observation: Observation, start: Tensor, present: Tensor, depth: Depth) -> Optima:
-    """Both optima, from the `(B, K, D)` directions that are `present`.
+def converge(
+    observation: Observation, best: Tensor, found: Tensor, allowed: Tensor | None, steps: int
+) -> Optima:
+    """Both optima near the `(B, K, D)` directions, by up to `steps` Newton steps for each.
 
-    A global search stops short of the stochastic optimum if that fits worse than its start did.
+    The answer stops short of the stochastic optimum if that costs more than the `(B,)` `allowed`.
     """
-
-    def cost(directions: Tensor, found: Tensor) -> Tensor:
-        return deterministic_cost(observation, residual_power(observation, directions, found))[0]
-
-    best = best_fit(observation, start, present, depth)
-    first, found = best.directions, best.found
+    first = descend(observation, best, found, steps).directions
     loading = stochastic_loading(observation, first, found)
-    second = descend(observation, first, found, FINAL_STEPS, loading).directions
-    if depth == Depth.LOCAL:
-        return Optima(first, second, torch.ones_like(best.cost), found)
-    allowed = cost(start, present)
-    blend = torch.zeros_like(allowed)
+    second = descend(observation, first, found, steps, loading).directions
+    blend = first.new_full(first.shape[:1], float(allowed is None))
     for part in range(1, BLEND_STEPS + 1):
-        trial = torch.full_like(blend, part / BLEND_STEPS)
-        blend = torch.where(cost(interpolate(first, second, trial), found) <= allowed, trial, blend)
+        if allowed is not None:
+            trial = torch.full_like(blend, part / BLEND_STEPS)
+            cost = cost_at(observation, interpolate(first, second, trial), found)
+            blend = torch.where(cost <= allowed, trial, blend)
     return Optima(first, second, blend, found)
+
+
+def cost_at(observation: Observation, directions: Tensor, found: Tensor) -> Tensor:
+    """`(B,)` the deterministic cost."""
+    return deterministic_cost(observation, residual_power(observation, directions, found))[0]
 
 
 def stochastic_loading(observation: Observation, directions: Tensor, found: Tensor) -> Tensor:

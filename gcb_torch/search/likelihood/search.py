@@ -1,4 +1,7 @@
-"""The search for the K directions that fit best. `kernels/likelihood_search.py` mirrors it."""
+"""The search with restarts, for the items that `fixed_depth.py` leaves in doubt.
+
+`kernels/likelihood_search.py` mirrors it.
+"""
 
 from dataclasses import replace
 from enum import IntEnum
@@ -6,7 +9,8 @@ from enum import IntEnum
 import torch
 from torch import Tensor
 
-from ..._utils.tensors import on_host, squared_magnitude
+from ..._utils.devices import may_be_any
+from ..._utils.tensors import squared_magnitude
 from ..interference import Interference, NodeForms
 from ..observation import Observation
 from ..sources import inverse_gram
@@ -15,10 +19,14 @@ from .newton import Candidate, descend
 
 # Newton steps for a candidate, and for the winner.
 TRIAL_STEPS, FINAL_STEPS = 8, 12
+# Steps after each source that the main path adds.
+BUILD_STEPS = 2
 # By how many standard deviations of the noise in one beam a challenger answer must fit better.
 MARGIN = 1.5
 # A source that keeps this much cos² with its old steering vector has not changed its peak.
 SAME_PEAK = 0.5
+# From this cos², two starts lead to the same optimum.
+SAME_SPOT = 0.9
 # A floor on aᴴ P⊥ a / N, so that the scan does not peak right beside a source that is nulled.
 MIN_PROJECTED_SHARE = 1e-3
 # Sources with this squared correlation add up their side lobes, so the highest peak may be false.
@@ -44,8 +52,6 @@ def best_fit(
     observation: Observation, directions: Tensor, found: Tensor, depth: Depth
 ) -> Candidate:
     """The sources of least deterministic cost that are found from the `(B, K, D)` directions."""
-    if depth == Depth.LOCAL:
-        return descend(observation, directions, found, FINAL_STEPS)
     initial = NodeForms.initial(Interference(observation))
     if depth == Depth.GROW:
         best = descend(observation, directions, found, 0)
@@ -60,7 +66,7 @@ def best_fit(
             built = trial.where(trial.cost.isfinite(), built)
         unsure = torch.ones_like(found[:, 0])
         best = _better(observation, best, built, unsure)
-    if on_host(unsure) and not unsure.any():
+    if not may_be_any(unsure):
         return best
 
     first = best
@@ -76,9 +82,7 @@ def best_fit(
     restarts = depth == Depth.GLOBAL or observation.num_sources <= MAX_GROWN_RESTART
     if restarts and observation.covariance.shape[1] == 1 and observation.num_sources > 1:
         best = _restarted(initial, best)
-    if depth == Depth.GROW:
-        return best.where(unsure, first)
-    return descend(observation, best.directions, best.found, FINAL_STEPS)
+    return best.where(unsure, first)
 
 
 def _are_coherent(observation: Observation, candidate: Candidate) -> Tensor:
@@ -99,7 +103,7 @@ def _restarted(initial: NodeForms, best: Candidate) -> Candidate:
     wanted = observation.wanted
     restart = _are_coherent(observation, best) | (wanted & ~best.found).any(1)
     restart = restart & (observation.counts > 1)
-    if on_host(restart) and not restart.any():
+    if not may_be_any(restart):
         return best
 
     heights = tables.evaluator.expand(initial.output)[:, 0, tables.seeds]

@@ -1,0 +1,162 @@
+"""The likelihood search of fixed depth, which also tells which items need more than it gives.
+
+Sources are added one at a time where they explain most, and after each all take a few steps
+together. `kernels/likelihood_search.py` has the same main path.
+"""
+
+import torch
+from torch import Tensor
+
+from ..._utils.devices import may_wait, on_host
+from ..._utils.tensors import squared_magnitude
+from ..observation import Observation
+from .cost import MAX_INFLATION, deterministic_cost, resolution
+from .newton import Candidate
+from .optima import BLEND_STEPS, LOADING, Optima
+from .scoring import Move, Projection, addition_scan, project, scoring_step, similarities
+from .search import BUILD_STEPS, COHERENT, MARGIN, SAME_SPOT
+
+# Steps on the deterministic cost and then on the stochastic one, once all sources are there.
+DETERMINISTIC_STEPS, STOCHASTIC_STEPS = 1, 3
+# Steps from a start that nothing has improved yet, and after counting has added a source.
+LOCAL_STEPS, GROWTH_STEPS = 3, 3
+# A floor on aᴴ P⊥ a / N, so that the scan does not peak on the flank of a source that is nulled.
+LEAST_SHARE = 0.02
+# Peaks that disagree raise no doubt if they fit worse by `DECISIVE` deviations of the noise, and no
+# beam of the residual exceeds `WHITE_PEAK` deviations. That takes many sensors for each source.
+DECISIVE, WHITE_PEAK, SENSORS_PER_SOURCE = 8.0, 4.5, 4
+# The search has converged if its last step is this share of the longest; or for counting, if that
+# step gained this share of the noise power.
+SETTLED_LENGTH, SETTLED_GAIN = 5e-3, 1e-3
+# Single precision serves while the noise, and each source per sensor, exceed so many roundings.
+NOISE_ROUNDINGS, SOURCE_ROUNDINGS = 500, 4000
+
+
+def fixed_depth_optima(
+    observation: Observation, start: Tensor, present: Tensor, everywhere: bool
+) -> tuple[Optima, Tensor, Tensor]:
+    """Both optima, near the `(B, K, D)` directions that are `present` or else `everywhere`.
+
+    Returns:
+        The optima, the `(B,)` mask of the items that need restarts, and that of the items that
+        need more steps or more digits. The masks mean nothing where they cannot be read.
+    """
+    fit = given = project(observation, observation.grid.confined(start), present)
+    lost = torch.zeros_like(present[:, 0])
+    if everywhere:
+        built = None
+        for _ in range(observation.num_sources):
+            built = _stepped(observation, _with_addition(observation, built), BUILD_STEPS)[0]
+        assert built is not None
+        fit, lost = _winner(observation, given, built)
+    first = _stepped(observation, fit, DETERMINISTIC_STEPS if everywhere else LOCAL_STEPS)[0]
+    loading = LOADING * first.noise + resolution(observation)
+    second, move = _stepped(observation, first, STOCHASTIC_STEPS, loading)
+
+    blend = torch.ones_like(first.noise[:, 0])
+    high = _cost(observation, second)
+    if everywhere:
+        # From the first optimum towards the second, the deterministic cost rises as a parabola.
+        allowed, low = _cost(observation, given), _cost(observation, first)
+        share = ((allowed - low) / (high - low)).clamp_min(0).sqrt().nan_to_num(0)
+        blend = torch.where(high <= allowed, 1, (share * BLEND_STEPS).floor() / BLEND_STEPS)
+    blend = blend.clamp_max(1) * (high < torch.inf)
+    optima = Optima(first.directions, second.directions, blend, first.found)
+    if not may_wait(blend):
+        return optima, lost, lost
+    coherent, imprecise = _doubts(observation, first)
+    rough = (move.step.abs().amax(1) > SETTLED_LENGTH * observation.tables.longest_step) | imprecise
+    rough = rough | ~high.isfinite()
+    if everywhere:
+        lost = lost | coherent | imprecise
+    usable = observation.counts > 0
+    return optima, lost & usable, rough & usable
+
+
+def fixed_depth_growth(
+    observation: Observation, directions: Tensor, present: Tensor
+) -> tuple[Projection, Tensor]:
+    """The fit with one more source, and the `(B,)` mask of the items that need a closer look."""
+    before = None
+    if directions.shape[1]:
+        before = project(observation, observation.grid.confined(directions), present)
+    grown = _with_addition(observation, before)
+    fit, move = _stepped(observation, grown, GROWTH_STEPS)
+    if not may_wait(fit.found):
+        return fit, fit.found[:, 0]
+    coherent, imprecise = _doubts(observation, fit)
+    unit = (fit.noise * deterministic_cost(observation, fit.residual)[1]).sum(1)
+    doubtful = coherent | imprecise | ((move.step * move.slope).sum(1).abs() > SETTLED_GAIN * unit)
+    return fit, (doubtful | ~_cost(observation, fit).isfinite()) & fit.found.all(1)
+
+
+def _with_addition(observation: Observation, fit: Projection | None) -> Projection:
+    """One more source, which is found if the item wants it and it stands above the noise."""
+    scan, level = addition_scan(observation, fit, LEAST_SHARE)
+    height, point = scan.max(-1, keepdim=True)
+    place = 0 if fit is None else fit.found.shape[1]
+    directions = observation.grid.confined(observation.tables.directions[point])
+    found = (height > level.unsqueeze(-1)) & (place < observation.counts.unsqueeze(-1))
+    if fit is not None:
+        directions = torch.cat([fit.directions, directions], dim=1)
+        found = torch.cat([fit.found, found & fit.found[:, -1:]], dim=1)
+    return project(observation, directions, found)
+
+
+def _stepped(
+    observation: Observation, fit: Projection, steps: int, loading: Tensor | None = None
+) -> tuple[Projection, Move]:
+    for _ in range(steps):
+        move = scoring_step(observation, fit, loading)
+        fit = project(observation, move.directions, fit)
+    return fit, move
+
+
+def _cost(observation: Observation, fit: Projection) -> Tensor:
+    """`(B,)` the deterministic cost, which is infinite where sources have collided."""
+    cost = deterministic_cost(observation, fit.residual)[0]
+    return torch.where(_inflation(fit).amax(-1) < MAX_INFLATION, cost, torch.inf)
+
+
+def _inflation(fit: Projection) -> Tensor:
+    """`(B, K)` by how much the other sources inflate the variance of each one's amplitude."""
+    variances = fit.inverse.diagonal(dim1=-2, dim2=-1).real.amin(1)
+    return variances.abs() * fit.steering.shape[-1] * fit.found
+
+
+def _winner(
+    observation: Observation, given: Projection, built: Projection
+) -> tuple[Projection, Tensor]:
+    """The better of two fits, and the `(B,)` mask of the items where that is in doubt.
+
+    Built sources on other peaks than the given ones must fit better by more than noise explains.
+    """
+    residual, scatter = built.moments(observation.covariance)
+    best, challenger = (
+        Candidate(each.directions, each.found, _cost(observation, each)) for each in (given, built)
+    )
+    sensors, counts = built.steering.shape[-1], built.found.sum(-1)
+    weights = deterministic_cost(observation, residual)[1]
+    deviation = (scatter * weights.square()).sum(1).sqrt() / (sensors - counts)
+    matched = similarities(given.steering, built.steering) > SAME_SPOT
+    apart = (observation.wanted & ((matched.sum(1) != 1) | (matched.sum(2) != 1))).any(1)
+    contested = apart & (counts <= given.found.sum(-1))
+    gain = best.cost - challenger.cost
+    winner = challenger.where(gain > MARGIN * deviation * contested, best)
+    matters = apart.any() if on_host(apart) else may_wait(apart)
+    if matters and observation.num_sources * SENSORS_PER_SOURCE <= sensors:
+        scan, level = addition_scan(observation, built, LEAST_SHARE)
+        white = scan.amax(-1) < level + WHITE_PEAK * deviation
+        apart = apart & ~(white & (gain > DECISIVE * deviation) & (counts == observation.counts))
+    return project(observation, winner.directions, winner.found), apart
+
+
+def _doubts(observation: Observation, fit: Projection) -> tuple[Tensor, Tensor]:
+    """`(B,)` masks: whether two sources are coherent, and whether the precision falls short."""
+    sources = fit.sources()
+    powers = sources.diagonal(dim1=-2, dim2=-1).real
+    limits = COHERENT * powers[:, 0].unsqueeze(1) * powers[:, 0].unsqueeze(2)
+    coherent = (squared_magnitude(sources[:, 0]) > limits).triu(1).flatten(1).any(1)
+    rounding = torch.finfo(powers.dtype).eps
+    faint = powers.amax(1) < SOURCE_ROUNDINGS * rounding * _inflation(fit).square()
+    return coherent, faint.any(1) | (fit.noise.amax(1) < NOISE_ROUNDINGS * rounding)
