@@ -11,6 +11,7 @@ from .covariance import as_covariance, divide, mean_diagonal, screen
 from .geometry.angles import as_directions
 from .geometry.arrays import SensorArray
 from .geometry.response import partial_rows, steering_rows
+from .search.orthogonal import thin_qr
 from .simulation.signals import amplitudes, correlation_factor
 
 # An angle whose variance the other angles inflate by more than this cannot be identified.
@@ -192,7 +193,7 @@ def _orthogonalise(steering: Tensor, present: Tensor) -> tuple[Tensor, Tensor]:
     """Q and T of A = Q T for the sources present. Each other one gets a dummy sensor of its own."""
     columns = steering * present[..., None, None, :]
     dummies = torch.diag_embed(~present).unsqueeze(-3).expand(*columns.shape[:-2], -1, -1)
-    basis, triangle = torch.linalg.qr(torch.cat([columns, dummies], dim=-2))
+    basis, triangle = thin_qr(torch.cat([columns, dummies], dim=-2))
     return basis[..., : steering.shape[-2], :], triangle
 
 

@@ -5,12 +5,15 @@ import math
 import torch
 from torch import Tensor
 
+from . import kernels
 from ._utils.devices import full_precision, on_host
-from ._utils.tensors import TensorLike, as_complex
+from ._utils.tensors import TensorLike, as_complex, needs_gradient
 from .estimate import Status
+from .kernels import runtime
 
 # Relative to the mean diagonal: loose enough for a matrix saved as text or in half precision.
 HERMITIAN_TOLERANCE = 1e-2
+KERNEL_SAMPLES, KERNEL_SENSORS = 2**18, 64
 
 
 def sample_covariance(snapshots: TensorLike) -> Tensor:
@@ -27,6 +30,19 @@ def sample_covariance(snapshots: TensorLike) -> Tensor:
         )
     *batch, sensors, length = samples.shape
     items = samples.reshape(math.prod(batch), sensors, length)
+    # A kernel takes a moment to load, and works on one item at a time.
+    worthwhile = (
+        on_host(items)
+        and len(items) > 1
+        and items.numel() >= KERNEL_SAMPLES
+        and sensors <= KERNEL_SENSORS
+    )
+    allowed = worthwhile and not needs_gradient(items)
+    allowed = allowed and runtime.usable("auto", items)
+    if (
+        means := runtime.attempt(allowed, lambda: kernels.products.mean_products(items))
+    ) is not None:
+        return means.reshape(*batch, sensors, sensors)
     with full_precision(samples.device):
         if on_host(items):  # The product makes copies, which had better stay in the cache.
             pieces = items.split(max(2**15 // max(sensors * length, 1), 1))

@@ -133,12 +133,14 @@ def gcb(
                 noise.reshape(batch),
                 spectrum.reshape(*batch, *shape),
             )
-        if use_kernels:
-            indices = kernels.api.grid_points(flat, tables, count)
-        else:
+        with runtime.using(backend):
+            points = runtime.attempt(
+                use_kernels, lambda: kernels.api.grid_points(flat, tables, count)
+            )
+        if points is None:
             chunks = flat.split(chunk_size(flat, size))
-            indices = torch.cat([_grid_points(chunk, tables, count) for chunk in chunks])
-    return _rising(indices, size).reshape(*matrices.shape[:-2], count)
+            points = torch.cat([_grid_points(chunk, tables, count) for chunk in chunks])
+    return _rising(points, size).reshape(*matrices.shape[:-2], count)
 
 
 def _grid_points(covariance: Tensor, tables: Tables, count: int) -> Tensor:

@@ -4,6 +4,10 @@ from pathlib import Path
 import pytest
 import torch
 
+from gcb_torch.kernels import runtime
+
+runtime.always_wait = True
+
 # Parallel workers already fill the cores.
 if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)

@@ -92,3 +92,16 @@ def needs_gradient(*tensors: Tensor | None) -> bool:
     return not torch.compiler.is_compiling() and any(
         forward_ad.unpack_dual(tensor).tangent is not None for tensor in given
     )
+
+
+def leaves_behind(*tensors: Tensor) -> list[Tensor]:
+    """The leaves of autograd's graph from which any of these tensors was computed."""
+    if torch.compiler.is_compiling():
+        return []
+    pending: list[Any] = [tensor.grad_fn for tensor in tensors]
+    seen = set()
+    while pending:
+        if (node := pending.pop()) is not None and node not in seen:
+            seen.add(node)
+            pending += [earlier for earlier, _ in node.next_functions]
+    return [node.variable for node in seen if hasattr(node, "variable")]

@@ -14,6 +14,8 @@ _COMMANDS = {
     "manifold": "measure an array's response from recordings at known directions",
     "evaluate": "compare estimators in a Monte Carlo sweep",
     "train": "train a learnable estimator on simulated scenes",
+    "check": "hold a device's answers against the CPU's, and measure its speed",
+    "compile": "compile the CPU kernels now, and not in the background",
 }
 _EXAMPLES = """\
 examples:

@@ -8,8 +8,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NoReturn
 
-from tqdm import tqdm
-
 from .._utils.messages import spelling
 
 
@@ -28,6 +26,8 @@ class Parser(argparse.ArgumentParser):
 
 def say(message: str) -> None:
     """Write one line to standard error, clear of any progress bar."""
+    from tqdm import tqdm
+
     tqdm.write(" ".join(part.strip() for part in message.splitlines()), file=sys.stderr)
 
 

@@ -1,23 +1,9 @@
 """`gcb-torch demo`: the paper's scene, simulated and solved."""
 
-import time
-from collections.abc import Callable
+import argparse
 
-import torch
-
-from .._utils.devices import working_device
-from ..bounds import cramer_rao_bound
-from ..estimators.gcb import GCB
-from ..geometry.arrays import ULA
-from ..io import Bearings
-from ..pipeline.plots import check_plot_path, save_figure, spectrum_figure
-from ..refinement.likelihood import LikelihoodRefinement
-from ..simulation import simulate_covariance
 from .console import Parser
 
-_NUM_SENSORS, _NUM_SNAPSHOTS = 20, 125
-_AZIMUTHS = (-30.1, -20.02, -10.02, 3.02)
-_RELATIVE_DB = (2.0, 1.0, 0.0, -3.0)
 _BATCH = 4096
 
 
@@ -38,36 +24,44 @@ def main(argv: list[str]) -> None:
     options = parser.parse_args(argv)
     if not -100 <= options.snr <= 100:
         parser.error(f"--snr must be from -100 to 100 dB, got {options.snr}")
-    check_plot_path(options.plot)
-    device = working_device(options.device)
+    _demonstrate(options)
 
-    array, truth = ULA(_NUM_SENSORS), torch.tensor(_AZIMUTHS)
-    powers = 10 ** ((options.snr + torch.tensor(_RELATIVE_DB)) / 10)
-    covariances = simulate_covariance(
-        array.steering(truth),
-        powers,
-        _NUM_SNAPSHOTS,
-        batch_shape=(_BATCH,),
-        generator=torch.Generator().manual_seed(options.seed % 2**63),
-    ).to(device)
+
+def _demonstrate(options: argparse.Namespace) -> None:
+    import torch
+
+    from .. import GCB, LikelihoodRefinement
+    from .._utils.devices import working_device
+    from ..bounds import cramer_rao_bound
+    from ..evaluation.device_check import ARRAY, AZIMUTHS, SNAPSHOTS, paper_scene, throughput
+    from ..io import Bearings
+    from ..kernels import background
+    from ..pipeline.plots import check_plot_path, save_figure, spectrum_figure
+
+    check_plot_path(options.plot)
+    device, array, truth = working_device(options.device), ARRAY, torch.tensor(AZIMUTHS)
+    covariances, powers = paper_scene(_BATCH, options.snr, options.seed % 2**63)
+    covariances = covariances.to(device)
     plain = GCB(array, len(truth))
-    refined = GCB(array, len(truth), refine=LikelihoodRefinement())
+    refined = GCB(array, len(truth), refine=LikelihoodRefinement(), backend="torch")
     estimate = plain(covariances[0])
     columns = {
         "truth": truth,
         "GCB": estimate.angles,
         "refined": refined(covariances[0]).angles,
-        "bound": cramer_rao_bound(array, truth, powers, _NUM_SNAPSHOTS),
+        "bound": cramer_rao_bound(array, truth, powers, SNAPSHOTS),
     }
     print(
-        f"{_NUM_SENSORS} sensors, {_NUM_SNAPSHOTS} snapshots, SNR {options.snr:g} dB. Azimuths in "
+        f"{array.num_sensors} sensors, {SNAPSHOTS} snapshots, SNR {options.snr:g} dB. Azimuths in "
         "degrees; the bound is the least standard error.\n"
     )
     print("".join(f"{heading:>10}" for heading in columns))
     for row in zip(*columns.values(), strict=True):
         print("".join(f"{float(value):10.3f}" for value in row))
-    rate = _rate(lambda: plain(covariances).status.cpu()) * _BATCH
-    print(f"\nGCB: {rate:,.0f} estimates per second ({device}, batches of {_BATCH})", flush=True)
+    rate = max(throughput(lambda some: plain(some).status.cpu(), covariances) for _ in range(3))
+    print(f"\nGCB: {rate:,.0f} estimates per second ({device}, batches of up to {_BATCH})")
+    if background.is_busy():
+        print("That is in PyTorch. After `gcb-torch compile` it is several times faster.")
 
     found = estimate.found
     bearings = Bearings(
@@ -81,13 +75,3 @@ def main(argv: list[str]) -> None:
         figure, options.plot, f"Greedy Capon Beamformer: four sources at {options.snr:g} dB"
     )
     print(f"Spectrum: {options.plot}")
-
-
-def _rate(work: Callable[[], object]) -> float:
-    """Calls per second over half a second, after one call that may compile."""
-    work()
-    calls, start = 0, time.perf_counter()
-    while (elapsed := time.perf_counter() - start) < 0.5:
-        work()
-        calls += 1
-    return calls / elapsed

@@ -7,6 +7,7 @@ from .. import kernels
 from .._utils.tensors import TensorLike
 from ..covariance import as_covariance
 from ..estimate import Estimate
+from ..kernels.runtime import attempt, using
 from ..refinement.parabolic import ParabolicRefinement
 from ..search.greedy import last_stage, replay
 from ..search.interference import NodeForms
@@ -44,11 +45,15 @@ class GCB(Estimator):
         matrices = as_covariance(covariance, array.num_sensors, array.num_bins)
         parabolic = type(self.refine) is ParabolicRefinement
         plain = (parabolic or self.refine is None) and num_sources is None
-        if not (plain and self._takes_raw_input(matrices)):
-            return super().forward(matrices, num_sources)
-        # The kernel screens, searches, fits and sorts, so nothing is left for PyTorch to do.
-        tables = self._space.tables(matrices)
-        return kernels.api.estimate(matrices, tables, self.num_sources, parabolic)
+
+        def in_kernel() -> Estimate:
+            """It screens, searches, fits and sorts, so nothing is left for PyTorch to do."""
+            tables = self._space.tables(matrices)
+            with using(self.backend):
+                return kernels.api.estimate(matrices, tables, self.num_sources, parabolic)
+
+        done = attempt(plain and self._takes_raw_input(matrices), in_kernel)
+        return done or super().forward(matrices, num_sources)
 
     forward.__doc__ = Estimator.forward.__doc__
 
@@ -82,8 +87,9 @@ def greedy_peaks(
     """With no gradient: the picks that make up Q, the last spectrum's peaks, and that spectrum."""
     tables = observation.tables
     plain = tables.response.plane or (observation.taper is None and tables.topology.visible is None)
-    if observation.use_kernels and plain:
-        return kernels.api.greedy_peaks(observation, keep_spectrum)
+    allowed = observation.use_kernels and plain
+    if done := attempt(allowed, lambda: kernels.api.greedy_peaks(observation, keep_spectrum)):
+        return done
     with torch.no_grad():
         _, picks, spectrum = last_stage(observation)
     return picks, peaks_of(spectrum, observation, 0).indices, spectrum

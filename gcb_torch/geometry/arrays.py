@@ -2,12 +2,13 @@
 
 import copy
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
 
-from .._utils.devices import widest_real
-from .._utils.tensors import TensorLike, as_real, positive_number, whole_number
+from .._utils.devices import may_wait, widest_real
+from .._utils.tensors import TensorLike, as_real, leaves_behind, positive_number, whole_number
 from .angles import stack_angles, unit_vectors
 from .derivatives import partial_derivatives
 
@@ -28,11 +29,16 @@ class SensorArray(nn.Module):
         positions: `(N, 2)` or `(N, 3)`, in the unit of `wavelength`. An `nn.Parameter`, or any
             tensor that requires a gradient, stays live and receives gradients. Anything else is
             copied in float64, where no cast of the module can round it.
-        wavelength: a number, or `(F,)` for an array that takes wideband covariances.
+        wavelength: a number, or `(F,)` for an array that takes wideband covariances. It stays live
+            in the same way.
+
+    A tensor that was computed from a parameter holds for one step of an optimizer. Build the array
+    anew in each step, or use `torch.nn.utils.parametrize`.
     """
 
     #: The keyword of `steering` for a coordinate that is searched beside the angles, if any.
     extra_axis: str | None = None
+    _origins: Sequence[tuple[Tensor, Tensor]] = ()
 
     def __init__(self, positions: TensorLike, wavelength: TensorLike = 1.0) -> None:
         super().__init__()
@@ -47,15 +53,16 @@ class SensorArray(nn.Module):
             raise ValueError("positions must be finite, got NaN or Inf")
         if (points == points[0]).all() and has_plane_waves(self):
             raise ValueError("positions must not all be one point: such an array has no direction")
-        lengths = as_real(wavelength, "wavelength").detach().to("cpu", torch.float64, copy=True)
+        lengths = _live_or_copied(as_real(wavelength, "wavelength"))
         if lengths.ndim > 1 or lengths.numel() == 0:
             raise ValueError(f"wavelength must be a number or (F,), got {tuple(lengths.shape)}")
         if not (lengths.isfinite() & (lengths > 0)).all():
             raise ValueError("wavelength must be positive and finite: leave out the bin at 0 Hz")
 
-        self.learnable = isinstance(points, nn.Parameter) or points.requires_grad
-        self.positions = points if self.learnable else points.to("cpu", torch.float64, copy=True)
-        if not self.learnable and points.dtype == torch.float32:
+        self.learnable = _is_live(points) or _is_live(lengths)
+        self.positions = _live_or_copied(points)
+        self._origins = [(each, each.detach().clone()) for each in leaves_behind(points, lengths)]
+        if not _is_live(points) and points.dtype == torch.float32:
             self.positions = _straightened(self.positions)
         self.wavelength = lengths
         self.num_sensors = len(points)
@@ -100,6 +107,12 @@ class SensorArray(nn.Module):
 
     def phase_positions(self) -> Tensor:
         """`(F, N, 3)` positions in radians, 2π p / λ, with F = 1 for a narrowband array."""
+        if any(may_wait(now) and not torch.equal(now, then) for now, then in self._origins):
+            raise RuntimeError(
+                "the array's positions or wavelength were computed from a parameter that has "
+                "changed since: build the array in each step, or pass an nn.Parameter and map it "
+                "with torch.nn.utils.parametrize.register_parametrization"
+            )
         points = self.positions.to(widest_real(self.positions.device))
         points = nn.functional.pad(points, (0, 3 - points.shape[1]))
         return points * (2 * math.pi / self.wavelength.to(points).reshape(-1, 1, 1))
@@ -112,7 +125,9 @@ class SensorArray(nn.Module):
         return bool((steps - steps.mean(0)).abs().max() <= 1e-9 * steps.abs().max())
 
     def extra_repr(self) -> str:
-        band = f"{self.num_bins} bins" if self.num_bins else f"wavelength={self.wavelength:g}"
+        band = (
+            f"{self.num_bins} bins" if self.num_bins else f"wavelength={self.wavelength.detach():g}"
+        )
         return f"{self.num_sensors} sensors, {band}"
 
 
@@ -181,6 +196,14 @@ def level_phases(phase_positions: Tensor, azimuths: Tensor) -> Tensor:
     return torch.addcmul(x * radians.cos(), y, radians.sin())
 
 
+def _is_live(values: Tensor) -> bool:
+    return isinstance(values, nn.Parameter) or values.requires_grad
+
+
+def _live_or_copied(values: Tensor) -> Tensor:
+    return values if _is_live(values) else values.to("cpu", torch.float64, copy=True)
+
+
 def _straightened(points: Tensor) -> Tensor:
     """An exactly uniform line, if the points are one to within float32's rounding."""
     along = torch.linspace(0, 1, len(points), dtype=points.dtype).unsqueeze(1)
@@ -213,7 +236,7 @@ def has_parameters(array: SensorArray) -> bool:
 def frozen_copy(array: SensorArray) -> SensorArray:
     """The response as it is now, which no training will change."""
     if has_plane_waves(array):
-        return SensorArray(array.positions.detach(), array.wavelength)
+        return SensorArray(array.positions.detach(), array.wavelength.detach())
     frozen = copy.deepcopy(array).requires_grad_(False)
     for part in frozen.modules():
         if isinstance(part, SensorArray):

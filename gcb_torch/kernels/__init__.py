@@ -9,9 +9,9 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from . import api, cholesky, eigen, iterative, likelihood, roots, spectrum
+    from . import api, cholesky, eigen, iterative, likelihood, products, roots, spectrum
 
-__all__ = ["api", "cholesky", "eigen", "iterative", "likelihood", "roots", "spectrum"]
+__all__ = ["api", "cholesky", "eigen", "iterative", "likelihood", "products", "roots", "spectrum"]
 
 if not TYPE_CHECKING:
 

@@ -4,15 +4,17 @@ The kernels release the GIL and are spread over plain Python threads. Numba's ow
 are unsafe either after a fork or under concurrent calls, and DataLoaders and servers do both.
 """
 
+import contextlib
 import functools
 import importlib
 import itertools
 import os
 import threading
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from contextvars import ContextVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import torch
@@ -20,14 +22,48 @@ from torch import Tensor
 
 from .._utils.devices import on_host
 
+if TYPE_CHECKING:
+    from .cache import Kernel
+
+Result = TypeVar("Result")
+
 # The least work for one thread, in multiply-adds. Less would take no longer than waking it.
 MIN_SHARE = 2**22
 # Each thread takes several shares of the batch, which evens out unequal items and threads.
 SHARES_PER_THREAD = 8
 MAX_GRID_AXES = 3
 
-_lock = threading.RLock()
+#: Held while a kernel is loaded or compiled.
+lock = threading.RLock()
+#: Whether `"auto"` waits for the compiler as `"numba"` does, so that a test takes one known path.
+always_wait = False
+_backend = ContextVar("backend", default="auto")
 _pool: ThreadPoolExecutor | None = None
+
+
+class NotReady(Exception):
+    """The kernel is still being compiled, so PyTorch must answer this call."""
+
+
+@contextlib.contextmanager
+def using(backend: str) -> Iterator[None]:
+    """Within this block, `run` waits for the compiler if the back end is `"numba"`."""
+    token = None if torch.compiler.is_compiling() else _backend.set(backend)
+    try:
+        yield
+    finally:
+        if token is not None:
+            _backend.reset(token)
+
+
+def attempt(allowed: bool, work: Callable[[], Result]) -> Result | None:
+    """The result of work in a kernel, or None if that is not allowed or not ready."""
+    if not allowed:
+        return None
+    try:
+        return work()
+    except NotReady:
+        return None
 
 
 def check_backend(backend: str) -> str:
@@ -46,24 +82,29 @@ def usable(backend: str, covariance: Tensor) -> bool:
     return backend != "torch" and on_host(covariance) and _numba_runs()
 
 
-def run(kernel: Callable[..., Any], count: int, cost: int, *arguments: Any) -> None:
+def run(kernel: "Kernel", count: int, cost: int, *arguments: Any) -> None:
     """Call `kernel(start, stop, *arguments)` over `range(count)`, on PyTorch's number of threads.
 
     `cost` is a rough count of one item's multiply-adds.
     """
+    code = kernel.code_for(arguments, always_wait or _backend.get() == "numba")
     shares = min(count, count * cost // MIN_SHARE)
     threads = min(torch.get_num_threads(), shares) if shares > 1 else 1
     if threads == 1:
-        kernel(0, count, *arguments)
+        code(0, count, *arguments)
         return
     shares = min(shares, threads * SHARES_PER_THREAD)
     tickets = itertools.count()
 
     def work() -> None:
         while (share := next(tickets)) < shares:
-            kernel(count * share // shares, count * (share + 1) // shares, *arguments)
+            code(count * share // shares, count * (share + 1) // shares, *arguments)
 
-    helpers = [_shared_pool().submit(work) for _ in range(threads - 1)]
+    helpers = []
+    # Once the main thread has ended, a pool takes no more work, and this thread does it all.
+    with contextlib.suppress(RuntimeError):
+        for _ in range(threads - 1):
+            helpers.append(_shared_pool().submit(work))
     work()
     for helper in helpers:
         if not helper.cancel():
@@ -89,16 +130,14 @@ def _numba_runs() -> bool:
 
 def _shared_pool() -> ThreadPoolExecutor:
     global _pool
-    with _lock:
-        if _pool is None:
-            _pool = ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="gcb_torch")
-        return _pool
+    _pool = _pool or ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="gcb_torch")
+    return _pool
 
 
 def _forget_threads() -> None:
     """A forked child has none of its parent's threads."""
-    global _lock, _pool
-    _lock, _pool = threading.RLock(), None
+    global lock, _pool
+    lock, _pool = threading.RLock(), None
 
 
 if hasattr(os, "register_at_fork"):

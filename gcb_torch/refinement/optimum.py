@@ -9,6 +9,7 @@ from torch.utils import _pytree as pytree
 
 from .. import kernels
 from .._utils.devices import may_wait, widest_real
+from ..kernels.runtime import attempt
 from ..search.likelihood.cost import residual_moments
 from ..search.likelihood.fixed_depth import fixed_depth_growth, fixed_depth_optima
 from ..search.likelihood.newton import with_implicit_gradient
@@ -33,8 +34,11 @@ def likeliest_sources(
     The present ones come first.
     """
     start, items = start.detach(), None
-    if observation.use_kernels and observation.tables.response.plane:
-        optima, sources = kernels.likelihood.refine(observation, start, present, depth)
+    allowed = observation.use_kernels and observation.tables.response.plane
+    if done := attempt(
+        allowed, lambda: kernels.likelihood.refine(observation, start, present, depth)
+    ):
+        optima, sources = done
         if not observation.needs_gradient:
             return sources
     else:
@@ -50,7 +54,8 @@ def likeliest_sources(
         return _sources(observation, Optima(first, second, blend, found))
     if observation.scale.shape[1] > 1:
         observation = in_widest_precision(observation)
-    sources = _sources(observation, optima)
+    tables = observation.tables.coarse or observation.tables
+    sources = _sources(replace(observation, tables=tables), optima)
     if items is None or observation.covariance.real.dtype == widest_real(start.device):
         return sources
     wide = in_widest_precision(observation.select(items))
@@ -106,8 +111,9 @@ def with_one_more_source(observation: Observation, directions: Tensor) -> tuple[
     count, usable = start.shape[1], observation.counts > 0
     observation = replace(observation, num_sources=count, counts=count * usable)
     present = (torch.arange(count, device=usable.device) < count - 1) & usable.unsqueeze(-1)
-    if observation.use_kernels and observation.tables.response.plane:
-        grown, found, *moments = kernels.likelihood.grow(observation, start, present)
+    allowed = observation.use_kernels and observation.tables.response.plane
+    if done := attempt(allowed, lambda: kernels.likelihood.grow(observation, start, present)):
+        grown, found, *moments = done
         return grown, found.all(-1), *moments
 
     coarse = on_coarse_grid(observation)

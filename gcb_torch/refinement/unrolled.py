@@ -15,7 +15,7 @@ from ..search.observation import Observation, on_coarse_grid
 from ..search.sources import Peaks, Sources
 from .base import Refinement
 
-INITIAL_DAMPING, INITIAL_TEMPERATURE = 1e-2, 1e-2
+INITIAL_DAMPING, INITIAL_TEMPERATURE = 1e-4, 1e-2
 # A new source starts at a weighted mean of this many of the scan's highest points, for each axis.
 CANDIDATES = 5
 
@@ -24,9 +24,10 @@ class UnrolledLikelihood(Refinement):
     """The search of `LikelihoodRefinement` as a network of fixed depth, to be trained.
 
     Sources are added one at a time where they explain most, with `steps` Gauss–Newton steps of all
-    after each, and `final_steps` on the stochastic likelihood at the end. There are no restarts,
-    and the estimator's peaks are not used, so `Bartlett` is the cheapest estimator to put it in.
-    Gradients of any order flow through every step, and `train()` and `eval()` do the same.
+    after each, and `final_steps` at the end, of which the last half are on the stochastic
+    likelihood. There are no restarts, and the estimator's peaks are not used, so `Bartlett` is the
+    cheapest estimator to put it in. Gradients of any order flow through every step, and `train()`
+    and `eval()` do the same.
 
     What is learned, all as logarithms: each step's size and damping; and for each source's
     selection, the floor under the scan's denominator and the temperature of the soft maximum that
@@ -38,7 +39,7 @@ class UnrolledLikelihood(Refinement):
         final_steps: after the last.
     """
 
-    def __init__(self, num_sources: int, *, steps: int = 2, final_steps: int = 4) -> None:
+    def __init__(self, num_sources: int, *, steps: int = 2, final_steps: int = 5) -> None:
         super().__init__()
         self.num_sources = whole_number(num_sources, "num_sources")
         self.steps = whole_number(steps, "steps", 0)
@@ -69,7 +70,8 @@ class UnrolledLikelihood(Refinement):
                 fit = project(coarse, move.directions, fit)
             fit = self._with_addition(coarse, fit, place)
         for step in range(-self.final_steps, 0):
-            loading = LOADING * fit.noise + resolution(coarse)
+            stochastic = step >= -(self.final_steps // 2)
+            loading = LOADING * fit.noise + resolution(coarse) if stochastic else None
             move = scoring_step(coarse, fit, loading, sizes[step], dampings[step])
             fit = project(coarse, move.directions, fit)
         return Sources.towards(observation, fit.directions.to(observation.scale), fit.found)

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._utils.devices import widest_real
+from .._utils.devices import memory_budget, widest_real
 from .._utils.tensors import needs_gradient, squared_magnitude, whole_number
 from ..covariance import divide, mean_diagonal, screen
 from ..estimate import Status
@@ -18,8 +18,13 @@ from .tables import SearchSpace, Tables
 # square 1, that the steering vectors have from then on.
 Weighting = Callable[[Tensor], tuple[Tensor, Tensor]]
 
-# The most numbers in one (batch, bins, grid) tensor, chosen to fit a CPU's cache or a GPU's memory.
-CPU_CHUNK, DEVICE_CHUNK = 2**21, 2**28
+# The bytes that a chunk of the batch takes on a CPU, where smaller ones stay closer to the cache.
+CPU_MEMORY = 2**26
+# About how many real tensors of the spectrum's size a method holds at once, and how many complex
+# ones of the covariance's, in double precision.
+COPIES, MATRIX_COPIES = 6, 4
+# The most matrices in a chunk: CUDA's batched solvers are reported to fail on far larger batches.
+MAX_MATRICES = 2**15
 
 
 @dataclass(frozen=True)
@@ -194,11 +199,12 @@ def on_coarse_grid(observation: Observation) -> Observation:
     return replace(observation, tables=observation.tables.coarse or observation.tables)
 
 
-def chunk_size(covariance: Tensor, grid_size: int) -> int:
+def chunk_size(covariance: Tensor, grid_size: int, copies: int = COPIES) -> int:
     """How many of the `(B, F, N, N)` covariances to work on at a time."""
     _, bins, sensors, _ = covariance.shape
-    budget = CPU_CHUNK if covariance.is_cpu else DEVICE_CHUNK
-    return max(budget // (bins * max(grid_size, sensors**2 // 2)), 1)
+    item = copies * grid_size * covariance.element_size() // 2 + MATRIX_COPIES * 16 * sensors**2
+    size = memory_budget(covariance.device, CPU_MEMORY) // (bins * item)
+    return max(size if covariance.is_cpu else min(size, MAX_MATRICES // bins), 1)
 
 
 def check_num_sources(num_sources: int, num_sensors: int, grid_size: int) -> int:

@@ -108,7 +108,9 @@ class SearchSpace:
         self._uniform = self.plane and array.is_uniform_line()
         self._scales = grid_scales(array, self.grid)
         # The scales are a mean over the bins, but a step must suit the highest.
-        spread = float((array.wavelength.min() / array.wavelength).square().mean().sqrt())
+        lengths = array.wavelength.detach().cpu().double().reshape(-1)
+        self._frequencies = lengths.min() / lengths
+        spread = float(self._frequencies.square().mean().sqrt())
         self._longest_step = min(math.radians(self._scales[0]) * spread, MAX_STEP)
         for axis, scale in zip(self.grid.axes, self._scales, strict=True):
             if axis.step > MAX_STEP_SCALES * scale and axis.name != "elevation":
@@ -196,7 +198,6 @@ class SearchSpace:
         axes = list(zip(grid.axes, self._scales, strict=True))
         strides = [max(round(min(scale, 30) / axis.step), 1) for axis, scale in axes[::-1]]
         points = torch.arange(grid.size, device=device).reshape(grid.shape)
-        frequencies = (self.array.wavelength.min() / self.array.wavelength).reshape(-1)
         return Tables(
             grid,
             wrap_directions(directions).to(device, steering.real.dtype),
@@ -207,7 +208,7 @@ class SearchSpace:
             # By Rice's formula for the number of maxima of a random process.
             math.prod(1 + (axis.last - axis.first) / (4 * scale) for axis, scale in axes),
             self._longest_step,
-            frequencies.to(device, steering.real.dtype),
+            self._frequencies.to(device, steering.real.dtype),
             space=self,
         )
 

@@ -91,12 +91,7 @@ def test_casts_copies_and_autocast_change_nothing(make):
     [pytest.param(name, ARRAY, id=f"{name}-line") for name in ESTIMATORS]
     + [pytest.param(name, UCA(8, 0.6), id=f"{name}-circle") for name in ("gcb", "music", "cgdp")],
 )
-def test_nothing_waits_for_the_device(name, array, monkeypatch):
-    # Fake tensors are slow, and every step of a loop is the same code.
-    monkeypatch.setattr("gcb_torch.search.likelihood.search.TRIAL_STEPS", 1)
-    monkeypatch.setattr("gcb_torch.search.likelihood.search.FINAL_STEPS", 1)
-    monkeypatch.setattr("gcb_torch.search.likelihood.search.SEEDS", 1)
-    monkeypatch.setattr("gcb_torch.search.likelihood.optima.FINAL_STEPS", 1)
+def test_nothing_waits_for_the_device(name, array):
     estimator = copy.deepcopy(ESTIMATORS[name](array, 2)).to("meta")
     estimator.max_iterations = 1
     with FakeTensorMode(allow_non_fake_inputs=True):

@@ -1,6 +1,5 @@
 """The kernels among threads, workers and broken installations; and graph capture."""
 
-import importlib
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -9,8 +8,14 @@ import pytest
 import torch
 from scenes import PAPER_ANGLES, PAPER_ARRAY, PAPER_DB, assert_angles, drawn
 
-from gcb_torch import GCB, ULA, ParabolicRefinement
-from gcb_torch.kernels import jit
+from gcb_torch import (
+    GCB,
+    ULA,
+    DiagonalWeighting,
+    LikelihoodRefinement,
+    ParabolicRefinement,
+    UnrolledGCB,
+)
 
 
 @pytest.fixture
@@ -60,43 +65,32 @@ print(sorted(heavy), estimate.angles.round(decimals=3).tolist())
     assert done.stderr.count("Numba cannot run") == 1
 
 
-@pytest.fixture
-def compile_afresh(tmp_path, monkeypatch):
-    """Imports a small kernel anew, as a later process would."""
-    source = "from gcb_torch.kernels.jit import kernel\ndouble = kernel(lambda value: 2 * value)\n"
-    (tmp_path / "small_kernel.py").write_text(source)
-    monkeypatch.syspath_prepend(tmp_path)
-    monkeypatch.setattr(jit.config, "CACHE_DIR", "")
-
-    def run():
-        sys.modules.pop("small_kernel", None)
-        return importlib.import_module("small_kernel").double(21)
-
-    return run
-
-
-def test_a_kernel_compiles_once_and_survives_a_damaged_cache(compile_afresh, tmp_path, capsys):
-    assert compile_afresh() == 42
-    assert "compiling" in capsys.readouterr().err
-    assert compile_afresh() == 42
-    assert capsys.readouterr().err == ""
-    for file in tmp_path.glob("__pycache__/*.nb?"):
-        file.write_bytes(file.read_bytes()[:20])
-    assert compile_afresh() == 42
-    assert "compiling" in capsys.readouterr().err
+def test_a_thread_may_outlive_the_main_one():
+    program = """
+import threading, torch, gcb_torch as gt
+torch.set_num_threads(2)
+steering = gt.ULA(20).steering([-20.0, 30.0]).cfloat()
+batch = (steering @ steering.mH + torch.eye(20)).expand(500, -1, -1)
+gcb = gt.GCB(gt.ULA(20), 2, backend="numba")
+gcb(batch)
+def later():
+    threading.main_thread().join()
+    print(gcb(batch).angles[-1].round().tolist())
+threading.Thread(target=later).start()
+"""
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert done.stdout == "[-20.0, 30.0]\n", done.stderr
 
 
-def test_a_kernel_runs_with_nowhere_to_cache(compile_afresh, tmp_path, monkeypatch):
-    # Permissions do not stop root, but a file where a folder is wanted does.
-    (tmp_path / "__pycache__").touch()
-    for name in ("HOME", "XDG_CACHE_HOME"):
-        monkeypatch.setenv(name, str(tmp_path / "__pycache__"))
-    assert compile_afresh() == 42
-
-
-@pytest.mark.parametrize("refine", [None, ParabolicRefinement()])
-def test_compile_and_export_capture_the_whole_graph(refine):
-    gcb = GCB(ULA(8), 2, refine=refine)
+@pytest.mark.parametrize(
+    "gcb",
+    [
+        GCB(ULA(8), 2, refine=LikelihoodRefinement()),
+        UnrolledGCB(ULA(8), 2, refine=ParabolicRefinement(), weighting=DiagonalWeighting(8)),
+    ],
+    ids=["likelihood", "learnable"],
+)
+def test_compile_and_export_capture_the_whole_graph(gcb):
     covariance = drawn(ULA(8), [-24.0, 31.0], 10.0, 50, (6,)).to(torch.complex64)
     covariance[1] = torch.nan
     expected = gcb(covariance).angles

@@ -14,7 +14,11 @@ class ProductWatcher(TorchDispatchMode):
         self.seen = set()
 
     def __torch_dispatch__(self, operator, _, args=(), kwargs=None):
-        if operator.overloadpacket in (torch.ops.aten.mm, torch.ops.aten.bmm):
+        if operator.overloadpacket in (
+            torch.ops.aten.mm,
+            torch.ops.aten.bmm,
+            torch.ops.aten.baddbmm,
+        ):
             self.seen.add((args[0].dtype.to_real(), torch.backends.mkldnn.matmul.fp32_precision))
         return operator(*args, **(kwargs or {}))
 
@@ -27,12 +31,13 @@ def reduced_precision():
     torch.set_float32_matmul_precision("highest")
 
 
-def test_estimators_multiply_in_full_precision_and_restore_the_settings(reduced_precision):
+def test_estimators_multiply_in_full_precision_and_leave_the_settings_alone(reduced_precision):
     covariance = exact(ULA(8), [-24.0, 31.0], 10.0).to(torch.complex64)
     gcb = GCB(ULA(8), 2, backend="torch")
     with ProductWatcher() as inside:
         gcb(covariance)
     with ProductWatcher() as outside:
         torch.ones(2, 2) @ torch.ones(2, 2)
-    assert inside.seen == {(torch.float32, "ieee")}
+    # The switch belongs to all threads, so it must stay as it is even meanwhile.
+    assert inside.seen == {(torch.float64, "bf16")}
     assert outside.seen == {(torch.bfloat16, "bf16")}

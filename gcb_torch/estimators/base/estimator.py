@@ -17,6 +17,7 @@ from ...geometry.grids import Grid
 from ...kernels import runtime
 from ...refinement.base import Refinement
 from ...search.observation import (
+    COPIES,
     Observation,
     check_num_sources,
     chunk_size,
@@ -49,13 +50,16 @@ class Estimator(nn.Module):
         refine: a module that moves the peaks off the grid.
         weighting: a `DiagonalWeighting`, for sensors of unequal gain, phase or noise.
         backend: `"numba"` works in compiled CPU kernels, `"torch"` runs anywhere, and `"auto"`
-            takes the kernels where it can. Gradients flow in all.
+            takes the kernels where it can, once they have been compiled in the background.
+            Gradients flow in all.
     """
 
     #: Whether the method takes the `(..., F, N, N)` covariances of a wideband array.
     wideband: bool = False
     #: Whether the spectrum is a power, which scales with the covariance.
     spectrum_is_power: bool = True
+    # About how many tensors of the spectrum's size the method holds at once.
+    _copies = COPIES
 
     def __init__(
         self,
@@ -192,8 +196,10 @@ class Estimator(nn.Module):
         batch = matrices.shape[: -3 if self.array.num_bins else -2]
         matrices = matrices.reshape(-1, self.array.num_bins or 1, *matrices.shape[-2:])
         counts = self._counts(num_sources, batch, matrices.device)
-        with full_precision(matrices.device):
-            flat = [extra.reshape(len(matrices), *extra.shape[len(batch) :]) for extra in extras]
+        with full_precision(matrices.device), runtime.using(self.backend):
+            flat = [
+                extra.reshape(matrices.shape[0], *extra.shape[len(batch) :]) for extra in extras
+            ]
             parts = [
                 work(observation, *(extra[items] for extra in flat))
                 for items, observation in self._observe(matrices, counts)
@@ -213,7 +219,9 @@ class Estimator(nn.Module):
             yield slice(None), observe(matrices, tables, self.num_sources, counts, self.weighting)
             return
         use_kernels = not self.array.num_bins and self._use_kernels(matrices)
-        size = chunk_size(matrices, self.grid.size)
+        size = chunk_size(matrices, self.grid.size, self._copies)
+        if any(map(_mixes_items, self.modules())):
+            size = max(len(matrices), 1)
         for start in range(0, max(len(matrices), 1), size):
             part = slice(start, start + size)
             some = None if counts is None else counts[part]
@@ -242,6 +250,13 @@ class Estimator(nn.Module):
                 f"num_sources must have the batch's shape {tuple(batch)}, got {tuple(counts.shape)}"
             )
         return counts.to(device, torch.int64).expand(batch).reshape(-1)
+
+
+def _mixes_items(module: nn.Module) -> bool:
+    """Whether this is a batch norm that takes its statistics from the whole batch."""
+    return hasattr(module, "track_running_stats") and (
+        module.training or not module.track_running_stats
+    )
 
 
 def check_hook_result(

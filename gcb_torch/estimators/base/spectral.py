@@ -11,11 +11,15 @@ from ..._utils.tensors import TensorLike
 from ...covariance import as_covariance
 from ...estimate import Estimate, Status
 from ...kernels.linalg import MAX_KERNEL_SIZE
+from ...kernels.runtime import attempt, using
 from ...search.hermitian import trace
-from ...search.observation import CPU_CHUNK, Observation
+from ...search.observation import Observation
 from ...search.sources import Peaks
 from ...search.tables import Tables
 from .estimator import Estimator
+
+# The kernels get at most this many numbers at a time.
+KERNEL_CHUNK = 2**21
 
 
 class SpectralEstimator(Estimator):
@@ -30,18 +34,23 @@ class SpectralEstimator(Estimator):
         array, sensors = self.array, self.array.num_sensors
         matrices = as_covariance(covariance, sensors, array.num_bins)
         plain = self.refine is None and num_sources is None and sensors <= MAX_KERNEL_SIZE
-        if not (plain and self._takes_raw_input(matrices)):
-            return super().forward(matrices, num_sources)
-        # The kernels screen and scale for themselves, so nothing is left for PyTorch to do.
-        tables, batch = self._space.tables(matrices), matrices.shape[:-2]
-        parts = [
-            self._kernel_search(part, torch.full((len(part),), self.num_sources), tables)[0]
-            for part in matrices.reshape(-1, sensors, sensors).split(CPU_CHUNK // sensors**2)
-        ]
-        whole = pytree.tree_map(lambda *some: torch.cat(some), *parts) if parts[1:] else parts[0]
-        return pytree.tree_map(lambda field: field.reshape(batch + field.shape[1:]), whole)
+        done = attempt(
+            plain and self._takes_raw_input(matrices), lambda: self._in_kernels(matrices)
+        )
+        return done or super().forward(matrices, num_sources)
 
     forward.__doc__ = Estimator.forward.__doc__
+
+    def _in_kernels(self, matrices: Tensor) -> Estimate:
+        """They screen and scale for themselves, so nothing is left for PyTorch to do."""
+        tables, (*batch, sensors, _) = self._space.tables(matrices), matrices.shape
+        with using(self.backend):
+            parts = [
+                self._kernel_search(part, torch.full((len(part),), self.num_sources), tables)[0]
+                for part in matrices.reshape(-1, sensors, sensors).split(KERNEL_CHUNK // sensors**2)
+            ]
+        whole = pytree.tree_map(lambda *some: torch.cat(some), *parts) if parts[1:] else parts[0]
+        return pytree.tree_map(lambda field: field.reshape((*batch, *field.shape[1:])), whole)
 
     def _null_matrix(
         self, covariance: Tensor, counts: Tensor
@@ -52,10 +61,11 @@ class SpectralEstimator(Estimator):
     def _search(self, observation: Observation, radius: int) -> Peaks:
         plain = observation.taper is None and observation.tables.topology.visible is None
         plain = plain and not self._space.learnable
-        if radius or not (plain and observation.use_kernels):
+        arguments = (observation.covariance.detach()[:, 0], observation.counts, observation.tables)
+        allowed = plain and observation.use_kernels and not radius
+        if not (done := attempt(allowed, lambda: self._kernel_search(*arguments))):
             return super()._search(observation, radius)
-        covariance = observation.covariance.detach()[:, 0]
-        estimate, peaks = self._kernel_search(covariance, observation.counts, observation.tables)
+        estimate, peaks = done
         # A refinement may yet find the sources that had no peak.
         return Peaks(peaks, status=estimate.status * (estimate.status == Status.NEEDS_LOADING))
 

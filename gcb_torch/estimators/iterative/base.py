@@ -10,6 +10,7 @@ from ..._utils.tensors import whole_number
 from ...estimate import Status
 from ...geometry.arrays import SensorArray
 from ...geometry.grids import Grid
+from ...kernels.runtime import attempt
 from ...refinement.base import Refinement
 from ...search.forms import LineEvaluator
 from ...search.hermitian import hermitian_part
@@ -34,6 +35,8 @@ class IterativeEstimator(Estimator):
 
     The other arguments are those of `Estimator`.
     """
+
+    _copies = 30
 
     def __init__(
         self,
@@ -84,7 +87,8 @@ class IterativeEstimator(Estimator):
         first = self.start(Fit(covariance, powers, zeros, powers[..., :0], zeros), observation)
         on_line = isinstance(observation.tables.evaluator, LineEvaluator)
         on_line = on_line and observation.taper is None and may_use_kernels(observation)
-        last, converged = (self._loop_on_line if on_line else self._loop)(first, flat, observation)
+        done = attempt(on_line, lambda: self._loop_on_line(first, flat, observation))
+        last, converged = done or self._loop(first, flat, observation)
         return last, (~converged & (observation.counts > 0)) * Status.NOT_CONVERGED.value
 
     def _loop(self, first: Fit, done: Tensor, observation: Observation) -> tuple[Fit, Tensor]:

@@ -14,6 +14,7 @@ from torch import Tensor
 from ... import kernels
 from ...covariance import mean_diagonal
 from ...kernels.linalg import suits_kernels
+from ...kernels.runtime import attempt
 from ...search.hermitian import inverse_root, loaded, trace
 from ...search.observation import Observation
 from ...search.peaks import highest_peaks
@@ -95,8 +96,9 @@ def may_use_kernels(observation: Observation) -> bool:
 def model_forms(fit: Fit, observation: Observation) -> ModelForms:
     """The forms of a fit's model, at the observation's steering vectors."""
     model, noise = model_of(fit, observation)
-    if may_use_kernels(observation):
-        inverse, whitened = kernels.cholesky.whiten(model, fit.covariance)
+    allowed = may_use_kernels(observation)
+    if done := attempt(allowed, lambda: kernels.cholesky.whiten(model, fit.covariance)):
+        inverse, whitened = done
     else:
         # In this order, rounding errors grow as the condition number, and not as its square.
         root, _ = inverse_root(model)

@@ -129,7 +129,7 @@ def scoring_step(
         noise = fit.noise + loading
         loaded = torch.addcmul(sources, fit.inverse, loading[..., None, None])
         signal = torch.addcmul(loaded, fit.inverse, noise[..., None, None], value=-1)
-        shrink = torch.linalg.solve_ex(loaded, signal).result.mH
+        shrink = product(signal, torch.linalg.inv_ex(loaded).inverse)
         heard, sources = product(shrink, heard), product(signal, shrink.mH)
         if noise.shape[1] > 1:
             weights = bin_shares(observation) / noise
@@ -149,7 +149,8 @@ def scoring_step(
     diagonal = curvature.diagonal(dim1=-2, dim2=-1).abs() + floor
     diagonal = diagonal if damping is None else diagonal * (1 + damping)
     curvature = curvature.diagonal_scatter(diagonal, dim1=-2, dim2=-1)
-    step = torch.linalg.solve_ex(curvature, slope.unsqueeze(-1)).result
+    # PyTorch's `solve` has a wrong second derivative in forward mode.
+    step = torch.bmm(torch.linalg.inv_ex(curvature).inverse, slope.unsqueeze(-1))
     step = step[..., 0] if size is None else step[..., 0] * size
     step = step.nan_to_num(0, 0, 0).clamp(-tables.longest_step, tables.longest_step)
     moved = tables.response.moved(fit.directions, step.unflatten(1, (count, axes)))

@@ -1,0 +1,45 @@
+"""Compiling all the CPU kernels ahead of their first use."""
+
+import multiprocessing
+import os
+from concurrent.futures import ProcessPoolExecutor
+
+import torch
+
+from ..covariance import KERNEL_SAMPLES, sample_covariance
+from ..estimators.iterative.iaa import IAA
+from ..geometry.arrays import UCA
+from ..kernels import runtime
+from .device_check import ARRAY, METHODS, paper_scene
+
+# Methods that share compiled parts go to one process. The slowest groups come first.
+GROUPS = (
+    ("GCB, likelihood",),
+    ("IAA", "SPICE", "Capon", "MUSIC", "RootMUSIC"),
+    ("GCB",),
+    ("Bartlett",),
+)
+
+
+def compile_kernels() -> None:
+    """Run each method once in both precisions, on several processes."""
+    workers = min(len(GROUPS), os.cpu_count() or 1)
+    with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) as pool:
+        list(pool.map(_run, GROUPS))
+
+
+def _run(names: tuple[str, ...]) -> None:
+    covariances = paper_scene(2)[0]
+    for dtype in (torch.complex64, torch.complex128):
+        for name in names:
+            # A stand-in for the estimator keeps this group from compiling another's kernel.
+            method = METHODS[name](ARRAY, 4, backend="numba")
+            if getattr(method, "refine", None) is not None:
+                method = METHODS["UnrolledGCB"](ARRAY, 4, refine=method.refine, backend="numba")
+            with torch.no_grad():
+                method(covariances.to(dtype))
+        if "IAA" in names:
+            IAA(UCA(ARRAY.num_sensors, 2.0), 4, max_iterations=1, backend="numba")(covariances)
+        if "Bartlett" in names:
+            with runtime.using("numba"):
+                sample_covariance(torch.ones(2, 2, KERNEL_SAMPLES, dtype=dtype))
