@@ -63,7 +63,8 @@ class ESPRIT(GridlessEstimator):
         leading = span[:, :most, :most] + torch.diag_embed(
             (~present).to(basis.real.dtype) + 16 * eps
         )
-        rotation = torch.linalg.solve_ex(leading, span[:, :most, most:]).result
+        # PyTorch's `solve` has a wrong second derivative in forward mode, and its `inv` has not.
+        rotation = torch.linalg.inv_ex(leading).inverse @ span[:, :most, most:]
         # Distinct offsets keep the eigenvectors independent, which the gradient needs.
         offsets = eps * torch.arange(1, most + 1, dtype=basis.real.dtype, device=basis.device)
         steps = torch.linalg.eigvals(rotation + offsets.diag_embed())

@@ -11,7 +11,7 @@ from ..kernels.linalg import inner_roots, noise_projector
 from ..search.forms import diagonal_sums
 from ..search.observation import Observation
 from ..search.peaks import FLAT_ROUNDINGS
-from ..search.roots import roots_with_gradient
+from ..search.roots import root_phases
 from .base.estimator import Estimator
 from .base.gridless import GridlessEstimator
 from .music import MUSIC
@@ -58,7 +58,8 @@ class RootMUSIC(GridlessEstimator, MUSIC):
         return f"num_sources={self.num_sources}, max_iterations={self.max_iterations}"
 
     def solve(self, observation: Observation) -> tuple[Tensor, Tensor]:
-        rounding, use_kernels = torch.finfo(observation.scale.dtype).eps, observation.use_kernels
+        rounding = torch.finfo(observation.scale.dtype).eps
+        use_kernels = self._use_kernels(observation.covariance)
         projector = noise_projector(
             observation.covariance[:, 0], observation.counts, rounding, use_kernels
         )
@@ -74,6 +75,6 @@ class RootMUSIC(GridlessEstimator, MUSIC):
         distances = torch.hypot(roots.abs().log(), excess)
         distances, nearest = distances.topk(self.num_sources, largest=False)
         found = observation.wanted & ~flat & (distances < torch.inf)
-        roots = roots_with_gradient(torch.where(found, roots.gather(1, nearest), 0.5), lags)
-        azimuths = torch.where(found, self._line.azimuths(roots.angle()), torch.nan)
+        phases = root_phases(roots.gather(1, nearest), lags, found)
+        azimuths = torch.where(found, self._line.azimuths(phases), torch.nan)
         return azimuths, (~converged & found.any(-1)) * Status.NOT_CONVERGED.value

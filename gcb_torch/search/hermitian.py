@@ -5,6 +5,7 @@ A covariance here has a mean diagonal of 1, and `rounding` is the relative error
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from .._utils.tensors import needs_gradient, squared_magnitude
 
@@ -12,6 +13,48 @@ from .._utils.tensors import needs_gradient, squared_magnitude
 SINGULAR_ROUNDINGS = 8
 # Eigenvalues are equal if they are N plus this many rounding errors apart, or `LEAST_TIE`.
 TIE_ROUNDINGS, LEAST_TIE = 16, 1e-12
+# cuSOLVER's batched eigensolver is reported to refuse about 2¹⁵ matrices or more.
+DEVICE_BATCH = 2**14
+# Subspaces have exact derivatives up to this order. Higher ones are NaN.
+EXACT_ORDER = 3
+
+
+def is_differentiated(tensor: Tensor) -> bool:
+    """Whether any mode of automatic differentiation may be following the tensor."""
+    if needs_gradient(tensor) or torch.compiler.is_compiling():
+        return needs_gradient(tensor)
+    transformed = torch.func.debug_unwrap(tensor) is not tensor
+    return transformed or forward_ad.unpack_dual(tensor).tangent is not None
+
+
+def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """The rising eigenvalues and the eigenvectors of a batch of any size, with no derivative.
+
+    Neither is differentiable where eigenvalues tie, as those of white noise do. So this refuses a
+    tensor that autograd follows. `noise_projector` and `noise_level` have derivatives.
+    """
+    if needs_gradient(matrices) or forward_ad.unpack_dual(matrices).tangent is not None:
+        raise RuntimeError(
+            "eigenvectors have no derivative where eigenvalues tie: detach the matrices, or use "
+            "noise_projector"
+        )
+    values, vectors = zip(*map(torch.linalg.eigh, _pieces(matrices)), strict=True)
+    return _joined(values, matrices.shape[:-1]), _joined(vectors, matrices.shape)
+
+
+def eigvalsh(matrices: Tensor) -> Tensor:
+    """The rising eigenvalues of a batch of any size, with PyTorch's own derivatives."""
+    return _joined(tuple(map(torch.linalg.eigvalsh, _pieces(matrices))), matrices.shape[:-1])
+
+
+def _pieces(matrices: Tensor) -> tuple[Tensor, ...]:
+    if matrices.is_cpu or matrices.ndim == 2:
+        return (matrices,)
+    return matrices.flatten(0, -3).split(DEVICE_BATCH)
+
+
+def _joined(pieces: tuple[Tensor, ...], shape: torch.Size) -> Tensor:
+    return (torch.cat(pieces) if pieces[1:] else pieces[0]).reshape(shape)
 
 
 def hermitian_part(matrices: Tensor) -> Tensor:
@@ -50,7 +93,7 @@ def invert(covariance: Tensor, loading: Tensor, rounding: float) -> tuple[Tensor
     inverse = root.mH @ root
     norm = squared_magnitude(inverse).sum((-2, -1)).sqrt()
     exists = exists & (norm * (SINGULAR_ROUNDINGS * rounding) < 1)
-    if needs_gradient(matrices):
+    if is_differentiated(matrices):
         root, _ = inverse_root(torch.where(exists[..., None, None], matrices, identity))
         return root.mH @ root, exists
     return torch.where(exists[..., None, None], inverse, identity), exists
@@ -65,8 +108,8 @@ def noise_projector(covariance: Tensor, counts: Tensor, rounding: float) -> Tens
     """The projector on all but the `(...)` `counts` strongest eigenvectors.
 
     An eigenvalue that ties with the largest of the noise is noise too: its eigenvector would be
-    arbitrary. So there is always a gap between the two subspaces, and the projector's derivative,
-    unlike an eigenvector's, is finite. Only that first derivative is exact.
+    arbitrary. So there is always a gap between the two subspaces, and the projector's derivatives,
+    unlike an eigenvector's, are finite. They are exact up to `EXACT_ORDER`, in any mode.
     """
     return _split(covariance, counts, rounding)[0]
 
@@ -82,27 +125,56 @@ def signal_basis(
     projector, vectors, noise = _split(covariance, counts, rounding)
     present = ~noise.flip(-1)[..., :most]
     basis = vectors.flip(-1)[..., :most] * present.unsqueeze(-2)
-    return basis - projector @ basis, present
+    basis = basis - projector @ basis
+    if is_differentiated(basis):
+        # Projection shortens the columns at second order. This undoes it, up to the fourth.
+        gram = basis.mH @ basis
+        basis = basis - basis @ (gram - gram.detach()) / 2
+    return basis, present
 
 
 def _split(covariance: Tensor, counts: Tensor, rounding: float) -> tuple[Tensor, Tensor, Tensor]:
     """The noise projector, the eigenvectors by rising eigenvalue, and the mask of the noise's."""
     size, tie = covariance.shape[-1], eigenvalue_tie(covariance, rounding)
     covariance = hermitian_part(covariance)
-    values, vectors = torch.linalg.eigh(covariance.detach())
+    values, vectors = eigh(covariance.detach())
     noise = values <= values.gather(-1, (size - 1 - counts).unsqueeze(-1)) + tie
     projector = (vectors * noise.unsqueeze(-2)) @ vectors.mH
-    if needs_gradient(covariance):
-        across = noise.unsqueeze(-1) != noise.unsqueeze(-2)
-        gaps = (values.unsqueeze(-1) - values.unsqueeze(-2)).abs().clamp_min(rounding)
+    if is_differentiated(covariance):
         change = vectors.mH @ (covariance - covariance.detach()) @ vectors
-        projector = projector - vectors @ (change * (across / gaps)) @ vectors.mH
+        projector = projector + vectors @ _projector_change(change, values, noise) @ vectors.mH
     return projector, vectors, noise
+
+
+def _projector_change(change: Tensor, values: Tensor, noise: Tensor) -> Tensor:
+    """The change Δ of the projector P for a change E of the matrix, both in the eigenvector basis.
+
+    E and Δ are zero, and only carry derivatives. Between the two subspaces, Δ follows from P + Δ
+    commuting with the matrix; within each, from its being a projector. Each pass adds one order.
+    """
+    kept = noise.to(values.dtype)
+    across = noise.unsqueeze(-1) != noise.unsqueeze(-2)
+    inverse_gaps = across / torch.where(across, values.unsqueeze(-2) - values.unsqueeze(-1), 1)
+    signs = 1 - kept.unsqueeze(-1) - kept.unsqueeze(-2)
+    first = change * kept.unsqueeze(-2)
+    result = (first - first.mH) * inverse_gaps
+    for _ in range(EXACT_ORDER - 1):
+        product = first + change @ result
+        result = (product - product.mH) * inverse_gaps + (result @ result) * signs
+    # At 0 this power has only zero derivatives up to that order, and then no finite one.
+    return result + trace(change).pow(EXACT_ORDER + 0.5)[..., None, None]
 
 
 def noise_level(covariance: Tensor, counts: Tensor) -> Tensor:
     """`(...)` the mean of all but the `counts` largest eigenvalues, or 0 if that is negative."""
-    size = covariance.shape[-1]
-    values = torch.linalg.eigvalsh(hermitian_part(covariance))
+    size, covariance = covariance.shape[-1], hermitian_part(covariance)
+    values = eigvalsh(covariance.detach())
     noise = torch.arange(size, device=values.device) < (size - counts).unsqueeze(-1)
-    return ((values * noise).sum(-1) / (size - counts)).clamp_min(0)
+    level = (values * noise).sum(-1) / (size - counts)
+    if is_differentiated(covariance):
+        # Single eigenvalues have no second derivative where they tie, but their mean has.
+        counts = counts.expand(level.shape)
+        projector = noise_projector(covariance, counts, torch.finfo(values.dtype).eps)
+        mean = trace(projector @ covariance) / trace(projector.detach())
+        level = level + (mean - mean.detach())
+    return level.clamp_min(0)

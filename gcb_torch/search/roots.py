@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._utils.tensors import squared_magnitude
+from .hermitian import is_differentiated
 from .iteration import iterate
 
 # A root has converged when p there is this many rounding errors of the coefficients.
@@ -45,12 +46,55 @@ def polish_roots(
     return roots, converged
 
 
-def roots_with_gradient(roots: Tensor, lags: Tensor) -> Tensor:
-    """The same `(B, K)` roots, with their first derivative in the `(B, n + 1)` lags."""
-    if not lags.requires_grad:
-        return roots
-    value, slope = _evaluate(_coefficients(lags), roots)
-    return roots - (value - value.detach()) * _reciprocal(slope.detach())
+def root_phases(roots: Tensor, lags: Tensor, found: Tensor) -> Tensor:
+    """The angles ψ of the `(B, K)` roots that are `found`, differentiable in the lags.
+
+    A source is nearly a double root, whose own derivatives are lost in rounding. But a mirror pair
+    is well determined by ψ and u = (|z| + 1 / |z|) / 2. With wₖ = cₖ exp(jkψ) and the Chebyshev
+    polynomials T and U, it solves c₀ / 2 + Σ Re(wₖ) Tₖ(u) = 0 and Σ Im(wₖ) Uₖ₋₁(u) = 0. Two Newton
+    steps from the solution change no value, and give exact derivatives up to the third.
+    """
+    roots = torch.where(found, roots, 0.5).unsqueeze(-1)
+    phase, radius = roots.angle(), roots.abs()
+    if not is_differentiated(lags):
+        return phase.squeeze(-1)
+    degree = lags.shape[-1] - 1
+    orders = torch.arange(1, degree + 1, device=lags.device)
+    # Both equations are multiplied by |z|ⁿ, and u by |z|, so that nothing overflows.
+    constant = lags[:, None, :1].real * radius**degree / 2
+    scaled, middle = lags[:, None, 1:] * radius ** (degree - orders), (1 + radius.square()) / 2
+    for _ in range(2):
+        terms = scaled * torch.complex((orders * phase).cos(), (orders * phase).sin())
+        first, second, slopes = _chebyshev(middle, radius, degree)
+        even, odd, even_by_phase, odd_by_phase, odd_by_middle = (
+            (part * weights).sum(-1, keepdim=True)
+            for part, weights in (
+                (terms.real, first),
+                (terms.imag, second),
+                (terms.imag, -orders * first),
+                (terms.real, orders * second),
+                (terms.imag, slopes),
+            )
+        )
+        even, odd = (each - each.detach() for each in (even + constant, odd))
+        # The first equation's slope in u is the second's in ψ.
+        determinant = even_by_phase * odd_by_middle - odd_by_phase.square()
+        determinant = torch.where(found.unsqueeze(-1) & (determinant != 0), determinant, 1)
+        phase = phase - (odd_by_middle * even - odd_by_phase * odd) / determinant
+        middle = middle - (even_by_phase * odd - odd_by_phase * even) / determinant
+    return phase.squeeze(-1)
+
+
+def _chebyshev(middle: Tensor, radius: Tensor, degree: int) -> tuple[Tensor, Tensor, Tensor]:
+    """For k = 1 … n and v = r u: rᵏ Tₖ(u), rᵏ⁻¹ Uₖ₋₁(u), and the latter's derivative by v."""
+    zero, square, twice = torch.zeros_like(middle), radius.square(), 2 * middle
+    values, slopes = [zero, zero + 1], [zero, zero]
+    for _ in range(degree):
+        slopes.append(2 * values[-1] + twice * slopes[-1] - square * slopes[-2])
+        values.append(twice * values[-1] - square * values[-2])
+    second = torch.cat(values[1:], dim=-1)
+    first = second[..., 1:] - middle * second[..., :-1]
+    return first, second[..., :-1], torch.cat(slopes[1:-1], dim=-1)
 
 
 def _aberth_step(state: tuple[Tensor, ...]) -> tuple[tuple[Tensor, ...], Tensor]:
