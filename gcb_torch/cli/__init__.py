@@ -11,6 +11,7 @@ from .console import Parser, messages_on_stderr, say
 _COMMANDS = {
     "demo": "simulate the paper's scene, and show the estimate beside the truth",
     "estimate": "find the directions of the sources in a recording",
+    "calibrate": "learn an array's faults from sources in unknown directions",
     "manifold": "measure an array's response from recordings at known directions",
     "evaluate": "compare estimators in a Monte Carlo sweep",
     "train": "train a learnable estimator on simulated scenes",
