@@ -87,7 +87,9 @@ class Blocks:
     def check(self, nominal: Faults, faults: Faults, ranks: Tensor) -> tuple[float, float]:
         """The misfit before and after, with a warning if the second is poor."""
         counts = self._find(faults, ORDINARY_ERROR).found.sum(-1)
-        counts = counts if counts.any() else ranks
+        # A signal in which no source was found is the worst fit of all, and must count too.
+        missed = (counts == 0) & ~(is_singular(self.covariance) & counts.any())
+        counts = torch.where(missed, ranks, counts)
         first, second = (
             self._scene(each, self._locate(each, counts, ORDINARY_ERROR))
             for each in (nominal, faults)

@@ -53,14 +53,14 @@ class Fit(NamedTuple):
     Attributes:
         faults: the best fit.
         scene: with the directions that go with them.
-        weights: `(B,)` near 0 for a block that was taken for an outlier.
+        agreeing: `(B,)` whether each block kept at least half its weight, and so is no outlier.
         modes: `(P, P)` orthonormal combinations of faults, as columns, in units of the priors.
         information: `(P,)` on each of those. The prior's is 1.
     """
 
     faults: Faults
     scene: Scene
-    weights: Tensor
+    agreeing: Tensor
     modes: Tensor
     information: Tensor
 
@@ -140,7 +140,7 @@ def fit_faults(faults: Faults, scene: Scene, grid: Grid, scale: float) -> Fit:
         scene = replace(scene, directions=grid.confined(scene.directions + turn))
         if (along.square() * (information + 1)).max() < CONVERGED**2:
             break
-    return Fit(faults, scene, robust, modes, information)
+    return Fit(faults, scene, robust > 0.5, modes, information)
 
 
 def misfits(faults: Faults, scene: Scene) -> Tensor:

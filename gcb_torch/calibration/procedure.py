@@ -21,12 +21,12 @@ from ..search.leakage import ORDINARY_ERROR
 from ..search.observation import check_num_sources
 from .blocks import Blocks
 from .faults import Faults
-from .subspaces import rough_noise
+from .subspaces import is_singular, rough_noise
 from .verdict import Calibration, what_is_settled
 
 DEFAULT_MOST, LEAST_BLOCKS, HELD_OUT_SHARE = 6, 5, 0.2
-# The errors of a sensor's response that counting allows for, in the passes after the first fit.
-PASSES = (0.2, ORDINARY_ERROR)
+# The error of a sensor's response that counting allows for after the first fit.
+SECOND_ERROR = 0.15
 # A channel with less than this share of the median one's power is dead.
 DEAD_SHARE = 1e-4
 
@@ -90,27 +90,34 @@ def calibrate(
         faults = replace(nominal, noise=rough_noise(matrices))
         ranks = blocks.ranks(faults)
         held = _held_out(ranks, blocks.known)
+        if num_sources is None:  # Coherent sources share an eigenvalue, so allow for one more.
+            blocks = replace(blocks, most=min(most, _usual_most(ranks[ranks > 0]) + 1))
+            ranks = ranks.clamp_max(blocks.most)
         faults = blocks.select(~held).first_fit(faults, ranks[~held])
-        for error in PASSES:
-            faults = blocks.select(~held).refit(faults, error)[0].faults
+        faults = blocks.select(~held).refit(faults, SECOND_ERROR)[0].faults
         before, after = blocks.select(held).check(nominal, faults, ranks[held])
         fit, occupied = blocks.refit(faults, ORDINARY_ERROR)
         angle_error, unsettled = what_is_settled(fit, grid, scale)
         blocks.check_known(fit.faults)
+    if (fit.faults.noise == 1).all():
+        unsettled += (
+            "the blocks have too few snapshots, or too little noise, to show the noise levels, "
+            "which were left equal",
+        )
     for sentence in unsettled:
         warnings.warn(sentence, stacklevel=2)
 
-    counts = fit.scene.found.sum(-1)[fit.weights > 0.5]
+    counts = fit.scene.found.sum(-1)[fit.agreeing]
     model = GCB(
         fit.faults.array(learnable=True),
-        num_sources or int(counts.double().quantile(0.97, interpolation="higher")),
+        num_sources or _usual_most(counts),
         grid=grid,
         refine=LikelihoodRefinement(ORDINARY_ERROR),
         weighting=fit.faults.weighting(),
     )
-    weights = torch.full((len(sound),), torch.nan, dtype=torch.float64)
-    weights[sound.nonzero()[occupied, 0]] = fit.weights
-    used, outliers = (weights > 0.5).reshape(batch), (weights <= 0.5).reshape(batch)
+    agreeing = occupied.masked_scatter(occupied, fit.agreeing)
+    foreign = (occupied | ((ranks > 0) & ~is_singular(matrices))) & ~agreeing
+    used, outliers = (sound.masked_scatter(sound, x).reshape(batch) for x in (agreeing, foreign))
     model = model.requires_grad_(False).eval()
     return Calibration(model, before, after, angle_error, unsettled, used, outliers)
 
@@ -190,6 +197,11 @@ def _held_out(ranks: Tensor, known: Tensor) -> Tensor:
     order = torch.randperm(len(places), generator=torch.Generator().manual_seed(0))
     chosen = places[order[: max(round(HELD_OUT_SHARE * len(places)), 1)]]
     return torch.zeros_like(eligible).index_fill(0, chosen, True)
+
+
+def _usual_most(counts: Tensor) -> int:
+    """The largest count that is not rare."""
+    return int(counts.double().quantile(0.97, interpolation="higher"))
 
 
 def _require_blocks(count: int, what: str) -> None:

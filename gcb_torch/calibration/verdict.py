@@ -56,7 +56,7 @@ class Calibration:
 
 def what_is_settled(fit: Fit, grid: Grid, scale: float) -> tuple[float, tuple[str, ...]]:
     """`Calibration.angle_error` and `Calibration.unsettled`."""
-    seen = fit.scene.directions[fit.scene.found & (fit.weights > 0.5).unsqueeze(-1)]
+    seen = fit.scene.directions[fit.scene.found & fit.agreeing.unsqueeze(-1)]
     if len(seen) == 0:
         raise ValueError(
             "the array has too few sensors for these sources: every block fits any faults; use "

@@ -5,9 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._utils.tensors import TensorLike, as_complex, as_real
+from .._utils.tensors import TensorLike, as_complex, as_real, widest_real
 from .angles import stack_angles, unit_vectors
-from .arrays import SensorArray
+from .arrays import SensorArray, has_plane_waves
+from .response import partial_rows
 
 
 class _WrappedArray(SensorArray):
@@ -28,6 +29,11 @@ class _WrappedArray(SensorArray):
             )
         if not values.isfinite().all():
             raise ValueError(f"{name} must be finite, got NaN or Inf")
+        if values.requires_grad and not self.learnable:
+            raise ValueError(
+                f"{name} requires a gradient, but the array keeps a copy: pass learnable=True and "
+                f"train the array's own parameters, or pass {name}.detach()"
+            )
         parts = torch.view_as_real(
             values.detach().to("cpu", torch.complex128).resolve_conj()
         ).clone()
@@ -45,7 +51,7 @@ class CoupledArray(_WrappedArray):
         array: any array, which gives a.
         coupling: `(N, N)` complex C, or `(F, N, N)` for each bin. By default the identity. Its
             diagonal holds the channels' gains and phases.
-        learnable: whether C is a parameter.
+        learnable: whether C is a parameter of the array, which starts as a copy of `coupling`.
     """
 
     def __init__(
@@ -66,6 +72,18 @@ class CoupledArray(_WrappedArray):
     ) -> Tensor:
         nominal = self.array.steering(angles, elevation, **extra)
         return self._values(nominal) @ nominal
+
+    def steering_derivatives(
+        self, angles: TensorLike, elevation: TensorLike | None = None, **extra: TensorLike
+    ) -> Tensor:
+        overridden = type(self).steering is not CoupledArray.steering or "steering" in self.__dict__
+        if overridden or not has_plane_waves(self.array):
+            return super().steering_derivatives(angles, elevation, **extra)
+        directions = stack_angles(angles, elevation)
+        rows = partial_rows(self.array, directions.to(widest_real(directions.device)))
+        nominal = rows.movedim(-1, -3).flatten(-2).to(directions.dtype.to_complex())
+        partials = (self._values(nominal) @ nominal).unflatten(-1, directions.shape[-2:])
+        return partials if self.num_bins else partials.squeeze(-4)
 
 
 class PatternedArray(_WrappedArray):

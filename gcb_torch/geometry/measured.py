@@ -107,7 +107,16 @@ class MeasuredArray(SensorArray):
         azimuths = wrap_azimuth(self.azimuths).round(decimals=6).unique()
         gaps = azimuths.diff(append=azimuths[:1] + 360)
         first, last = -180.0, 180.0
-        if gaps.max() > MAX_GAP_STEPS * gaps.median():
+        # Steps may be finer in one part, so the usual one is taken from among the longer.
+        uncovered = gaps > MAX_GAP_STEPS * gaps.quantile(0.9, interpolation="lower")
+        if uncovered.sum() > 1:
+            width, index = (each[1] for each in gaps.topk(2))
+            warnings.warn(
+                f"the manifold has no entry for {width:g}° from azimuth {azimuths[index]:g}° on, "
+                "so directions there are guesses: measure them, or search one sector at a time",
+                stacklevel=2,
+            )
+        if uncovered.any():
             first = float(azimuths.roll(-1)[gaps.argmax()])
             last = first + 360 - float(gaps.max())
         if self.elevations is None and elevation:

@@ -202,6 +202,23 @@ def test_a_table_over_both_angles_and_over_a_sector():
     assert_angles(estimator(exact(true, [-133.3], 10.0, [41.7])), [[-133.3, 41.7]], 0.01)
 
 
+def test_uneven_steps_cover_the_circle_and_a_second_gap_warns():
+    uneven = torch.cat([torch.arange(-60, 60, 2), torch.arange(60, 300, 10)]).double()
+    assert gt.GCB(gt.MeasuredArray(uneven, CIRCLE.steering(uneven)), 1).grid.circular
+    two = torch.cat([torch.arange(-40, 41, 5), torch.arange(100, 181, 5)]).double()
+    with pytest.warns(UserWarning, match="no entry for 60° from azimuth 40°"):
+        assert gt.GCB(gt.MeasuredArray(two, CIRCLE.steering(two)), 1).grid.ranges() == ((-40, 180),)
+
+
+@pytest.mark.parametrize("wavelength", [1.0, [1.0, 1.4]])
+def test_the_closed_form_derivatives_of_coupling_are_autograd_s(wavelength):
+    array = gt.CoupledArray(gt.SensorArray(CIRCLE.positions, wavelength), coupling(7))
+    angles = 80 * torch.rand(2, 4, 3).double()
+    for given in (angles[:1], angles):
+        expected = gt.SensorArray.steering_derivatives(array, *given)
+        assert_close(array.steering_derivatives(*given), expected)
+
+
 def test_a_table_that_is_too_coarse_warns_unless_the_positions_help():
     true = gt.UCA(16, 3.0)
     with pytest.warns(UserWarning, match="too coarse"):
@@ -329,6 +346,7 @@ def test_model_files_and_sweeps(name, tmp_path):
         (lambda: gt.NearFieldArray(LINE.positions, distances=(5, 1)), "two positive numbers"),
         (lambda: gt.SlownessArray(LINE.positions, 1.0, speeds=(1, 5)), "on one line"),
         (lambda: gt.CoupledArray(LINE, torch.eye(7)), r"shape \(8, 8\)"),
+        (lambda: gt.CoupledArray(LINE, torch.eye(8, requires_grad=True)), "learnable=True"),
         (lambda: gt.MeasuredArray(torch.arange(9.0), torch.ones(9, 4)), r"must be \(N, T\)"),
         (lambda: gt.GCB(measured(CIRCLE), 1, grid=gt.SphereGrid(5)), "azimuth alone"),
         (lambda: cramer_rao_bound(responses()["near"][0], [0.0], 1.0, 9), "takes distance"),
