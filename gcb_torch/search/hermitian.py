@@ -38,13 +38,17 @@ def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
             "eigenvectors have no derivative where eigenvalues tie: detach the matrices, or use "
             "noise_projector"
         )
-    values, vectors = zip(*map(torch.linalg.eigh, _pieces(matrices)), strict=True)
-    return _joined(values, matrices.shape[:-1]), _joined(vectors, matrices.shape)
+    return _eigh(matrices)
 
 
 def eigvalsh(matrices: Tensor) -> Tensor:
     """The rising eigenvalues of a batch of any size, with PyTorch's own derivatives."""
     return _joined(tuple(map(torch.linalg.eigvalsh, _pieces(matrices))), matrices.shape[:-1])
+
+
+def _eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    values, vectors = zip(*map(torch.linalg.eigh, _pieces(matrices)), strict=True)
+    return _joined(values, matrices.shape[:-1]), _joined(vectors, matrices.shape)
 
 
 def _pieces(matrices: Tensor) -> tuple[Tensor, ...]:
@@ -137,7 +141,7 @@ def _split(covariance: Tensor, counts: Tensor, rounding: float) -> tuple[Tensor,
     """The noise projector, the eigenvectors by rising eigenvalue, and the mask of the noise's."""
     size, tie = covariance.shape[-1], eigenvalue_tie(covariance, rounding)
     covariance = hermitian_part(covariance)
-    values, vectors = eigh(covariance.detach())
+    values, vectors = _eigh(covariance.detach())
     noise = values <= values.gather(-1, (size - 1 - counts).unsqueeze(-1)) + tie
     projector = (vectors * noise.unsqueeze(-2)) @ vectors.mH
     if is_differentiated(covariance):
