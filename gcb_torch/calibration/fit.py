@@ -134,7 +134,9 @@ def fit_faults(faults: Faults, scene: Scene, grid: Grid, scale: float) -> Fit:
         along = (pull - (faults.values / faults.priors) @ modes) / (information + 1)
         step = modes @ along
         turn = (here.direction_solver()[1] @ residual)[..., 0] - turns @ step + forced
-        longest = max(step.abs().max() / MAX_STEP, turn.abs().amax(1).median() / scale, 1)
+        longest = max(
+            float(step.abs().max()) / MAX_STEP, float(turn.abs().amax(1).median()) / scale, 1
+        )
         turn = (turn / longest).clamp(-scale, scale).reshape(scene.directions.shape)
         faults = faults.moved(step / longest)
         scene = replace(scene, directions=grid.confined(scene.directions + turn))
