@@ -8,8 +8,7 @@ import time
 
 import torch
 
-from gcb_torch import GCB, UCA, ULA, DiagonalWeighting, LikelihoodRefinement
-from gcb_torch.calibration import calibrate
+from gcb_torch import GCB, UCA, ULA, DiagonalWeighting, LikelihoodRefinement, calibrate
 from gcb_torch.evaluation import angle_errors, rmse
 from gcb_torch.simulation import ArrayFaults, RandomScenes
 

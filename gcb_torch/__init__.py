@@ -21,6 +21,8 @@ if TYPE_CHECKING or "__version__" in globals() or not _is_the_command():
     from .audio.grids import audio_grid
     from .audio.onsets import SoundSummary
     from .beamforming import beamformer_weights
+    from .calibration.procedure import calibrate
+    from .calibration.verdict import Calibration
     from .counting import count_sources, find_sources
     from .covariance import sample_covariance
     from .estimate import Estimate, Status
@@ -80,6 +82,7 @@ __all__ = [
     "AudioGCB",
     "AzimuthGrid",
     "Bartlett",
+    "Calibration",
     "Capon",
     "Coarray",
     "CoupledArray",
@@ -112,6 +115,7 @@ __all__ = [
     "WidebandCovariance",
     "audio_grid",
     "beamformer_weights",
+    "calibrate",
     "count_sources",
     "device_limits",
     "find_sources",

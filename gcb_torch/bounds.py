@@ -11,6 +11,7 @@ from .covariance import as_covariance, divide, mean_diagonal, screen
 from .geometry.angles import as_directions
 from .geometry.arrays import SensorArray
 from .geometry.response import partial_rows, steering_rows
+from .search.hermitian import batched_eigh
 from .search.orthogonal import thin_qr
 from .simulation.signals import amplitudes, correlation_factor
 
@@ -201,7 +202,7 @@ def _fit_signal(covariance: Tensor, steering: Tensor, present: Tensor) -> Tensor
     """`(..., F, K, K)` the likeliest source covariance over the noise power, from scaled data."""
     sensors = steering.shape[-2]
     basis, triangle = _orthogonalise(steering, present)
-    captured, axes = torch.linalg.eigh(basis.mH @ covariance @ basis)
+    captured, axes = batched_eigh(basis.mH @ covariance @ basis)
     noise = (sensors - captured.sum(-1)) / (sensors - present.sum(-1, keepdim=True))
     excess = (captured / noise.clamp_min(1e-12).unsqueeze(-1) - 1).clamp_min(0)
     factor = torch.linalg.solve_triangular(triangle, axes * excess.sqrt()[..., None, :], upper=True)
@@ -239,7 +240,7 @@ def _deviations(
     informed = (diagonal > 0) & present.repeat_interleave(count, -1)
     unit = torch.where(informed, diagonal.rsqrt(), 0)
     scaled = information * unit.unsqueeze(-1) * unit.unsqueeze(-2) + torch.diag_embed(~informed)
-    values, axes = torch.linalg.eigh(scaled.nan_to_num(0, 0, 0))
+    values, axes = batched_eigh(scaled.nan_to_num(0, 0, 0))
     inflation = (axes.square() / values.clamp_min(1e-15).unsqueeze(-2)).sum(-1)
     deviations = unit * (inflation / length.unsqueeze(-1)).sqrt()
     deviations = torch.where(informed & (inflation < MAX_INFLATION), deviations, math.inf)

@@ -23,7 +23,7 @@ LAYERS = [
     "refinement layers",
     "estimators",
     "counting beamforming functional",
-    "readers audio simulation bounds",
+    "calibration readers audio simulation bounds",
     "saving __init__",
     "training evaluation pipeline io",
     "cli __main__",
@@ -38,7 +38,7 @@ PUBLIC = {
         sample_covariance save ESPRIT Estimator GridlessEstimator Observation Peaks
         Refinement Sources find_sources Coarray CoupledArray DistanceGrid MeasuredArray
         NearFieldArray PatternedArray SlownessArray SpeedGrid UnrolledLikelihood
-        device_limits""",
+        device_limits Calibration calibrate""",
     ".functional": "gcb",
     ".io": """Bearings Recording locate open_recording read_positions track measure_manifold
         read_manifold""",

@@ -9,7 +9,7 @@ from .console import Parser
 from .estimate import add_reading, add_time, channel_list, hertz
 
 if TYPE_CHECKING:
-    from ..calibration import Calibration
+    from ..calibration.verdict import Calibration
     from ..pipeline.inputs import Input
 
 _DESCRIPTION = """\

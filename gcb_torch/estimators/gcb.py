@@ -91,5 +91,5 @@ def greedy_peaks(
     if done := attempt(allowed, lambda: kernels.api.greedy_peaks(observation, keep_spectrum)):
         return done
     with torch.no_grad():
-        _, picks, spectrum = last_stage(observation)
+        _, picks, spectrum = last_stage(observation.detach())
     return picks, peaks_of(spectrum, observation, 0).indices, spectrum

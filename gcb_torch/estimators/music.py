@@ -3,10 +3,8 @@
 import torch
 from torch import Tensor
 
-from .._utils.tensors import needs_gradient
 from ..kernels.linalg import noise_projector
 from ..search.bins import combine_bins
-from ..search.hermitian import is_differentiated
 from ..search.observation import Observation
 from .base.spectral import SpectralEstimator, null_spectrum
 
@@ -29,11 +27,6 @@ class MUSIC(SpectralEstimator):
         if form.shape[1] > 1:
             form = form / form.amin(-1, keepdim=True)
         return combine_bins(form.reciprocal(), observation), None
-
-    def _use_kernels(self, covariance: Tensor) -> bool:
-        # The callers allow for reverse mode. In forward mode a kernel would drop the tangent.
-        forward_mode = is_differentiated(covariance) and not needs_gradient(covariance)
-        return super()._use_kernels(covariance) and not forward_mode
 
     def _null_matrix(self, covariance: Tensor, counts: Tensor) -> tuple[Tensor, None]:
         rounding = torch.finfo(covariance.dtype).eps

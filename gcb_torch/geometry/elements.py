@@ -5,7 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._utils.tensors import TensorLike, as_complex, as_real, widest_real
+from .._utils.devices import widest_real
+from .._utils.tensors import TensorLike, as_complex, as_real
 from .angles import stack_angles, unit_vectors
 from .arrays import SensorArray, has_plane_waves
 from .response import partial_rows

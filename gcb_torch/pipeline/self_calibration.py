@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from .._utils.messages import log, option
-from ..calibration import Calibration, calibrate
+from ..calibration.procedure import calibrate
+from ..calibration.verdict import Calibration
 from ..readers.sources import PathName, Source
 from ..saving import save
 from .blocks import Duration

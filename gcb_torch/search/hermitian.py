@@ -38,7 +38,7 @@ def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
             "eigenvectors have no derivative where eigenvalues tie: detach the matrices, or use "
             "noise_projector"
         )
-    return _eigh(matrices)
+    return batched_eigh(matrices)
 
 
 def eigvalsh(matrices: Tensor) -> Tensor:
@@ -46,7 +46,8 @@ def eigvalsh(matrices: Tensor) -> Tensor:
     return _joined(tuple(map(torch.linalg.eigvalsh, _pieces(matrices))), matrices.shape[:-1])
 
 
-def _eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
+def batched_eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """`torch.linalg.eigh` for a batch of any size."""
     values, vectors = zip(*map(torch.linalg.eigh, _pieces(matrices)), strict=True)
     return _joined(values, matrices.shape[:-1]), _joined(vectors, matrices.shape)
 
@@ -141,7 +142,7 @@ def _split(covariance: Tensor, counts: Tensor, rounding: float) -> tuple[Tensor,
     """The noise projector, the eigenvectors by rising eigenvalue, and the mask of the noise's."""
     size, tie = covariance.shape[-1], eigenvalue_tie(covariance, rounding)
     covariance = hermitian_part(covariance)
-    values, vectors = _eigh(covariance.detach())
+    values, vectors = batched_eigh(covariance.detach())
     noise = values <= values.gather(-1, (size - 1 - counts).unsqueeze(-1)) + tie
     projector = (vectors * noise.unsqueeze(-2)) @ vectors.mH
     if is_differentiated(covariance):

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._utils.devices import on_host
-from .._utils.tensors import product, real_inner
+from .._utils.tensors import needs_gradient, product, real_inner
 from .bins import combine_bins
 from .observation import Observation
 
@@ -141,7 +141,7 @@ class NodeForms:
         output, gain = evaluator.expand(self.output), evaluator.expand(self.gain)
         # The floor is for a steering vector of zeros, which a measured manifold may hold.
         floor = torch.finfo(gain.dtype).tiny
-        if output is self.output or torch.is_grad_enabled() or not on_host(gain):
+        if output is self.output or needs_gradient(output, gain) or not on_host(gain):
             spectra = output / gain.square().clamp_min(floor)
         else:  # In place, since allocating a result takes longer than computing it.
             spectra = output.div_(torch.addcmul(gain.new_tensor(floor), gain, gain, out=gain))

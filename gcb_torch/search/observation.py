@@ -24,7 +24,7 @@ CPU_MEMORY = 2**26
 # ones of the covariance's, in double precision.
 COPIES, MATRIX_COPIES = 6, 4
 # The most matrices in a chunk: CUDA's batched solvers are reported to fail on far larger batches.
-MAX_MATRICES = 2**15
+MAX_MATRICES = 2**14
 
 
 @dataclass(frozen=True)

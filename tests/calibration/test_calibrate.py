@@ -10,7 +10,7 @@ import torch
 from torch.testing import assert_close
 
 import gcb_torch as gt
-from gcb_torch.calibration import calibrate
+from gcb_torch import calibrate
 from gcb_torch.cli import main
 from gcb_torch.simulation import ArrayFaults, simulate_covariance, simulate_snapshots
 

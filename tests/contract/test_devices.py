@@ -99,9 +99,11 @@ def test_single_precision_alone_finds_sources_beside_40_db(error, monkeypatch):
     estimator = refined(3, error)
     covariance = drawn(PAPER_ARRAY, *SCENES["jammed"][:2], 125, (100,)).cfloat()
     expected = estimator(covariance).angles
-    # Tables are made on the host, with float64, whatever the device.
+    # A grid is checked on the host, with float64, whatever the device.
     counter = Counter(PAPER_ARRAY, 6, backend="torch")
     monkeypatch.setattr(devices, "SINGLE_PRECISION_DEVICES", {"cpu"})
+    for each in (estimator, counter):
+        each._space._cache.clear()
     assert_angles(estimator(covariance), expected, 0.02)
     assert counter.count(covariance, source_test(125, error), "greedy").eq(3).float().mean() > 0.97
 

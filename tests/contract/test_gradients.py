@@ -7,6 +7,7 @@ from torch import nn
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 import gcb_torch as gt
+from gcb_torch import ULA
 from gcb_torch.simulation import simulate_snapshots
 
 ARRAY, GRID = gt.ULA(6), gt.AzimuthGrid(-90, 90, 2)
@@ -150,3 +151,18 @@ def test_nothing_waits_for_the_device(training):
     with FakeTensorMode(allow_non_fake_inputs=True):
         covariance = torch.empty(4, 6, 6, dtype=torch.complex64, device="meta")
         assert model(covariance).angles.device.type == "meta"
+
+
+@subjects(["gcb", "gcb+parabolic", "unrolled", "bartlett", "capon", "music", "spice"], ["auto"])
+def test_dual_tensors_keep_their_tangents(make):
+    estimator, (covariance, change) = make(ULA(6), 2), drawn(ULA(6), [-24.0, 31.0], 5.0, 40, (2,))
+
+    def total(matrix):
+        estimate = estimator(matrix)
+        return estimate.angles.sum() + estimate.powers.sum()
+
+    with torch.autograd.forward_ad.dual_level():
+        dual = total(torch.autograd.forward_ad.make_dual(covariance, change))
+        tangent = torch.autograd.forward_ad.unpack_dual(dual).tangent
+    (gradient,) = torch.autograd.grad(total(covariance.requires_grad_()), covariance)
+    torch.testing.assert_close(tangent, (gradient.conj() * change).real.sum())
