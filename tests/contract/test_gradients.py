@@ -3,6 +3,7 @@
 import pytest
 import torch
 from scenes import BACKENDS, DTYPES, drawn, exact
+from subjects import subjects
 from torch import nn
 from torch._subclasses.fake_tensor import FakeTensorMode
 
