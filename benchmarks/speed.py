@@ -18,7 +18,7 @@ from gcb_torch.simulation import simulate_covariance
 
 BATCH = 4096
 # The baseline and the rest take turns, so that a change in the machine's load meets them alike.
-ROUNDS, BUDGET = 9, 0.25
+ROUNDS, BUDGET = 5, 0.2
 
 
 class OperatorCount(TorchDispatchMode):
@@ -81,6 +81,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--antennas", help="LOFAR's positions; by default 48 random ones")
+    parser.add_argument("--compile", action="store_true", help="time torch.compile too")
     options = parser.parse_args()
     device = options.device
 
@@ -106,6 +107,8 @@ def main() -> None:
     plain, pure = gt.GCB(array, 4), gt.GCB(array, 4, backend="torch")
     parabolic = gt.GCB(array, 4, refine=gt.ParabolicRefinement())
     likelihood = gt.GCB(array, 4, refine=gt.LikelihoodRefinement())
+    pure_likelihood = gt.GCB(array, 4, refine=gt.LikelihoodRefinement(), backend="torch")
+    imperfect = gt.GCB(array, 4, refine=gt.LikelihoodRefinement(calibration_error=0.1))
     columns, batch = array.steering(plain.grid.angles), on_cpu.to(device)
     singles = itertools.cycle(batch.unbind())
     print(f"| work on {device} | µs an estimate | speed-up | range |\n| --- | --- | --- | --- |")
@@ -115,7 +118,13 @@ def main() -> None:
         "one covariance a call": (lambda: plain(next(singles)), 1),
         "batch with ParabolicRefinement": (lambda: parabolic(batch), BATCH),
         "batch with LikelihoodRefinement": (lambda: likelihood(batch), BATCH),
+        "the same, PyTorch back end": (lambda: pure_likelihood(batch), BATCH),
+        "the same, with calibration_error=0.1": (lambda: imperfect(batch), BATCH),
+        "count_sources": (lambda: gt.count_sources(batch, array, 125), BATCH),
     }
+    if options.compile:
+        compiled = torch.compile(pure, fullgraph=True)
+        rows["GCB under torch.compile"] = (lambda: compiled(batch), BATCH)
     compare(lambda: baseline_seconds(on_cpu, columns, 4), rows)
 
     antennas, sky = station(options.antennas), gt.SphereGrid(1.0)
@@ -127,6 +136,14 @@ def main() -> None:
     rows = {"48 antennas, 1° sky grid, batch of 64": (lambda: imager(moved), 64)}
     compare(lambda: baseline_seconds(views, everywhere, 3), rows)
 
+    snapshots = torch.randn(BATCH, 20, 125, dtype=torch.complex64, device=device)
+    ratios = [
+        seconds(lambda: gt.sample_covariance(snapshots), BUDGET, device)
+        / seconds(lambda: snapshots @ snapshots.mH, BUDGET, device)
+        for _ in range(ROUNDS)
+    ]
+    print(f"\nsample_covariance takes {np.median(ratios):.2f}× the time of x @ x.mH.")
+
     small = batch[:256]
     forward = seconds(lambda: pure(small), device=device)
     print(f"\nBatch of 256: the PyTorch back end's forward pass takes {forward * 1e3:.1f} ms.")
@@ -136,12 +153,17 @@ def main() -> None:
             f"A training step on {backend!r} takes {step * 1e3:.1f} ms, {step / forward:.1f}× that."
         )
 
-    for size in (1, 256, 65536):
-        covariances = torch.empty(size, 20, 20, dtype=torch.complex64, device="meta")
-        pure(covariances)
+    empty = torch.empty(BATCH, 20, 20, dtype=torch.complex64, device="meta")
+    for name, work in {
+        "GCB": pure,
+        "GCB with LikelihoodRefinement": pure_likelihood,
+        "the same, with calibration_error=0.1": imperfect,
+        "count_sources, up to 6": lambda each: gt.count_sources(each, array, 125, max_sources=6),
+    }.items():
+        work(empty)
         with OperatorCount() as count:
-            pure(covariances)
-        print(f"Operator calls in a forward pass off the CPU, batch {size}: {count.calls}")
+            work(empty)
+        print(f"Operator calls off the CPU, {name}: {count.calls}")
 
 
 if __name__ == "__main__":

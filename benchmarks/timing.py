@@ -7,7 +7,11 @@ import torch
 from torch import Tensor
 
 from gcb_torch import ULA
+from gcb_torch.kernels import runtime
 from gcb_torch.simulation import simulate_covariance
+
+# A benchmark must not time PyTorch in place of a kernel that is still being compiled.
+runtime.always_wait = True
 
 PAPER_ANGLES = torch.tensor([-30.1, -20.02, -10.02, 3.02], dtype=torch.float64)
 PAPER_DB = torch.tensor([2.0, 1.0, 0.0, -3.0], dtype=torch.float64)

@@ -2,8 +2,8 @@
 
 import pytest
 import torch
+from contract.subjects import subjects
 from scenes import BACKENDS, DTYPES, drawn, exact
-from subjects import subjects
 from torch import nn
 from torch._subclasses.fake_tensor import FakeTensorMode
 

@@ -80,8 +80,10 @@ def test_a_distorted_wavefront_is_not_listed_twice(backend):
 
 def test_the_back_ends_agree():
     covariance = draw(ULA(8), [30, 5], False, 200, 10).covariance
-    first, second = (robust(ULA(8), 3, backend=backend)(covariance) for backend in BACKENDS)
-    assert_angles(first, second.angles, 1e-3)
+    # In single precision, PyTorch stops once a step is under a thousandth of a beam.
+    for given, within in ((covariance.cdouble(), 1e-4), (covariance, 0.02)):
+        first, second = (robust(ULA(8), 3, backend=backend)(given) for backend in BACKENDS)
+        assert_angles(first, second.angles, within)
 
 
 @pytest.mark.parametrize("count", [2, 4])

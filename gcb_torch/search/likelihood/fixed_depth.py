@@ -27,7 +27,7 @@ LEAST_SHARE = 0.02
 DECISIVE, WHITE_PEAK, SENSORS_PER_SOURCE = 8.0, 4.5, 4
 # The search has converged if its last step is this share of the longest; or for counting, if that
 # step gained this share of the noise power.
-SETTLED_LENGTH, SETTLED_GAIN = 5e-3, 1e-3
+SETTLED_LENGTH, SETTLED_GAIN = 2e-3, 1e-3
 # Single precision serves while the noise, and each source per sensor, exceed so many roundings.
 NOISE_ROUNDINGS, SOURCE_ROUNDINGS = 500, 4000
 
