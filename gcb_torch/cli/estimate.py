@@ -8,8 +8,6 @@ from typing import Any
 
 from tqdm import tqdm
 
-from ..pipeline.methods import METHODS, REFINEMENTS
-from ..pipeline.run import Pipeline
 from .console import Parser
 from .output import csv_lines, json_lines, table_lines
 
@@ -24,14 +22,33 @@ examples:
       --elevation --sources 3 --plot sky.png
   gcb-torch estimate talk.wav --array microphones.csv --sources 2 --elevation
   gcb-torch estimate capture.sigmf --array uca:5:200mm --sources 1 --block 10ms --heading 0 --csv
+  gcb-torch estimate capture.sigmf --array uca:5:200mm --band 434.214MHz 434.226MHz
+  receiver | gcb-torch estimate - --datatype cu8 --sample-rate 2.4MHz --frequency 433.92MHz \\
+      --array uca:5:200mm --signals --block 100ms --json
   gcb-torch estimate ch0.cu8 ch1.cu8 ch2.cu8 --array ula:3 \\
       --calibration beacon.npy --calibration-azimuth 20"""
 _PREFIXES = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9}
+# Written out, so that the help needs no PyTorch. A test holds them equal to the pipeline's.
+METHOD_NAMES = (
+    "gcb",
+    "bartlett",
+    "capon",
+    "music",
+    "root-music",
+    "esprit",
+    "iaa",
+    "spice",
+    "sbl",
+    "cgdp",
+)
+REFINEMENT_NAMES = ("none", "parabolic", "likelihood")
 
 
 def main(argv: list[str]) -> None:
     """Run the subcommand."""
-    options = vars(_parser().parse_intermixed_args(argv))
+    options = vars(_parser().parse_intermixed_args(with_negative_values(argv)))
+    from ..pipeline.run import Pipeline
+
     files, output = options.pop("files"), options.pop("output", table_lines)
     plot, progress = options.pop("plot", None), options.pop("progress", None)
     if options.pop("quiet", False):
@@ -42,13 +59,23 @@ def main(argv: list[str]) -> None:
     )
     pipeline = Pipeline(files, array, num_sources, options, block=block, hop=hop)
     write = tqdm.write if sys.stdout.isatty() else print
-    for line in output(pipeline.run(plot=plot, progress=progress), pipeline.solver.most_sources):
+    for line in output(pipeline.run(plot=plot, progress=progress), pipeline.most_sources):
         write(line)
+        if files == ["-"]:
+            sys.stdout.flush()
+
+
+def with_negative_values(argv: list[str]) -> list[str]:
+    """argparse takes -300k or -3e5 for a flag, but not once it starts with a space."""
+    return [
+        f" {word}" if re.match(r"-[\d.]", word) and "--band" in argv[max(n - 2, 0) : n] else word
+        for n, word in enumerate(argv)
+    ]
 
 
 def hertz(text: str) -> float:
-    """68359375, 2.4e9, 433.92MHz or 16k."""
-    match = re.fullmatch(r"([\d.]+(?:e[+-]?\d+)?)\s*([kmg]?)(?:hz)?", text.lower())
+    """68359375, 2.4e9, 433.92MHz or -16k."""
+    match = re.fullmatch(r"([+-]?[\d.]+(?:e[+-]?\d+)?)\s*([kmg]?)(?:hz)?", text.strip().lower())
     if match is None:
         raise argparse.ArgumentTypeError(f"expected Hz, as in 2.4e9 or 433.92MHz, got {text!r}")
     return float(match[1]) * _PREFIXES[match[2]]
@@ -90,7 +117,7 @@ def _parser() -> Parser:
         metavar="FILE",
         help=(
             ".npy, .npz, .mat, SigMF, raw IQ, audio, SAC or miniSEED; several "
-            "files are one channel each"
+            "files are one channel each; - reads raw samples from standard input"
         ),
     )
     _add_scene(parser.add_argument_group("the array and the waves"))
@@ -109,7 +136,12 @@ def _add_scene(group: argparse._ArgumentGroup) -> None:
         help="ula:N[:SPACING], uca:N:RADIUS or ura:RxC[:SPACING], in wavelengths or with a unit "
         "(42mm), or a file of positions in metres",
     )
-    add("--frequency", type=hertz, metavar="HZ", help="the carrier; for audio, one tone to use")
+    add(
+        "--frequency",
+        type=hertz,
+        metavar="HZ",
+        help="the capture's centre; for audio, one tone to use",
+    )
     add("--speed", metavar="light|sound|M_PER_S", help="default: sound for audio, light for radio")
     pair: dict[str, Any] = {"type": float, "nargs": 2, "metavar": ("MIN", "MAX")}
     add("--speeds", **pair, help="search the waves' speed too, in m/s")
@@ -120,8 +152,9 @@ def _add_scene(group: argparse._ArgumentGroup) -> None:
         type=hertz,
         nargs=2,
         metavar=("LOW", "HIGH"),
-        help="the part of audio to use, in Hz",
+        help="the frequencies to use; for IQ, absolute or as offsets from the centre",
     )
+    add("--signals", action="store_true", help="find every occupied channel of an IQ capture")
     add("--conjugate", action="store_true", help="for data whose phase has the opposite sign")
     add("--calibration", metavar="FILE", help="each channel's gain and phase, or a recording")
     add(
@@ -144,8 +177,8 @@ def _add_method(group: argparse._ArgumentGroup) -> None:
     add("--sources", dest="num_sources", type=int, metavar="K", help="default: counted")
     add("--count", choices=("greedy", "mdl", "aic"), help="how to count; default: greedy")
     add("--max-sources", type=int, metavar="K", help="the most to count; default: 16; 4 for audio")
-    add("--method", metavar="NAME", help=f"{', '.join(METHODS)}; default: gcb")
-    add("--refine", choices=REFINEMENTS, help="default: likelihood")
+    add("--method", metavar="NAME", help=f"{', '.join(METHOD_NAMES)}; default: gcb")
+    add("--refine", choices=REFINEMENT_NAMES, help="default: likelihood")
     add("--model", metavar="FILE", help="a trained estimator, which brings its array and grid")
     add("--elevation", action="store_true", help="search elevation as well as azimuth")
     add(
@@ -175,7 +208,11 @@ def add_reading(group: argparse._ArgumentGroup) -> None:
         metavar="L",
         help="behind a covariance; it helps to count weak sources",
     )
-    add("--datatype", metavar="TYPE", help="of a raw file: cf32, ci16, ci8, cu8, ci16_be, ...")
+    add(
+        "--datatype",
+        metavar="TYPE",
+        help="of a raw file: cf32, ci16, ci8, cu8, ci16_be, s16le, ...",
+    )
     add("--interleaved", type=int, metavar="N", help="channels in a raw file; default: the array's")
     add("--iq", action="store_true", help="pairs of real channels are I and Q")
     add("--sample-rate", type=hertz, metavar="HZ", help="default: the file's")
@@ -196,7 +233,7 @@ def _add_output(group: argparse._ArgumentGroup) -> None:
     choose("--json", dest="output", action="store_const", const=json_lines, help="a line a block")
     choose("--csv", dest="output", action="store_const", const=csv_lines, help="a row a block")
     add = group.add_argument
-    add("--plot", metavar="FILE", help="the spectrum, or with blocks the directions against time")
+    add("--plot", metavar="FILE", help="the spectrum, or the directions against time or frequency")
     add("--compass", action="store_true", help="add bearings, clockwise from north")
     add("--heading", type=float, metavar="DEG", help="the bearing of the array's +x axis")
     add("--progress", action=argparse.BooleanOptionalAction, help="default: on a terminal")

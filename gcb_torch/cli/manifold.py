@@ -3,7 +3,7 @@
 import argparse
 
 from .console import Parser
-from .estimate import add_reading, add_time, hertz
+from .estimate import add_reading, add_time, hertz, with_negative_values
 
 _DESCRIPTION = """\
 Measure an array's response from recordings of one source at known directions: a file for each
@@ -18,7 +18,7 @@ examples:
 
 def main(argv: list[str]) -> None:
     """Run the subcommand."""
-    options = vars(_parser().parse_intermixed_args(argv))
+    options = vars(_parser().parse_intermixed_args(with_negative_values(argv)))
     from ..pipeline.measuring import measure_manifold
 
     measure_manifold(options.pop("files"), **options)

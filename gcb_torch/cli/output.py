@@ -1,12 +1,16 @@
 """Bearings as lines of a table, of JSON or of CSV, produced as the blocks arrive."""
 
+from __future__ import annotations
+
 import json
 import math
 from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING
 
-import numpy as np
+if TYPE_CHECKING:
+    import numpy as np
 
-from ..io import Bearings
+    from ..io import Bearings
 
 # All sources' values of these come before any other column, so that each keeps its place in a row.
 _FIRST_COLUMNS = (
@@ -19,13 +23,16 @@ _FIRST_COLUMNS = (
 )
 
 
-def json_lines(blocks: Iterable[Bearings], most_sources: int) -> Iterator[str]:
+def json_lines(blocks: Iterable[Bearings], most_sources: int | None) -> Iterator[str]:
     """One JSON object a block."""
     return (json.dumps(bearings.as_dict(), allow_nan=False) for bearings in blocks)
 
 
-def csv_lines(blocks: Iterable[Bearings], most_sources: int) -> Iterator[str]:
-    """A header, then one row a block, with room for `most_sources` in each."""
+def csv_lines(blocks: Iterable[Bearings], most_sources: int | None) -> Iterator[str]:
+    """A header, then one row a block, with room for `most_sources` in each.
+
+    Where there is no such limit, each source has a row, and so has a block with none.
+    """
     for index, bearings in enumerate(blocks):
         record, keys = bearings.as_dict(), list(_columns(bearings))
         row = {
@@ -35,18 +42,25 @@ def csv_lines(blocks: Iterable[Bearings], most_sources: int) -> Iterator[str]:
             "num_sources": len(record["sources"]),
             "noise_power": record["noise_power"],
         }
-        sources = (record["sources"] + [{}] * most_sources)[:most_sources]
-        first = [key for key in keys if key in _FIRST_COLUMNS]
-        for group in (first, [key for key in keys if key not in first]):
-            for number, source in enumerate(sources, 1):
-                row |= {f"{key}_{number}": source.get(key) for key in group}
-        row["explained"] = record.get("explained")
+        if most_sources is None:
+            rows = [
+                row | {key: each.get(key) for key in keys} for each in record["sources"] or [{}]
+            ]
+        else:
+            sources = (record["sources"] + [{}] * most_sources)[:most_sources]
+            first = [key for key in keys if key in _FIRST_COLUMNS]
+            for group in (first, [key for key in keys if key not in first]):
+                for number, source in enumerate(sources, 1):
+                    row |= {f"{key}_{number}": source.get(key) for key in group}
+            rows = [row]
         if index == 0:
-            yield ",".join(row)
-        yield ",".join("" if cell is None else str(cell).lower() for cell in row.values())
+            yield ",".join([*rows[0], "explained"])
+        for row in rows:
+            cells = [*row.values(), record.get("explained")]
+            yield ",".join("" if cell is None else str(cell).lower() for cell in cells)
 
 
-def table_lines(blocks: Iterable[Bearings], most_sources: int) -> Iterator[str]:
+def table_lines(blocks: Iterable[Bearings], most_sources: int | None) -> Iterator[str]:
     """A header, then one row a source, for people to read."""
     for index, bearings in enumerate(blocks):
         columns = {
@@ -78,6 +92,8 @@ def _cell(key: str, value: float) -> str:
         return f"{10 * math.log10(value):z.1f}" if value > 0 else "-inf"
     if key == "significant":
         return "yes" if value else "NO"
+    if key.endswith("_hz"):
+        return f"{value:z.0f}" if abs(value) >= 1e3 else f"{value:z.4g}"
     if key in ("snr_db", "speed_m_s"):
         return f"{value:z.1f}"
     if "_std_" in key:

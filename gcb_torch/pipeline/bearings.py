@@ -11,10 +11,15 @@ from torch import Tensor
 from ..estimate import Estimate, Status
 from ..evaluation.assessment import Assessment
 
+# A narrow channel at several GHz needs more digits than any measured value.
+_DIGITS = {"frequency_hz": 10}
+
 
 @dataclass(frozen=True, kw_only=True)
 class Bearings:
     """The K sources that were found in one block, by rising azimuth. Angles are degrees.
+
+    With `signals`, they are in the order of their frequencies.
 
     Attributes:
         azimuth: `(K,)` counter-clockwise from the array's +x axis.
@@ -27,9 +32,13 @@ class Bearings:
         distance_std: `(K,)` their error bars.
         speed: `(K,)` m/s, where speeds were searched; on a flat array, the apparent speed.
         speed_std: `(K,)` their error bars.
+        frequency: `(K,)` in Hz, with `signals` the middle of each source's band: an offset from
+            the capture's centre if that is unknown. Where a file is retuned, the block's frequency.
+        bandwidth: `(K,)` with `signals`, the width in Hz that holds 99% of each source's power.
         power: `(K,)` each source's power at a sensor, in the squared unit of the samples.
         noise_power: The same for the noise.
-        snr_db: `(K,)` each source's power over the noise's, at a sensor.
+        snr_db: `(K,)` each source's power over the noise's, at a sensor; with `signals`, in its
+            own band.
         significant: `(K,)` whether counting accepts the source. One that it rejects is listed only
             because `num_sources` asked for it, and is probably noise.
         explained: The share of the signal's power that the significant sources explain, from 0 to
@@ -48,6 +57,8 @@ class Bearings:
     distance_std: np.ndarray | None = None
     speed: np.ndarray | None = None
     speed_std: np.ndarray | None = None
+    frequency: np.ndarray | None = None
+    bandwidth: np.ndarray | None = None
     power: np.ndarray
     noise_power: float
     snr_db: np.ndarray | None = None
@@ -60,6 +71,8 @@ class Bearings:
     def columns(self) -> dict[str, np.ndarray | None]:
         """The values for each source, under the names that JSON and CSV give them."""
         return {
+            "frequency_hz": self.frequency,
+            "bandwidth_hz": self.bandwidth,
             "azimuth_deg": self.azimuth,
             "azimuth_std_deg": self.azimuth_std,
             "elevation_deg": self.elevation,
@@ -78,7 +91,7 @@ class Bearings:
         """What the command prints as JSON: plain numbers, and None for what is unknown."""
         sources = [
             {
-                key: None if values is None else _plain(values[index])
+                key: None if values is None else _plain(values[index], _DIGITS.get(key, 7))
                 for key, values in self.columns().items()
                 if values is not None or key == "elevation_deg"
             }
@@ -96,11 +109,11 @@ class Bearings:
         }
 
 
-def _plain(value: float | np.bool_) -> float | None:
-    """Seven digits, which is all that single precision holds; JSON has no NaN or Inf."""
+def _plain(value: float | np.bool_, digits: int = 7) -> float | None:
+    """Seven digits are all that single precision holds; JSON has no NaN or Inf."""
     if isinstance(value, np.bool_):
         return bool(value)
-    return float(f"{value:.7g}") + 0.0 if math.isfinite(value) else None
+    return float(f"{value:.{digits}g}") + 0.0 if math.isfinite(value) else None
 
 
 def bearings_of(

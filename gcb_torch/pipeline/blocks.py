@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._utils.messages import log, option
+from ..readers.pipes import ENDLESS
 from ..readers.recording import Recording
 from .health import ChannelMonitor
 from .statistics import FrontEnd, Statistics
@@ -21,6 +22,8 @@ _SECONDS = {"": 1.0, "s": 1.0, "ms": 1e-3, "us": 1e-6, "µs": 1e-6, "min": 60.0}
 _PIECE = 2**19
 # Covariances go to the estimator in batches, which spreads the cost of a call.
 _BATCH_BLOCKS, _BATCH_ENTRIES = 256, 2**20
+# Bins are solved channel by channel, so a batch of them needs more blocks to be worth its calls.
+_BATCH_ENTRIES_IN_BINS = 2**22
 
 
 @dataclass(frozen=True)
@@ -101,7 +104,7 @@ def plan_blocks(
             f"{option('block', block)} is {length} samples, but there are only {available}"
         )
     blocks = Blocks(first, length, step, (available - length) // step + 1)
-    if blocks.count * step < available > blocks.span:
+    if blocks.count * step < available > blocks.span and available < ENDLESS // 2:
         log.info("leaving out the last %d samples, less than a block", available - blocks.span)
     return blocks
 
@@ -109,15 +112,19 @@ def plan_blocks(
 def count_snapshots(recording: Recording, front_end: FrontEnd, blocks: Blocks) -> int | None:
     """L, the number of snapshots behind each block's covariance, if it is known."""
     if not recording.is_covariance:
-        return front_end.num_frames(blocks.length)
+        return max(round(front_end.num_frames(blocks.length) * front_end.snapshots), 1)
     return recording.num_snapshots and recording.num_snapshots * blocks.length
 
 
 def summarize_blocks(
-    monitor: ChannelMonitor, front_end: FrontEnd, blocks: Blocks
+    monitor: ChannelMonitor, front_end: FrontEnd, blocks: Blocks, *, in_blocks: bool = True
 ) -> Iterator[Statistics]:
-    """The statistics of all the blocks, a batch at a time."""
-    recording = monitor.recording
+    """The statistics of all the blocks, a batch at a time.
+
+    From a pipe, a batch holds the blocks that are there, so none waits for a later one. A block
+    that the stream's end cuts short is left out, unless the stream is not taken `in_blocks`.
+    """
+    recording, pipe = monitor.recording, monitor.recording._pipe
     piece = max(_PIECE // recording.num_channels ** (2 if recording.is_covariance else 1), 1)
 
     def read(start: int, stop: int) -> Tensor:
@@ -125,22 +132,48 @@ def summarize_blocks(
         return data.movedim(0, -1) if recording.is_covariance else data
 
     def pieces(group: Blocks) -> Iterator[Tensor]:
-        stop = group.stop
         if group.count > 1:
-            yield read(group.start, stop).unfold(-1, group.length, group.hop).movedim(-2, 0)
-        else:
-            for start in range(group.start, stop, piece):
-                yield read(start, min(start + piece, stop)).unsqueeze(0)
+            yield read(group.start, group.stop).unfold(-1, group.length, group.hop).movedim(-2, 0)
+            return
+        for start in range(group.start, group.stop, piece):
+            stop = min(start + piece, group.stop)
+            if pipe is not None:
+                pipe.release(min(start, group.start + group.hop))
+                if not in_blocks and (stop := pipe.wait(stop)) <= start:
+                    return
+            yield read(start, stop).unsqueeze(0)
 
-    most = max(min(_BATCH_BLOCKS, _BATCH_ENTRIES // recording.num_channels**2), 1)
+    entries = _BATCH_ENTRIES_IN_BINS // front_end.bins if front_end.bins > 1 else _BATCH_ENTRIES
+    most = max(min(_BATCH_BLOCKS, entries // recording.num_channels**2), 1)
     group_size = max(min(piece // max(blocks.length, blocks.hop), most), 1)
     waiting: list[Tensor] = []
-    for first in range(0, blocks.count, group_size):
-        statistics = front_end.summarize(pieces(blocks.part(first, group_size)))
-        if not isinstance(statistics, Tensor):
-            yield statistics
+    first = 0
+    while first < blocks.count:
+        group, is_ready = blocks.part(first, group_size), True
+        if pipe is not None:
+            pipe.release(group.start)
+            arrived = (pipe.arrived - group.start - group.length) // group.hop + 1
+            group, is_ready = group.part(0, max(arrived, 1)), arrived > 0
+        if waiting and (not is_ready or sum(map(len, waiting)) + group.count > most):
+            batch, waiting = torch.cat(waiting), []
+            yield batch
             continue
-        waiting.append(statistics)
-        if (len(waiting) + 1) * group_size > most or first + group_size >= blocks.count:
-            yield torch.cat(waiting)
-            waiting = []
+        try:
+            statistics = front_end.summarize(pieces(group))
+        except EOFError:
+            assert pipe is not None
+            if (left := pipe.arrived - group.start) > 0:
+                log.info("leaving out the last %d samples, less than a block", left)
+            if first == 0:
+                raise ValueError(
+                    f"{option('block')} is {blocks.length} samples, but {recording.name} ended "
+                    f"after {left}"
+                ) from None
+            break
+        first += group.count
+        if isinstance(statistics, Tensor):
+            waiting.append(statistics)
+        else:
+            yield statistics
+    if waiting:
+        yield torch.cat(waiting)

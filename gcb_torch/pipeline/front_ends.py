@@ -5,17 +5,21 @@ import warnings
 from collections.abc import Iterator
 from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._utils.messages import log, option
-from ..covariance import sample_covariance
 from ..readers.recording import Recording
+from .radio import band_front_end
 from .sound import sound_front_end
+from .spectra import sum_of_products
 from .statistics import FrontEnd, fit_frame
 
 _PERIODS_PER_FRAME = 16
 _CROSSINGS_PER_FRAME = 8
+# Samples of all channels that are widened to double precision at once, to stay in the cache.
+_CHUNK = 2**15
 
 
 def choose_front_end(
@@ -25,25 +29,40 @@ def choose_front_end(
     remove_dc: bool,
     crossing: float,
     blocks: tuple[int, int, int],
+    narrowband_because: str | None = None,
 ) -> FrontEnd:
-    """IQ is narrowband. Real samples at a known rate are wideband, unless one tone is named.
+    """IQ is narrowband unless its band is wide. Real samples are wideband unless a tone is named.
 
     `crossing` is the time in seconds that a wave takes to cross the array. `blocks` holds the
     first sample that is used, the end of the last block, and a block's length.
+    `narrowband_because` names what cannot work with subbands of IQ, if anything.
     """
     rate, frequency = recording.sample_rate, recording.frequency
     if not recording.is_complex and not recording.is_covariance and rate is not None:
         shortest = math.ceil(_CROSSINGS_PER_FRAME * crossing * rate / 32) * 32
+        if band is not None and band[0] < 0:
+            raise ValueError(f"{option('band')} must rise from 0 Hz or more, got {band}")
         if frequency is None or band is not None:
             return sound_front_end(recording, band, crossing, blocks, shortest)
         if frequency < rate / 2:
             log.info("real samples: using the tone at %g Hz", frequency)
             return _tone(rate, frequency, shortest, blocks[2])
-    if band is not None:
-        raise ValueError(
-            f"{option('band')} is for real samples whose {option('sample_rate')} is known, such as "
-            "audio"
-        )
+    if recording.is_complex and not recording.is_covariance:
+        # The snapshots of a cube need not follow each other in time.
+        is_series = recording.num_snapshots in (None, recording.length)
+        if band is not None or (rate is not None and is_series):
+            front_end = band_front_end(
+                recording,
+                band,
+                blocks[2],
+                crossing=crossing,
+                remove_dc=remove_dc,
+                narrowband_because=narrowband_because,
+            )
+            if front_end is not None:
+                return front_end
+    elif band is not None:
+        raise ValueError(f"{option('band')} is for samples whose {option('sample_rate')} is known")
     if not recording.is_complex:
         warnings.warn(
             f"{recording.name} is real, so opposite directions look alike; audio needs "
@@ -65,11 +84,15 @@ def _mean_of_stored(pieces: Iterator[Tensor]) -> Tensor:
 
 def _covariance(pieces: Iterator[Tensor], *, remove_dc: bool = False) -> Tensor:
     # A long recording's sum needs double precision, even where each piece does not.
-    total, count = torch.zeros((), dtype=torch.complex128), 0
+    total, count = np.zeros((), complex), 0
     for piece in pieces:
-        part = sample_covariance(piece - piece.mean(-1, keepdim=True) if remove_dc else piece)
-        total, count = total + part.to(total.dtype) * piece.shape[-1], count + piece.shape[-1]
-    return (total / count).to(part.dtype)
+        samples = (piece - piece.mean(-1, keepdim=True) if remove_dc else piece).mT.numpy()
+        batch, length, sensors = samples.shape
+        step = max(_CHUNK // (batch * sensors), 16 * sensors)
+        for start in range(0, length, step):
+            total = total + sum_of_products(samples[:, start : start + step])
+        count += length
+    return (torch.from_numpy(total) / count).to(piece.dtype.to_complex())
 
 
 def _tone(sample_rate: float, frequency: float, shortest: int, block_length: int) -> FrontEnd:

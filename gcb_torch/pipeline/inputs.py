@@ -1,7 +1,9 @@
 """A recording and its array, checked against each other: the way from a file to covariances."""
 
 import contextlib
+import copy
 import dataclasses
+import math
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -23,8 +25,14 @@ from .calibration import measure_gains
 from .front_ends import choose_front_end
 from .geometry import ArraySpec, Geometry, open_inputs, own_geometry
 from .health import ChannelMonitor
+from .methods import method_of
 from .options import Options
-from .statistics import Statistics, covariance_of, map_matrices
+from .radio import signals_front_end
+from .retuning import is_retuned, plan_tunings
+from .statistics import FrontEnd, Statistics, covariance_of, map_matrices
+
+# The samples of all channels at the start of a pipe by which its front end is chosen.
+_HEAD = 2**22
 
 
 class Input:
@@ -32,6 +40,9 @@ class Input:
 
     `reading` holds the keywords of `open_recording`. Without a `block`, the blocks are those that
     the file itself is cut into, unless it is to be taken `whole`.
+
+    A file that is retuned is refused, unless it may be `split`. This is then its first part, and
+    `tuned` gives the others, whose blocks are listed in `later`.
     """
 
     def __init__(
@@ -44,6 +55,7 @@ class Input:
         block: Duration | None = None,
         hop: Duration | None = None,
         whole: bool = False,
+        split: bool = False,
     ) -> None:
         if hop is not None and block is None:
             raise ValueError(f"{option('hop')} needs the length of a block, as {option('block')}")
@@ -56,41 +68,91 @@ class Input:
                 f"{option('num_snapshots')} is for covariances; {recording.name} holds samples"
             )
         self.options, self.recording = options, recording
-        self.blocks = plan_blocks(
-            recording,
-            block=self._own_block() if block is None and not whole else block,
-            hop=hop,
-            start=options.start,
-            duration=options.duration,
-        )
-        self.recording = recording = recording.during(self.blocks.start, self.blocks.stop)
+        self._file, self._given, self._reading = recording, geometry, reading
+        length = self._own_block() if block is None and not whole else block
+        first, *self.later = plan_tunings(recording, options, length, hop, split=split)
+        self.in_blocks = block is not None or first.count > 1 or bool(self.later)
+        self.is_retuned = split and is_retuned(recording, options)
+        if self.is_retuned:
+            self._file = dataclasses.replace(recording, frequency=None)
+        self._tune(first)
+
+    def tuned(self, blocks: Blocks) -> "Input":
+        """The same for other blocks of the file, at their own carrier."""
+        other = copy.copy(self)
+        other._tune(blocks)
+        return other
+
+    def _tune(self, blocks: Blocks) -> None:
+        options, recording = self.options, self._file
+        self.blocks = blocks
+        self.recording = recording = recording.during(blocks.start, blocks.stop)
         _describe(recording)
-        self.geometry = geometry = geometry or own_geometry(recording)
-        self.in_blocks = block is not None or self.blocks.count > 1
-        used = _sensors_in_use(geometry, recording)
-        speed = _speed(options, recording) if geometry.in_metres else options.metres_per_second()
-        self.front_end = choose_front_end(
-            recording,
-            band=options.band,
-            remove_dc=options.remove_dc,
-            crossing=used.crossing_time(speed),
-            blocks=(self.blocks.start, self.blocks.stop, self.blocks.length),
-        )
-        self.array = _searching(used, self.front_end.frequency, speed, options)
+        self.geometry = geometry = self._given or own_geometry(recording)
+        self._used = used = _sensors_in_use(geometry, recording)
+        self._speed = _speed(options, recording) if used.in_metres else options.metres_per_second()
+        #: The samples that may be looked at before the blocks are read.
+        self.head = self._head()
+        length = min(blocks.length, self.head.stop - self.head.start)
+        if options.signals:
+            self.front_end = signals_front_end(recording, length)
+        else:
+            self.front_end = self._choose(recording, options.band, self.head, length)
+        self.array = _searching(used, self.front_end.frequency, self._speed, options)
         _describe_array(self.array, used, options)
-        self._gains = self._calibration(geometry, reading)
+        self._gains = self._calibration(geometry, self._reading)
+
+    def array_at(self, frequency: float) -> SensorArray:
+        """The array at another frequency of the capture. One in wavelengths is so at the centre."""
+        used, speed = self._used, self._speed
+        if used.is_plain and not used.in_metres:
+            used, speed = dataclasses.replace(used, in_metres=True), self.recording.frequency
+        return _searching(used, frequency, speed, self.options)
 
     @property
     def num_snapshots(self) -> int | None:
-        """How many snapshots each block's covariance is made of, if that is known."""
-        return count_snapshots(self.recording, self.front_end, self.blocks)
+        """How many independent snapshots each block's covariance is made of, if that is known."""
+        blocks, pipe = self.blocks, self.recording._pipe
+        if pipe is not None and not self.in_blocks:
+            arrived = min(blocks.length, pipe.arrived - blocks.start)
+            blocks = dataclasses.replace(blocks, length=arrived)
+        return count_snapshots(self.recording, self.front_end, blocks)
+
+    def _head(self) -> range:
+        """All the blocks of a file, but of a pipe no more than the first, which is waited for."""
+        blocks, pipe = self.blocks, self.recording._pipe
+        if pipe is None:
+            return range(blocks.start, blocks.stop)
+        if not self.in_blocks and self.options.duration is None:
+            log.info(f"one answer will follow at the end of the stream (see {option('block')})")
+        pipe.release(blocks.start)
+        wanted = min(blocks.length, math.ceil(_HEAD / self.recording.num_channels))
+        head = range(blocks.start, pipe.wait(blocks.start + wanted))
+        if not head or (self.in_blocks and len(head) < wanted):
+            raise ValueError(
+                f"{self.recording.name} ended after {pipe.arrived} samples, which is too soon for "
+                f"{option('block' if head else 'start')}"
+            )
+        return head
+
+    def _choose(
+        self, recording: Recording, band: tuple[float, float] | None, head: range, length: int
+    ) -> FrontEnd:
+        return choose_front_end(
+            recording,
+            band=band,
+            remove_dc=self.options.remove_dc,
+            crossing=self._used.crossing_time(self._speed),
+            blocks=(head.start, head.stop, length),
+            narrowband_because=_narrowband_because(self._used, self.options),
+        )
 
     @contextlib.contextmanager
     def monitored(self, progress: bool | None) -> Iterator[ChannelMonitor]:
         """What `statistics` reads through. `progress=None` shows a bar on a terminal."""
         blocks, recording = self.blocks, self.recording
         with tqdm(
-            total=blocks.span,
+            total=blocks.span if recording._pipe is None else None,
             unit=" covariances" if recording.is_covariance else " samples",
             unit_scale=True,
             disable=None if progress is None else not progress,
@@ -104,7 +166,7 @@ class Input:
 
     def statistics(self, monitor: ChannelMonitor) -> Iterator[Statistics]:
         """Those of each batch of blocks."""
-        return map(self._calibrate, self._summaries(monitor, self.blocks))
+        return map(self._calibrate, self._summaries(monitor, self.front_end, self.blocks))
 
     def _calibrate(self, statistics: Statistics) -> Statistics:
         if self._gains is None:
@@ -112,8 +174,10 @@ class Input:
         products = self._gains.unsqueeze(-1) * self._gains.unsqueeze(-2).conj()
         return map_matrices(lambda matrices: matrices / products.to(matrices), statistics)
 
-    def _summaries(self, monitor: ChannelMonitor, blocks: Blocks) -> Iterator[Statistics]:
-        for batch in summarize_blocks(monitor, self.front_end, blocks):
+    def _summaries(
+        self, monitor: ChannelMonitor, front_end: FrontEnd, blocks: Blocks
+    ) -> Iterator[Statistics]:
+        for batch in summarize_blocks(monitor, front_end, blocks, in_blocks=self.in_blocks):
             yield map_matrices(torch.conj_physical, batch) if self.options.conjugate else batch
 
     def _own_block(self) -> int | None:
@@ -130,8 +194,17 @@ class Input:
             return gains.conj_physical() if options.conjugate else gains
         reference = open_reference(options.calibration, geometry.num_sensors, reading)
         reference = reference.during(0, reference.length)
-        if self.front_end.frame > 1 and (
-            reference.is_complex or reference.sample_rate != recording.sample_rate
+        front_end = self.front_end
+        if recording.is_complex and reference.is_complex and not self.array.num_bins:
+            # One set of gains serves every signal, and the reference's length sets its own frames.
+            band = None if options.signals or reference.is_covariance else options.band
+            rate = band and (reference.sample_rate or recording.sample_rate)
+            carrier = reference.frequency or recording.frequency
+            reference = dataclasses.replace(reference, sample_rate=rate, frequency=carrier)
+            front_end = self._choose(reference, band, range(reference.length), reference.length)
+        elif front_end.frame > 1 and (
+            reference.is_complex != recording.is_complex
+            or reference.sample_rate != recording.sample_rate
         ):
             raise ValueError(
                 f"{reference.name} must have the sample rate and kind of {recording.name}"
@@ -143,10 +216,11 @@ class Input:
                 f"{reference.name} was recorded at {reference.frequency:g} Hz, but "
                 f"{recording.name} at {recording.frequency:g} Hz; calibrate at the same carrier"
             )
-        if reference.length < self.front_end.frame:
-            raise ValueError(f"{reference.name} is shorter than a frame of {self.front_end.frame}")
+        if reference.length < front_end.frame:
+            raise ValueError(f"{reference.name} is shorter than a frame of {front_end.frame}")
         monitor = ChannelMonitor(reference, refuse_nan=True)
-        (covariance,) = covariance_of(next(self._summaries(monitor, plan_blocks(reference))))
+        summaries = self._summaries(monitor, front_end, plan_blocks(reference))
+        (covariance,) = covariance_of(next(summaries))
         direction = torch.tensor([options.calibration_azimuth], dtype=torch.float64)
         steering = self.array.steering(direction, options.calibration_elevation)
         return measure_gains(covariance, steering[..., 0])
@@ -170,11 +244,28 @@ def _searching(
     return SlownessArray(geometry.positions, options.speeds[0] / wavelength, speeds=options.speeds)
 
 
+def _narrowband_because(geometry: Geometry, options: Options) -> str | None:
+    """What keeps wide IQ from being cut into subbands, if anything does."""
+    if geometry.given is not None or options.model is not None:
+        return "the array's response is for one frequency"
+    if geometry.manifold is not None:
+        return None if len(geometry.manifold.responses) > 1 else "the manifold has one frequency"
+    if not geometry.in_metres:
+        return f"{option('array')} is in wavelengths, not metres"
+    if options.count not in (None, "greedy"):
+        return f"{option('count', options.count)} needs that"
+    return None if method_of(options).wideband else f"{option('method', options.method)} needs that"
+
+
 def _describe(recording: Recording) -> None:
     kind = "complex" if recording.is_complex else "real"
     what = "covariance" if recording.is_covariance else f"{kind} sample"
     extent = f"{recording.length} {what}{'' if recording.length == 1 else 's'}"
-    if (rate := recording.sample_rate) is not None and not recording.is_covariance:
+    if recording._pipe is not None:
+        extent = f"{what}s" + (
+            f" at {recording.sample_rate:.10g} Hz" if recording.sample_rate else ""
+        )
+    elif (rate := recording.sample_rate) is not None and not recording.is_covariance:
         extent += f" at {rate:.10g} Hz ({recording.length / rate:.4g} s)"
     tuning = f", frequency {recording.frequency:.12g} Hz" if recording.frequency else ""
     log.info("%s: %d channels, %s%s", recording.name, recording.num_channels, extent, tuning)

@@ -24,7 +24,8 @@ def locate(
     What had to be assumed is logged to the `gcb_torch.io` logger, at level INFO.
 
     Args:
-        source: a file, several files with the channels in their order, or an array in memory.
+        source: a file, several files with the channels in their order, an array in memory, or
+            `"-"` for raw samples from standard input.
         array: `"ula:8"`, `"uca:5:200mm"`, `"ura:4x4"`, a file of positions, `(N, 2 or 3)` positions
             in metres, or a `SensorArray`. With a `model`, its own array by default.
         num_sources: K; counted if left out.
@@ -32,6 +33,7 @@ def locate(
         progress: whether to show a progress bar.
         **options: any other flag of `gcb-torch estimate`, with underscores for hyphens:
             `elevation=True`, `frequency=433e6`, `channels=[0, 1, 3]`, `band=(500, 4000)`.
+            `signals=True` finds every transmitter in IQ, with up to `num_sources` in one channel.
             The number of snapshots is `num_snapshots`. Values are numbers and lists, without units.
             As in the command, `refine` is `"likelihood"` unless it is `"none"`, another name or a
             module.
@@ -54,11 +56,12 @@ def track(
 ) -> Iterator[Bearings]:
     """The directions in each block of a recording, read as they are asked for.
 
-    Blocks are independent: the k-th source of one need not be the k-th of the next.
+    Blocks are independent: the k-th source of one need not be the k-th of the next. Where a
+    file is retuned, they start anew, and each is solved at its own carrier.
 
     Args:
         block: a block's length: an int for samples, a float for seconds, or text such as `"10ms"`.
-            By default, the blocks that the file itself is a stack of.
+            By default, the blocks that the file itself is a stack of, or one for each tuning.
         hop: from one block's start to the next one's; `block` by default.
         plot: a file for the directions against time, written after the last block.
 

@@ -17,10 +17,12 @@ from .calibration import DOMINANCE
 from .geometry import ArraySpec
 from .inputs import Input
 from .manifolds import measured_array
+from .memory import memory_errors
 from .options import split_keywords
 from .statistics import covariance_of
 
 
+@memory_errors()
 def measure_manifold(
     sources: Sequence[Source],
     azimuths: Sequence[float],
@@ -51,6 +53,8 @@ def measure_manifold(
         raise ValueError(f"{option('output', output)}: expected a name that ends in .npz")
     if not isinstance(sources, list | tuple) or not sources:
         raise TypeError("sources must be a list of recordings, even if there is only one")
+    if options.get("signals"):
+        raise ValueError(f"a manifold is of one source: choose its channel with {option('band')}")
     inputs = [
         Input(each, array, *split_keywords(options), block=block, hop=hop) for each in sources
     ]

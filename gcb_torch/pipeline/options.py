@@ -33,6 +33,7 @@ class Options:
     conjugate: bool = False
     remove_dc: bool = False
     band: tuple[float, float] | None = None
+    signals: bool = False
     start: Duration = 0
     duration: Duration | None = None
     num_snapshots: int | None = None
@@ -63,8 +64,8 @@ class Options:
         for name in ("heading", "calibration_azimuth", "calibration_elevation", "sector", "band"):
             if (value := getattr(self, name)) is not None and not np.isfinite(value).all():
                 raise ValueError(f"{option(name)} must be finite, got {value}")
-        if self.band is not None and not 0 <= self.band[0] < self.band[1]:
-            raise ValueError(f"{option('band')} must rise from 0 Hz or more, got {self.band}")
+        if self.band is not None and (np.shape(self.band) != (2,) or self.band[0] >= self.band[1]):
+            raise ValueError(f"{option('band')} must be two frequencies that rise, got {self.band}")
         responses = [name for name in _RESPONSES if getattr(self, name) is not None]
         if len(responses) > 1 or (self.speed is not None and self.speeds is not None):
             first, second = [*responses, "speed"][:2]

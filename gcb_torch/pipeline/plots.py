@@ -95,7 +95,7 @@ def spectrum_figure(
         axes.set_xlim(sorted(across(azimuths[[0, -1]])))
         axes.set_xlabel("azimuth (°)" if heading is None else "bearing (°)")
         axes.set_ylabel("spectrum (dB)" if rise is None else f"{rise.name} ({rise.unit.strip()})")
-        axes.xaxis.set_major_formatter(lambda angle, _: _degrees(angle, heading is not None))
+        axes.xaxis.set_major_formatter(lambda angle, _: angle_label(angle, heading is not None))
     axes.grid(alpha=0.3)
     return figure
 
@@ -132,7 +132,7 @@ def _edges(centres: np.ndarray, step: float) -> np.ndarray:
     return np.append(centres, centres[-1] + step) - step / 2
 
 
-def _degrees(angle: float, compass: bool) -> str:
+def angle_label(angle: float, compass: bool) -> str:
     """An angle of any turn as a bearing in [0, 360), or as an azimuth in (−180, 180]."""
     return f"{angle % 360 if compass else 180 - (180 - angle) % 360:g}".replace("-", "−")
 
@@ -172,7 +172,7 @@ def _label_circle(axes: Any, compass: bool, rise: _Rise | None) -> None:
         axes.set_theta_direction(-1)
         names = ["N", "45°", "E", "135°", "S", "225°", "W", "315°"]
     else:
-        names = [f"{_degrees(tick, False)}°" for tick in ticks]
+        names = [f"{angle_label(tick, False)}°" for tick in ticks]
     axes.set_thetagrids(ticks, names)
     axes.tick_params(axis="x", pad=8)
     axes.yaxis.set_major_formatter("{x:g}" + (rise.unit if rise else " dB"))
@@ -234,7 +234,7 @@ class TrackPlot:
             axes.grid(alpha=0.3)
         column[0].yaxis.set_major_locator(MaxNLocator(8, steps=[1, 1.5, 3, 6, 10]))
         column[0].yaxis.set_major_formatter(
-            lambda angle, _: _degrees(angle, last.bearing is not None)
+            lambda angle, _: angle_label(angle, last.bearing is not None)
         )
         column[-1].set_xlabel("block" if last.time is None else "time (s)")
         figure.colorbar(dots, ax=column, label="power (dB)")

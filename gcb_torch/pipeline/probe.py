@@ -21,8 +21,13 @@ _SPIKE_RATIO, _SPIKE_SHARE, _NEIGHBOURS = 30.0, 0.2, 8
 _DUPLICATE_SHARE = 1e-4
 
 
-def probe(recording: Recording, start: int, stop: int, *, remove_dc: bool) -> float | None:
+def probe(
+    recording: Recording, start: int, stop: int, *, uses_dc: bool, whole_band: bool = True
+) -> float | None:
     """Warn of what is wrong with the samples from `start` on, and measure their independence.
+
+    A DC spike matters only if the front end `uses_dc`, and the noise's spectrum only if it takes
+    the `whole_band`.
 
     Returns:
         For IQ, the number of independent snapshots in one sample: 1, or less if the noise fills
@@ -44,8 +49,10 @@ def probe(recording: Recording, start: int, stop: int, *, remove_dc: bool) -> fl
     live = (values > 1e-10 * values[-1]).nonzero()[:, 0]
     if not recording.is_complex or len(live) == 0:
         return 1.0
-    if not remove_dc:
+    if uses_dc:
         _warn_of_dc(recording, samples, float(values[live[0]]) * (len(live) > 1))
+    if not whole_band:
+        return 1.0
     # With fewer sources than sensors, the weakest eigenvector hears noise alone.
     share = _occupied_share(vectors[:, live[0]].conj() @ (samples - mean)) if len(live) > 1 else 1.0
     if share < 1:

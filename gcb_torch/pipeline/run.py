@@ -1,23 +1,34 @@
 """From a recording's statistics to its bearings, block by block, and to their plot."""
 
+import contextlib
 import dataclasses
+import functools
+import logging
+import threading
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+from torch import Tensor
+
 from .._utils.messages import log, option
 from ..estimate import Status
-from ..geometry.arrays import has_plane_waves
+from ..geometry.arrays import SensorArray, has_plane_waves
 from ..readers.sources import PathName, Source
 from .bearings import Bearings
 from .blocks import Duration
 from .fit import FitMonitor
 from .geometry import ArraySpec, Geometry
+from .health import ChannelMonitor
 from .inputs import Input
+from .memory import memory_errors
 from .methods import check_model, load_model
 from .options import Options, split_keywords
 from .probe import probe
+from .radio import offsets_in
+from .signals import SignalFinder
 from .solver import Solver
 from .statistics import Statistics
 
@@ -25,6 +36,8 @@ _SHORTCOMINGS = {
     Status.TOO_FEW_PEAKS: "found fewer sources than were asked for",
     Status.NOT_CONVERGED: "the method stopped before it had converged",
 }
+# Solvers for other frequencies are kept while their tables have at most this many entries in all.
+_KEPT_ENTRIES, _MOST_SOLVERS = 2**22, 128
 
 
 class Pipeline:
@@ -34,6 +47,7 @@ class Pipeline:
     the blocks are those that the file itself is cut into, unless it is to be taken `whole`.
     """
 
+    @memory_errors()
     def __init__(
         self,
         source: Source,
@@ -49,75 +63,159 @@ class Pipeline:
         model = load_model(options)
         if array is None and model is not None:
             array = model.array
-        self.input = Input(source, array, options, reading, block=block, hop=hop, whole=whole)
-        self.options, self.recording = options, self.input.recording
-        self.blocks, self.in_blocks = self.input.blocks, self.input.in_blocks
-        self.array = self.input.array
-        if self.input.geometry.is_plain:
-            _check_elevation(self.input.geometry, options)
-        if model is not None:
-            check_model(model, self.array)
-            self.array = self.array if has_plane_waves(model.array) else model.array
-        self.solver = Solver(
-            self.array,
-            num_sources,
-            self.input.num_snapshots,
-            options,
-            model=model,
-            heading=_heading(options, self.input.geometry),
-            num_blocks=self.blocks.count,
+        self.input = data = Input(
+            source, array, options, reading, block=block, hop=hop, whole=whole, split=not whole
         )
+        self.options, self.recording, self.in_blocks = options, data.recording, data.in_blocks
+        self._model, self._num_sources = model, num_sources
+        if data.geometry.is_plain:
+            _check_elevation(data.geometry, options)
+        self.solver = self._new_solver(data, data.array)
+        entries = self.solver.grid.size * data.array.num_sensors * (data.array.num_bins or 1)
+        self._kept = min(max(_KEPT_ENTRIES // entries, 2), _MOST_SOLVERS)
+
+    @property
+    def most_sources(self) -> int | None:
+        """The most sources that a block can have, or None if there is no limit."""
+        return None if self.options.signals else self.solver.most_sources
 
     def run(self, *, plot: PathName | None, progress: bool | None) -> Iterator[Bearings]:
         """Each block's answer, and then any plot. `progress=None` shows a bar on a terminal."""
-        if plot is None:
-            return (bearings for bearings, _ in self._solve(progress))
-        from .plots import check_plot_path
+        if plot is not None:
+            from .plots import check_plot_path
 
-        check_plot_path(plot)
-        return self._solve_and_plot(plot, progress)
+            check_plot_path(plot)
+        return self._run(plot, progress)
+
+    def _run(self, plot: PathName | None, progress: bool | None) -> Iterator[Bearings]:
+        try:
+            with memory_errors():
+                if plot is None:
+                    yield from (bearings for bearings, _ in self._solve(progress))
+                else:
+                    yield from self._solve_and_plot(plot, progress)
+        finally:
+            if self.recording._pipe is not None:
+                self.recording._pipe.close()
+
+    def _new_solver(self, data: Input, array: SensorArray) -> Solver:
+        if (model := self._model) is not None:
+            check_model(model, array)
+            array = array if has_plane_waves(model.array) else model.array
+        # Each signal is a problem of its own, so even one block of them is worth the kernels.
+        problems = data.blocks.count + len(data.later) + self.options.signals
+        return Solver(
+            array,
+            self._num_sources,
+            data.num_snapshots,
+            self.options,
+            model=model,
+            heading=_heading(self.options, data.geometry),
+            num_blocks=problems,
+        )
 
     def _solve_and_plot(self, path: PathName, progress: bool | None) -> Iterator[Bearings]:
         from .plots import TrackPlot, save_figure, spectrum_figure
+        from .signal_plots import SignalPlot
 
-        track, solver = TrackPlot(), self.solver
-        for bearings, batch in self._solve(progress):
-            yield bearings
-            if self.in_blocks:
-                track.add(bearings)
-            else:
+        def save() -> None:
+            save_figure(figure or gathered.figure(), path, Path(self.recording.name).name)
+            log.info("wrote %s", path)
+
+        solver, figure, count = self.solver, None, 0
+        gathered = SignalPlot(self.input) if self.options.signals else TrackPlot()
+        try:
+            for bearings, batch in self._solve(progress):
+                if self.in_blocks or self.options.signals:
+                    gathered.add(bearings)
+                    count += 1
+                    yield bearings
+                    continue
+                yield bearings
                 spectrum = solver.spectrum(batch, len(bearings.azimuth))
                 figure = spectrum_figure(spectrum, solver.grid, bearings, heading=solver.heading)
-        save_figure(
-            track.figure() if self.in_blocks else figure, path, Path(self.recording.name).name
-        )
-        log.info("wrote %s", path)
+        except KeyboardInterrupt:
+            if count and self.recording._pipe is not None:  # That is how an endless stream ends.
+                save()
+            raise
+        save()
 
     def _solve(self, progress: bool | None) -> Iterator[tuple[Bearings, Statistics]]:
         """Each block's answer, with the batch that the block was in."""
-        blocks, recording = self.blocks, self.recording
-        with self.input.monitored(progress) as monitor:
-            fit = FitMonitor(self.array, monitor)
-            independence = probe(
-                recording, blocks.start, blocks.stop, remove_dc=self.options.remove_dc
-            )
-            self.solver.independence = independence
-            batches = self.input.statistics(monitor)
-            answers = ((each, batch) for batch in batches for each in self.solver.solve(batch, fit))
-            for index, (bearings, batch) in enumerate(answers):
-                yield self._place(bearings, index), batch
+        data, solver, number = self.input, self.solver, 0
+        with data.monitored(progress) as monitor:
+            fit = FitMonitor(solver.array, monitor)
+            for blocks in [data.blocks, *data.later]:
+                if blocks is not data.blocks:
+                    with _without_notes():
+                        data = self.input.tuned(blocks)
+                        solver = self._new_solver(data, data.array)
+                for index, (bearings, batch) in enumerate(self._part(data, solver, monitor, fit)):
+                    yield self._place(bearings, data, number, index), batch
+                    number += 1
 
-    def _place(self, bearings: Bearings, index: int) -> Bearings:
+    def _part(
+        self, data: Input, solver: Solver, monitor: ChannelMonitor, fit: FitMonitor
+    ) -> Iterator[tuple[Bearings, Statistics]]:
+        """The answers for the blocks at one carrier."""
+        options, recording = self.options, data.recording
+
+        @functools.lru_cache(maxsize=self._kept)
+        def solver_at(frequency: float | None) -> Solver:
+            if frequency is None or frequency == recording.frequency:
+                return solver
+            with _without_notes():
+                return self._new_solver(data, data.array_at(frequency))
+
+        has_band = options.band is not None and recording.is_complex
+        low, high = offsets_in(options.band, recording) if has_band else (0, 0)
+        with contextlib.nullcontext() if data is self.input else _without_notes():
+            solver.independence = probe(
+                recording,
+                data.head.start,
+                data.head.stop,
+                uses_dc=low <= 0 <= high and not (options.remove_dc or options.signals),
+                whole_band=not (has_band or options.signals or solver.array.num_bins),
+            )
+            finder = SignalFinder(data, solver_at) if options.signals else None
+        for batch in data.statistics(monitor):
+            solver.num_snapshots = count = data.num_snapshots  # A stream's is known at its end.
+            if finder is None:
+                yield from ((bearings, batch) for bearings in solver.solve(batch, fit))
+            else:
+                assert isinstance(batch, Tensor) and count is not None
+                yield from ((bearings, batch) for bearings in finder.solve(batch, count, fit))
+
+    def _place(self, bearings: Bearings, data: Input, number: int, index: int) -> Bearings:
         """Give a block its number and time. A bad block is no reason to stop; a bad file is."""
+        if data.is_retuned and bearings.frequency is None and data.recording.is_complex:
+            used = np.asarray(data.front_end.frequency, float)
+            frequency = np.full_like(bearings.azimuth, used.mean())
+            bearings = dataclasses.replace(bearings, frequency=frequency)
         if self.in_blocks:
             rate = None if self.recording.is_covariance else self.recording.sample_rate
-            time = rate and (self.blocks.start + index * self.blocks.hop) / rate
-            return dataclasses.replace(bearings, block=index, time=time)
+            time = rate and (data.blocks.start + index * data.blocks.hop) / rate
+            return dataclasses.replace(bearings, block=number, time=time)
         if bearings.status in _SHORTCOMINGS:
             warnings.warn(_SHORTCOMINGS[bearings.status], stacklevel=2)
         elif bearings.status:
             raise ValueError(f"{self.recording.name}: {bearings.status.cause}")
         return bearings
+
+
+@contextlib.contextmanager
+def _without_notes() -> Iterator[None]:
+    """Setting up again for another frequency assumes nothing that has not been noted."""
+    thread = threading.get_ident()
+
+    def keeps(record: logging.LogRecord) -> bool:
+        return record.thread != thread or record.levelno > logging.INFO
+
+    log.addFilter(keeps)
+    try:
+        yield
+    finally:
+        log.removeFilter(keeps)
 
 
 def _check_elevation(geometry: Geometry, options: Options) -> None:

@@ -12,7 +12,7 @@ from .._utils.messages import log
 from ..audio.onsets import SoundSummary
 from ..covariance import mean_diagonal
 
-# What an estimator takes for B blocks: (B, N, N), or their summary for a wideband recording.
+# What an estimator takes for B blocks: (B, N, N), (B, F, N, N) for wide IQ, or a summary of sound.
 Statistics = Tensor | SoundSummary
 
 _SHORTEST_BLOCK = 32
@@ -25,12 +25,16 @@ class FrontEnd:
     Attributes:
         summarize: from the consecutive `(B, N, L)` pieces of B blocks to their statistics.
         frequency: in Hz, the carrier where it is known, or `(F,)` for bins.
+        snapshots: the independent snapshots that a frame adds to each covariance.
+        bins: the number of covariances in a block, where the statistics are one tensor.
     """
 
     summarize: Callable[[Iterator[Tensor]], Statistics]
     frequency: float | Tensor | None
     frame: int = 1
     hop: int = 1
+    snapshots: float = 1.0
+    bins: int = 1
 
     def num_frames(self, length: int) -> int:
         """The number of whole frames in so many samples."""

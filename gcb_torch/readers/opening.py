@@ -14,13 +14,14 @@ from .._utils.messages import log, option
 from .audio import open_audio
 from .axes import Axes, open_variable
 from .matrices import open_matrices
+from .pipes import open_pipe
 from .raw import open_raw
 from .recording import Recording, pair_iq, side_by_side
 from .seismic import open_stream, read_stream
 from .sigmf_files import open_sigmf
 from .sources import PathName as PathName
 from .sources import Source as Source
-from .sources import describe_order, kind_of, kinds_of, list_paths, own_kind
+from .sources import describe_order, is_pipe, kind_of, kinds_of, list_paths, own_kind
 from .support import warn
 from .variables import Variable, read_variables
 
@@ -91,8 +92,8 @@ def open_recording(
     names the keyword that settles it.
 
     Args:
-        source: A file, several files with the channels in their order, an array in memory, or
-            an ObsPy `Stream`.
+        source: A file, several files with the channels in their order, an array in memory,
+            an ObsPy `Stream`, or `"-"` for raw samples from standard input.
         num_sensors: The array's size, which picks the variable and its sensor axis.
         channels: The channels to keep, from 0, in the order of the array's sensors.
         variable: The data's name in a .mat or .npz file; `struct.field` for a field. In seismic
@@ -129,6 +130,8 @@ def open_reference(
     A file whose name tells its format is read in that format, whatever `datatype` the data has. Of
     a SigMF recording with calibration captures, only those are read.
     """
+    if is_pipe(source):
+        raise ValueError(f"{option('calibration')} must be a file, not standard input")
     reading, paths = _Reading(**keywords), list_paths(source)
     if paths and all(own_kind(path) for path in paths):
         reading = dataclasses.replace(reading, datatype=None)
@@ -163,6 +166,10 @@ def _open(
             sensor_axis=reading.sensor_axis,
             block_axis=reading.block_axis,
         )
+    elif is_pipe(source):
+        count = _raw_channels(expected, reading)
+        recording = open_pipe(reading.datatype, count, reading.sample_rate)
+        log.info("%s: taken as %d channel(s) of %s", recording.name, count, reading.datatype)
     elif kinds == {"seismic"}:
         name = " ... ".join(map(str, paths[:1] + paths[1:][-1:])) or "the stream"
         stream = read_stream(paths) if paths else source
@@ -188,6 +195,8 @@ def _open(
     recording = pair_iq(recording) if reading.iq else recording
     if num_sensors is not None:
         _check_channel_count(recording, num_sensors, reading.channels)
+    if not calibration:
+        _note_other_carrier(recording, reading.frequency)
     return dataclasses.replace(
         recording if reading.channels is None else recording.select(reading.channels),
         sample_rate=reading.sample_rate or recording.sample_rate,
@@ -208,12 +217,29 @@ def _open_file(path: Path, kind: str, expected: int | None, reading: _Reading) -
             block_axis=reading.block_axis,
             given=[fact for fact in ("sample_rate", "frequency") if getattr(reading, fact)],
         )
-    count = reading.interleaved or expected
-    if count is None or (not reading.interleaved and max(reading.channels or [0]) >= count):
+    if (count := _raw_channels(expected, reading)) is None:
         raise ValueError(f"{path} is raw: give its number of channels with {option('interleaved')}")
     stored = reading.datatype or path.suffix[1:].lower()
     log.info("%s: taken as %d interleaved channel(s) of %s", path, count, stored)
     return open_raw(path, stored, count, name=str(path))
+
+
+def _raw_channels(expected: int | None, reading: _Reading) -> int | None:
+    """The number of channels in raw data, unless the chosen ones show that it has more."""
+    enough = expected is not None and max(reading.channels or [0]) < expected
+    return reading.interleaved or (expected if enough else None)
+
+
+def _note_other_carrier(recording: Recording, frequency: float | None) -> None:
+    own = [recording.frequency, *(segment.frequency for segment in recording.segments)]
+    others = [each for each in own if each and frequency and not math.isclose(each, frequency)]
+    if others and recording.is_complex and not recording.is_covariance:
+        log.info(
+            f"{option('frequency')} replaces the centre of %s, %.12g Hz, and selects no signal; to "
+            f"take one channel of the capture, use {option('band')} instead",
+            recording.name,
+            others[0],
+        )
 
 
 def _check_channel_count(

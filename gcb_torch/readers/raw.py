@@ -2,16 +2,24 @@
 
 import os
 import re
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
 from .recording import SPEEDS, Recording, as_complex, as_floats
 
-# The names that GNU Radio, UHD, rtl_sdr and SoapySDR use, as SigMF's datatypes.
+# The names that GNU Radio, UHD, rtl_sdr and SoapySDR use, and FFmpeg and ALSA for PCM, as
+# SigMF's datatypes.
 ALIASES = {
     **{"cfile": "cf32", "fc32": "cf32", "complex64": "cf32", "fc64": "cf64", "complex128": "cf64"},
     **{"cs32": "ci32", "cs16": "ci16", "sc16": "ci16", "cs8": "ci8", "sc8": "ci8"},
+    **{
+        f"{pcm}{joint}{order}": f"{datatype}_{order}"
+        for pcm, datatype in (("s16", "ri16"), ("s32", "ri32"), ("f32", "rf32"), ("f64", "rf64"))
+        for joint in ("", "_")
+        for order in ("le", "be")
+    },
 }
 _DATATYPE = re.compile(r"([cr])(f32|f64|[iu]8|[iu]16|[iu]32)(?:_([lb])e)?")
 
@@ -49,10 +57,7 @@ def open_raw(
     size: int | None = None,
 ) -> Recording:
     """Open `size` bytes of a file in which all channels' first samples precede their second."""
-    dtype, is_complex = _parse(datatype, name)
-    bits = 8 * dtype.itemsize
-    width = num_channels * (2 if is_complex else 1)
-    stride = width * dtype.itemsize
+    stride = sample_bytes(datatype, name) * num_channels
     size = Path(path).stat().st_size - offset if size is None else size
     if size < 0 or size % stride:
         raise ValueError(
@@ -60,13 +65,30 @@ def open_raw(
             f"{size} bytes are not a multiple of {stride}"
         )
 
-    def read(start: int, stop: int) -> np.ndarray:
-        count = (stop - start) * width
+    def stored(start: int, stop: int, dtype: np.dtype) -> np.ndarray:
+        count = (stop - start) * stride // dtype.itemsize
         with Path(path).open("rb") as file:
-            stored = np.fromfile(file, dtype, count, offset=offset + start * stride)
-        if len(stored) < count:
+            numbers = np.fromfile(file, dtype, count, offset=offset + start * stride)
+        if len(numbers) < count:
             raise ValueError(f"{name} was truncated while it was being read")
-        data = as_floats(stored).reshape(-1, width)
+        return numbers
+
+    return raw_recording(stored, datatype, num_channels, size // stride, name)
+
+
+def raw_recording(
+    stored: Callable[[int, int, np.dtype], np.ndarray],
+    datatype: str,
+    num_channels: int,
+    length: int,
+    name: str,
+) -> Recording:
+    """A recording whose numbers for the samples from start to stop come from `stored`."""
+    dtype, is_complex = _parse(datatype, name)
+    bits, width = 8 * dtype.itemsize, num_channels * (2 if is_complex else 1)
+
+    def read(start: int, stop: int) -> np.ndarray:
+        data = as_floats(stored(start, stop, dtype)).reshape(-1, width)
         if dtype.kind == "u":
             data -= (2**bits - 1) / 2  # An offset left in would look like a source at broadside.
         if dtype.kind != "f":
@@ -76,7 +98,7 @@ def open_raw(
     return Recording(
         name=name,
         num_channels=num_channels,
-        length=size // stride,
+        length=length,
         is_complex=is_complex,
         speed=SPEEDS["light"] if is_complex else None,
         full_scale=None if dtype.kind == "f" else 1.0,

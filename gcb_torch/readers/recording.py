@@ -4,13 +4,16 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 
 from .._utils.messages import option
 from .support import warn
+
+if TYPE_CHECKING:
+    from .pipes import Pipe
 
 SPEEDS = {"light": 299_792_458.0, "sound": 343.0}
 # Receivers that are stopped together still write files that differ by a few buffers.
@@ -35,7 +38,8 @@ class Recording:
     Attributes:
         name: The file's name, for messages.
         num_channels: The number of channels, N.
-        length: The number of samples in each channel, or of covariances.
+        length: The number of samples in each channel, or of covariances. For standard input, whose
+            end is not known, 2⁶⁰; `read` then waits, and raises `EOFError` beyond the end.
         is_complex: Whether the samples are complex (IQ).
         is_covariance: Whether the file holds covariances rather than samples.
         sample_rate: In Hz, where known.
@@ -70,6 +74,7 @@ class Recording:
     segments: tuple[Segment, ...] = field(default=(), repr=False)
     # From (start, stop) to floating-point (samples, N) or (covariances, N, N).
     _read: Callable[[int, int], np.ndarray] = field(repr=False, compare=False)
+    _pipe: "Pipe | None" = field(default=None, repr=False, compare=False)
 
     def read(self, start: int = 0, stop: int | None = None) -> torch.Tensor:
         """Read the samples from `start` to `stop` as `(N, L)`, or covariances as `(count, N, N)`.

@@ -15,7 +15,7 @@ from .audio import AUDIO_SUFFIXES
 from .raw import is_datatype
 from .seismic import is_stream, seismic_format
 from .sigmf_files import SIGMF_SUFFIXES
-from .support import natural_key, warn
+from .support import SIGNATURES, natural_key, warn
 from .variables import VARIABLE_SUFFIXES
 
 
@@ -28,7 +28,14 @@ class Stream(Protocol):
 PathName = str | os.PathLike[str]
 Source = PathName | Sequence[PathName] | np.ndarray | torch.Tensor | Stream
 
-_SIGNATURES = (b"RIFF", b"RF64", b"riff.", b"FORM", b"fLaC", b"OggS", b"\x93NUMPY", b"MATLAB")
+
+def is_pipe(source: Source) -> bool:
+    """Whether a source is `-`, which stands for standard input."""
+    names = source if isinstance(source, list | tuple) else [source]
+    piped = any(isinstance(name, str) and name == "-" for name in names)
+    if piped and len(names) > 1:
+        raise ValueError("standard input must hold all the channels, so give no file beside it")
+    return piped
 
 
 def is_seismic(source: Source) -> bool:
@@ -38,7 +45,9 @@ def is_seismic(source: Source) -> bool:
 
 
 def list_paths(source: Source) -> list[Path]:
-    """The files of a source; none for data in memory."""
+    """The files of a source; none for data in memory or from a pipe."""
+    if is_pipe(source):
+        return []
     if isinstance(source, str | os.PathLike):
         return [Path(source)]
     if isinstance(source, np.ndarray | torch.Tensor) or is_stream(source):
@@ -81,7 +90,7 @@ def kind_of(path: Path, datatype: str | None) -> str:
         return kind
     if kind not in (None, "raw"):
         with path.open("rb") as file:
-            has_header = file.read(8).startswith((*_SIGNATURES, b"PK\3\4", b"{"))
+            has_header = file.read(8).startswith((*SIGNATURES, b"PK\3\4", b"{"))
         if has_header and path.suffix != ".sigmf-data":
             raise ValueError(f"{path} states its own format; drop {option('datatype')}")
         warn(f"{path} is read as bare samples, as {option('datatype')} is given")
@@ -92,6 +101,8 @@ def kinds_of(source: Source, datatype: str | None) -> set[str]:
     """The kinds of a source's files; "array" or "seismic" for data in memory."""
     if is_stream(source):
         return {"seismic"}
+    if is_pipe(source):
+        return {"raw"}
     return {kind_of(path, datatype) for path in list_paths(source)} or {"array"}
 
 

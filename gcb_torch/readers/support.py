@@ -13,6 +13,9 @@ from pathlib import Path
 from types import ModuleType
 from typing import IO
 
+#: The first bytes of formats that have a header.
+SIGNATURES = (b"RIFF", b"RF64", b"riff.", b"FORM", b"fLaC", b"OggS", b"\x93NUMPY", b"MATLAB")
+
 
 def import_extra(module: str, purpose: str, extra: str = "formats") -> ModuleType:
     """Import an optional library, or say how to install it."""
