@@ -1,6 +1,7 @@
 """`gcb-torch estimate`: directions from a recording."""
 
 import argparse
+import contextlib
 import logging
 import re
 import sys
@@ -59,10 +60,11 @@ def main(argv: list[str]) -> None:
     )
     pipeline = Pipeline(files, array, num_sources, options, block=block, hop=hop)
     write = tqdm.write if sys.stdout.isatty() else print
-    for line in output(pipeline.run(plot=plot, progress=progress), pipeline.most_sources):
-        write(line)
-        if files == ["-"]:
-            sys.stdout.flush()
+    with contextlib.closing(pipeline.run(plot=plot, progress=progress)) as blocks:
+        for line in output(blocks, pipeline.most_sources):
+            write(line)
+            if files == ["-"]:
+                sys.stdout.flush()
 
 
 def with_negative_values(argv: list[str]) -> list[str]:

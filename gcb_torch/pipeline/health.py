@@ -12,6 +12,8 @@ from ..readers.recording import Recording
 _DEAD_BELOW = 1e-4  # Of the typical channel's power: 40 dB down.
 _CLIPPED_FROM = 1e-3  # The share of a channel's samples at its extreme value.
 _INSPECTED = 4096  # Samples a channel in each piece, so that the check costs little.
+# After this many large pieces, only one in this many is inspected. All are checked for NaN.
+_FIRST_PIECES, _PIECE_STRIDE = 8, 5
 _FEWEST = 32  # Fewer snapshots say little about a channel's level.
 
 
@@ -29,6 +31,7 @@ class ChannelMonitor:
         self.refuse_nan = refuse_nan
         self.on_read = on_read
         self._reported: set[tuple[str, int]] = set()
+        self._large_pieces = 0
 
     @property
     def found_dead(self) -> bool:
@@ -55,10 +58,17 @@ class ChannelMonitor:
 
     def _inspect_samples(self, samples: np.ndarray, start: int) -> None:
         # A sum is much faster than a test of each value, and is not finite if any value is not.
-        if not torch.from_numpy(samples).sum().isfinite() and not np.isfinite(samples).all():
+        may_be_nan = self.recording.full_scale is None  # Only integer formats have one.
+        if may_be_nan and not (
+            torch.from_numpy(samples).sum().isfinite() or np.isfinite(samples).all()
+        ):
             index, channel = np.argwhere(~np.isfinite(samples))[0]
             self._not_finite(f"channel {self._number(channel)}, sample {start + index}")
             return
+        if len(samples) > 8 * _INSPECTED:
+            self._large_pieces += 1
+            if self._large_pieces > _FIRST_PIECES and self._large_pieces % _PIECE_STRIDE:
+                return
         # An odd stride does not lock on to the periods that digital signals tend to have.
         some = samples[:: (len(samples) // _INSPECTED) | 1].T
         some = some.astype(np.complex128 if self.recording.is_complex else np.float64, order="C")

@@ -71,8 +71,9 @@ class Input:
         self._file, self._given, self._reading = recording, geometry, reading
         length = self._own_block() if block is None and not whole else block
         first, *self.later = plan_tunings(recording, options, length, hop, split=split)
-        self.in_blocks = block is not None or first.count > 1 or bool(self.later)
         self.is_retuned = split and is_retuned(recording, options)
+        has_parts = self.is_retuned or bool(self.later)
+        self.in_blocks = block is not None or first.count > 1 or has_parts
         if self.is_retuned:
             self._file = dataclasses.replace(recording, frequency=None)
         self._tune(first)

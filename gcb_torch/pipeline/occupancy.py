@@ -62,11 +62,13 @@ def find_occupancy(covariance: np.ndarray, num_snapshots: float) -> Occupancy:
     floor = np.median(power[quiet]) if quiet.any() else np.inf
     rise = power / max(floor, _DYNAMIC_RANGE * power.max()) - 1
     occupied = _stands_out(strength, rise, num_snapshots, len(levels))
-    occupied &= ~quiet | (power * strength > _LEAKAGE * _nearby(power, _SPREAD + 1).max(0))
+    occupied &= ~quiet | (
+        power * strength > _LEAKAGE * _over_nearby(np.maximum, power, _SPREAD + 1)
+    )
     # Strong signals stay out of the sums, which would otherwise spread them over their neighbours.
-    weak = ~_nearby(occupied & ~quiet, _SPREAD).any(0)
-    pooled = _rms(_nearby(coherences * weak, _POOLED // 2).mean(0))
-    pooled_rise = _nearby(rise * weak, _POOLED // 2).mean(0)
+    weak = ~_over_nearby(np.logical_or, occupied & ~quiet, _SPREAD)
+    pooled = _rms(_over_nearby(np.add, coherences * weak, _POOLED // 2)) / _POOLED
+    pooled_rise = _over_nearby(np.add, rise * weak, _POOLED // 2) / _POOLED
     occupied |= weak & _stands_out(
         pooled, pooled_rise, num_snapshots * (_POOLED + 1) / 2, len(levels)
     )
@@ -86,13 +88,13 @@ def _rms(coherences: np.ndarray) -> np.ndarray:
     return np.asarray(np.sqrt((coherences.real**2 + coherences.imag**2).mean(0)))
 
 
-def _nearby(values: np.ndarray, reach: int) -> np.ndarray:
-    """The values shifted along their last axis by each of −reach to reach, on a new first axis."""
-    padded = np.zeros((*values.shape[:-1], values.shape[-1] + 2 * reach), values.dtype)
-    padded[..., reach:-reach] = values
-    return np.moveaxis(
-        np.lib.stride_tricks.sliding_window_view(padded, values.shape[-1], -1), -2, 0
-    )
+def _over_nearby(combine: np.ufunc, values: np.ndarray, reach: int) -> np.ndarray:
+    """Each value combined with those up to `reach` away along the last axis."""
+    result = values.copy()
+    for shift in range(1, reach + 1):
+        combine(result[..., shift:], values[..., :-shift], out=result[..., shift:])
+        combine(result[..., :-shift], values[..., shift:], out=result[..., :-shift])
+    return result
 
 
 def _threshold(pairs: int) -> float:

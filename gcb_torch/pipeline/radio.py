@@ -2,13 +2,15 @@
 
 import math
 import warnings
-from functools import partial
+from collections.abc import Iterator
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from .._utils.messages import log, option
 from ..readers.recording import Recording
+from .decimation import OVERSAMPLING, Decimator
 from .spectra import Channelizer, covering_frame
 from .statistics import FrontEnd
 
@@ -20,10 +22,14 @@ _SUBBANDS_PER_LIMIT, _MOST_SUBBANDS, _FEWEST_BINS_IN_SUBBAND = 4, 64, 4
 # Frequencies under this share of the highest tell next to nothing of a direction.
 _LOWEST_SHARE = 0.05
 # A channel is this many bins wide where the block allows, which makes its edges sharp.
-_BINS_IN_BAND, _FRAMES, _TAPER_SHARE = 128, (2**12, 2**18), 1 / 8
+_BINS_IN_BAND, _FRAMES, _TAPER_SHARE = 128, (2**10, 2**18), 1 / 8
+# Decimation pays from this factor, and leaves a block at least this many samples.
+_LEAST_FACTOR, _FEWEST_OUTPUTS, _MOST_FACTOR = 3, 256, 4096
 _SHORTEST_FRAME = 16
 # The search for signals wants bins of about 1 kHz, and at least 30 frames in a block.
 _SIGNAL_BIN_HZ, _SIGNAL_FRAMES, _FRAMES_IN_BLOCK = 1200.0, (2**11, 2**14), 16
+# From this many, frames overlap by a quarter, not a half: 67% of the work for 72% of the snapshots.
+_MANY_FRAMES = 48
 _MOST_ENTRIES = 2**22
 
 
@@ -75,11 +81,16 @@ def band_front_end(
             raise ValueError(f"{option('band')} lies below 0 Hz at a carrier of {carrier:.12g} Hz")
         share = (high - low) / (carrier + (max(low, -carrier) + high) / 2)
         excess = max(share / _WIDE_SHARE, (high - low) * crossing / _WIDE_TURNS)
-    wanted = int(np.clip(_BINS_IN_BAND * rate / (high - low), *_FRAMES))
-    frame = covering_frame(wanted, block_length, _TAPER_SHARE)
-    spacing = rate / frame
+    most = min(rate / (high - low) / OVERSAMPLING, block_length / _FEWEST_OUTPUTS, _MOST_FACTOR)
+    factor, length, decimator = 1, block_length, None
+    if most >= _LEAST_FACTOR:
+        decimator = Decimator(int(most), (low + high) / 2 / rate, remove_dc=remove_dc)
+        factor, length = decimator.factor, decimator.num_outputs(block_length)
+    wanted = int(np.clip(_BINS_IN_BAND * rate / factor / (high - low), *_FRAMES))
+    frame = covering_frame(wanted, length, _TAPER_SHARE)
+    spacing = rate / factor / frame
     bins = np.arange(math.ceil(low / spacing - 1e-9), math.ceil(high / spacing - 1e-9))
-    fewest = max(_FEWEST_BINS_IN_SUBBAND, recording.num_channels * frame // block_length)
+    fewest = max(_FEWEST_BINS_IN_SUBBAND, recording.num_channels * frame // length)
 
     count = 1
     if carrier is not None and excess > 1:
@@ -107,28 +118,27 @@ def band_front_end(
         )
 
     rows = bins.reshape(count, -1)
-    channelizer = Channelizer(frame, int(frame * _TAPER_SHARE), remove_dc)
+    taper = int(frame * _TAPER_SHARE)
+    channelizer = Channelizer(frame, taper, frame - taper, remove_dc and not decimator)
     snapshots = rows.shape[1] * channelizer.snapshots_per_bin()
-    layout = {"frame": frame, "hop": channelizer.hop}
+    span, hop = frame * factor + (decimator.tail if decimator else 0), channelizer.hop * factor
+
+    def summarize(pieces: Iterator[Tensor]) -> Tensor:
+        return channelizer.subbands(decimator(pieces) if decimator else pieces, rows).squeeze(1)
+
     if carrier is not None and count > 1:
         frequencies = torch.from_numpy(carrier + rows.mean(1) * spacing)
         log.info(
             f"the band is wide for its carrier: using {count} subbands from {frequencies[0]:.6g} "
             f"to {frequencies[-1]:.6g} Hz (see {option('band')}, {option('signals', True)})"
         )
-        summarize = partial(channelizer.subbands, bins=rows)
-        return FrontEnd(summarize, frequencies, snapshots=snapshots, bins=count, **layout)
+        return FrontEnd(summarize, frequencies, span, hop, snapshots, count)
     centre = None if carrier is None else carrier + (low + high) / 2
     log.info(
         f"using the channel from {low:+.9g} to {high:+.9g} Hz off the capture's centre"
         + ("" if centre is None else f", at {centre:.12g} Hz")
     )
-    return FrontEnd(
-        lambda pieces: channelizer.subbands(pieces, rows)[:, 0],
-        centre,
-        snapshots=snapshots,
-        **layout,
-    )
+    return FrontEnd(summarize, centre, span, hop, snapshots)
 
 
 def signals_front_end(recording: Recording, block_length: int) -> FrontEnd:
@@ -146,10 +156,11 @@ def signals_front_end(recording: Recording, block_length: int) -> FrontEnd:
         )
     room = max(_MOST_ENTRIES // recording.num_channels**2, 2 * _SHORTEST_FRAME)
     frame = 2 ** int(math.log2(min(wanted, block_length / _FRAMES_IN_BLOCK, room)))
-    channelizer = Channelizer(frame, frame // 2)
+    hop = frame // 2 if block_length < _MANY_FRAMES * frame else frame * 3 // 4
+    channelizer = Channelizer(frame, frame // 2, hop)
     # One bin alone has twice the snapshots that it adds to a group of its neighbours.
     snapshots = 2 * channelizer.snapshots_per_bin()
-    return FrontEnd(channelizer.all_bins, recording.frequency, frame, frame // 2, snapshots, frame)
+    return FrontEnd(channelizer.all_bins, recording.frequency, frame, hop, snapshots, frame)
 
 
 def _rate(recording: Recording, asking: str) -> float:

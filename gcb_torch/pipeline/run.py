@@ -6,7 +6,7 @@ import functools
 import logging
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -79,7 +79,9 @@ class Pipeline:
         """The most sources that a block can have, or None if there is no limit."""
         return None if self.options.signals else self.solver.most_sources
 
-    def run(self, *, plot: PathName | None, progress: bool | None) -> Iterator[Bearings]:
+    def run(
+        self, *, plot: PathName | None, progress: bool | None
+    ) -> Generator[Bearings, None, None]:
         """Each block's answer, and then any plot. `progress=None` shows a bar on a terminal."""
         if plot is not None:
             from .plots import check_plot_path
@@ -87,7 +89,7 @@ class Pipeline:
             check_plot_path(plot)
         return self._run(plot, progress)
 
-    def _run(self, plot: PathName | None, progress: bool | None) -> Iterator[Bearings]:
+    def _run(self, plot: PathName | None, progress: bool | None) -> Generator[Bearings, None, None]:
         try:
             with memory_errors():
                 if plot is None:
@@ -134,7 +136,7 @@ class Pipeline:
                 yield bearings
                 spectrum = solver.spectrum(batch, len(bearings.azimuth))
                 figure = spectrum_figure(spectrum, solver.grid, bearings, heading=solver.heading)
-        except KeyboardInterrupt:
+        except (KeyboardInterrupt, GeneratorExit):
             if count and self.recording._pipe is not None:  # That is how an endless stream ends.
                 save()
             raise

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -16,7 +17,7 @@ _FEW_SENSORS = 10
 
 @dataclass(frozen=True)
 class Channelizer:
-    """Frames of `frame` samples, which overlap by the `taper` samples of their cosine edges.
+    """Frames of `frame` samples, `hop` apart, with cosine edges of `taper` samples.
 
     This is Tukey's window, and Hann's where the taper is half the frame. Powers are scaled so that
     those of all the bins add up to the samples' power.
@@ -24,13 +25,10 @@ class Channelizer:
 
     frame: int
     taper: int
+    hop: int
     remove_dc: bool = False
 
-    @property
-    def hop(self) -> int:
-        """The samples from one frame's start to the next one's."""
-        return self.frame - self.taper
-
+    @cached_property
     def window(self) -> np.ndarray:
         """`(frame,)` the weights of a frame's samples."""
         times = np.arange(self.frame)
@@ -40,15 +38,15 @@ class Channelizer:
 
     def snapshots_per_bin(self) -> float:
         """The independent snapshots that each of many neighbouring bins adds in each frame."""
-        weights = self.window() ** 2
-        overlap = weights[: self.taper] @ weights[self.hop :]
+        weights = self.window**2
+        overlap = weights[: self.frame - self.hop] @ weights[self.hop :]
         return float(weights.sum() ** 2 / (weights @ weights + 2 * overlap) / self.frame)
 
     def subbands(self, pieces: Iterator[Tensor], bins: np.ndarray) -> Tensor:
-        """`(B, S, N, N)` covariances, each the sum over one row of the `(S, K)` signed `bins`."""
+        """`(B, S, N, N)` covariances: the sums over the rows of `(S, K)` `bins`, modulo the frame."""
         total, frames = np.zeros((), complex), 0
         for spectra in self._spectra(pieces):
-            chosen = spectra.take(bins, axis=-1).transpose(0, 3, 2, 4, 1)
+            chosen = spectra.take(bins % self.frame, axis=-1).transpose(0, 3, 2, 4, 1)
             snapshots = chosen.reshape(len(chosen), len(bins), -1, chosen.shape[-1])
             total, frames = total + sum_of_products(snapshots), frames + spectra.shape[2]
         return torch.from_numpy((total / frames).astype(spectra.dtype))
@@ -81,7 +79,7 @@ class Channelizer:
             samples = (piece - piece.mean(-1, keepdim=True) if self.remove_dc else piece).numpy()
             batch, sensors, length = samples.shape
             if rest is None or window is None:
-                rest, window = samples[..., :0], self.window().repeat(2).astype(samples.real.dtype)
+                rest, window = samples[..., :0], self.window.repeat(2).astype(samples.real.dtype)
             step = max(_CHUNK // (batch * sensors * self.frame), 1) * self.hop
             for start in range(0, length, step):
                 part = samples[..., start : start + step]

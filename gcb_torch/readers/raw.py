@@ -21,6 +21,7 @@ ALIASES = {
         for order in ("le", "be")
     },
 }
+_CHUNK = 2**16
 _DATATYPE = re.compile(r"([cr])(f32|f64|[iu]8|[iu]16|[iu]32)(?:_([lb])e)?")
 
 
@@ -45,6 +46,18 @@ def _parse(datatype: str, name: str) -> tuple[np.dtype, bool]:
         )
     order, size = ">" if match[3] == "b" else "<", int(match[2][1:]) // 8
     return np.dtype(f"{order}{match[2][0]}{size}"), match[1] == "c"
+
+
+def _scaled(integers: np.ndarray) -> np.ndarray:
+    """The integers as floats within ±1, a chunk at a time so that each step works in the cache."""
+    floats, bits = np.empty(len(integers), np.float32), 8 * integers.itemsize
+    for start in range(0, len(integers), _CHUNK):
+        chunk = floats[start : start + _CHUNK]
+        chunk[...] = integers[start : start + _CHUNK]
+        if integers.dtype.kind == "u":
+            chunk -= (2**bits - 1) / 2  # An offset left in would look like a source at broadside.
+        chunk *= 2.0 ** (1 - bits)
+    return floats
 
 
 def open_raw(
@@ -85,14 +98,11 @@ def raw_recording(
 ) -> Recording:
     """A recording whose numbers for the samples from start to stop come from `stored`."""
     dtype, is_complex = _parse(datatype, name)
-    bits, width = 8 * dtype.itemsize, num_channels * (2 if is_complex else 1)
+    width = num_channels * (2 if is_complex else 1)
 
     def read(start: int, stop: int) -> np.ndarray:
-        data = as_floats(stored(start, stop, dtype)).reshape(-1, width)
-        if dtype.kind == "u":
-            data -= (2**bits - 1) / 2  # An offset left in would look like a source at broadside.
-        if dtype.kind != "f":
-            data *= 2.0 ** (1 - bits)
+        numbers = stored(start, stop, dtype)
+        data = (as_floats(numbers) if dtype.kind == "f" else _scaled(numbers)).reshape(-1, width)
         return as_complex(data) if is_complex else data
 
     return Recording(

@@ -1,6 +1,7 @@
 import csv
 import json
 import os
+import signal
 import subprocess
 import sys
 from importlib.metadata import version
@@ -10,8 +11,10 @@ import pytest
 import torch
 from matplotlib.image import imread
 
+import gcb_torch
 from gcb_torch import UCA, ULA
 from gcb_torch.cli import estimate, main
+from gcb_torch.pipeline.methods import METHODS, REFINEMENTS
 from gcb_torch.simulation import simulate_snapshots
 
 
@@ -155,6 +158,57 @@ def test_a_closed_pipe_is_silent(run):
     os.close(writer)
     assert result.returncode == 141
     assert "Error" not in result.stderr
+
+
+def test_help_and_usage_errors_load_no_numerical_library():
+    assert set(estimate.METHOD_NAMES) == set(METHODS)
+    assert set(estimate.REFINEMENT_NAMES) == set(REFINEMENTS)
+    # The package's own __init__ is left out, so that only the command's imports count.
+    program = f"""
+import contextlib, sys, types
+package = sys.modules["gcb_torch"] = types.ModuleType("gcb_torch")
+package.__path__, package.__version__ = {list(gcb_torch.__path__)}, ""
+from gcb_torch.cli import main
+for line in ("estimate --help", "manifold --help", "estimate a.npy --refine best"):
+    with contextlib.suppress(SystemExit):
+        main(line.split())
+sys.exit(len({{"torch", "numpy"}} & set(sys.modules)))"""
+    result = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert (result.returncode, result.stdout.count("examples:")) == (0, 2)
+    assert "invalid choice" in result.stderr
+
+
+def test_a_band_and_signals_in_each_form_of_output(run):
+    tones = np.exp(2j * np.pi * np.outer([-0.25, 0.125], np.arange(2048)))
+    noise = np.random.default_rng(0).normal(size=(8, 4096)).view(complex)
+    np.save("tones.npy", ULA(8).steering([40.0, -10.0]).numpy() @ tones + 0.3 * noise)
+    line = "estimate tones.npy --array ula:8 --sample-rate 1MHz --frequency 5.800001GHz"
+    assert values(run(f"{line} --band -260k -2.4e5 --json")[1]) == pytest.approx([40], abs=0.3)
+    output = run(f"{line} --signals --json --plot a.png")[1]
+    assert values(output) == pytest.approx([40, -10], abs=0.3)
+    assert values(output, "frequency_hz") == pytest.approx([5799.751e6, 5800.126e6], abs=500)
+    assert max(values(output, "bandwidth_hz")) < 30e3
+    red, _, blue, _ = imread("a.png")[:, :900].T
+    assert (abs(blue - red) > 0.1).sum() > 50
+    rows = list(csv.DictReader(run(f"{line} --signals --csv --block 1024")[1].splitlines()))
+    assert [row["block"] for row in rows] == ["0", "0", "1", "1"]
+    assert [float(row["azimuth_deg"]) for row in rows] == pytest.approx([40, -10] * 2, abs=0.3)
+    table = run(f"{line} --signals --band 0 4e5")[1].splitlines()
+    assert float(table[1].split()[1]) == pytest.approx(5800.126e6, abs=500)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+def test_a_stream_prints_as_it_goes_and_ends_on_an_interrupt(run):
+    line = "-m gcb_torch estimate - --datatype cf32 --array ula:8 --block 600"
+    line += " --json --quiet --plot a.png"
+    streams = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+    with subprocess.Popen([sys.executable, *line.split()], **streams) as process:
+        process.stdin.write(np.load("line.npy").T.astype(np.complex64).tobytes())
+        process.stdin.flush()
+        assert values(process.stdout.readline()) == pytest.approx([-20, 31], abs=0.2)
+        process.send_signal(signal.SIGINT)
+        assert (process.wait(60), process.stderr.read()) == (130, b"interrupted\n")
+    assert imread("a.png").std() > 0
 
 
 def test_demo(run):
