@@ -1,6 +1,6 @@
 """How many transmitters `signals=True` finds in a crowded capture, and how many it makes up.
 
-    python benchmarks/signals.py [--captures 60] [--milliseconds 100] [--seed 0]
+    python benchmarks/signals.py [--captures 40] [--milliseconds 100] [--seed 0]
 
 Five antennas on a circle of 200 mm radius record 2.4 MS/s at 433.92 MHz, with a DC spike. Twelve
 signals, 10 to 200 kHz wide and 0 to 40 dB over the noise in their own bands, come from random
@@ -79,7 +79,7 @@ def score(rng: np.random.Generator, captures: int, length: int, count: int, erro
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--captures", type=int, default=60)
+    parser.add_argument("--captures", type=int, default=40)
     parser.add_argument("--milliseconds", type=float, default=100)
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()

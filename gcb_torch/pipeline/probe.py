@@ -19,6 +19,8 @@ _FEWEST = 64
 _SPIKE_RATIO, _SPIKE_SHARE, _NEIGHBOURS = 30.0, 0.2, 8
 # Two channels are one if their difference has less than this share of the weakest other signal.
 _DUPLICATE_SHARE = 1e-4
+# A signal that fills less than this share of the band is probably one channel of several.
+_NARROW_SHARE = 0.25
 
 
 def probe(
@@ -53,6 +55,8 @@ def probe(
         _warn_of_dc(recording, samples, float(values[live[0]]) * (len(live) > 1))
     if not whole_band:
         return 1.0
+    if recording.sample_rate and values[-1] > 2 * values[live[0]]:
+        _note_narrow_signal(vectors[:, -1].conj() @ (samples - mean))
     # With fewer sources than sensors, the weakest eigenvector hears noise alone.
     share = _occupied_share(vectors[:, live[0]].conj() @ (samples - mean)) if len(live) > 1 else 1.0
     if share < 1:
@@ -69,6 +73,14 @@ def _occupied_share(noise: Tensor) -> float:
     periodogram = squared_magnitude(torch.fft.fft(noise))
     share = float(2 * periodogram.mean().square() / periodogram.square().mean())
     return 1.0 if share > max(1 - 6 / math.sqrt(len(noise)), 0.5) else share
+
+
+def _note_narrow_signal(strongest: Tensor) -> None:
+    if _occupied_share(strongest) < _NARROW_SHARE:
+        log.info(
+            "the strongest signal fills little of the capture, all of which is used; choose one "
+            f"channel with {option('band')}, or find them all with {option('signals', True)}"
+        )
 
 
 def _warn_of_dc(recording: Recording, samples: Tensor, noise_power: float) -> None:

@@ -15,7 +15,7 @@ _ERRORS, _MOST_ERROR = 4.0, 5.0
 _SAME_ADJOINING, _SAME_SHARED, _SAME_APART = 2.0, 6.0, 0.2
 # A sidelobe has at most these shares of the main lobe's density and of its width, and lies beyond a
 # null of at most this share of that width.
-_SIDELOBE_DENSITY, _SIDELOBE_WIDTH, _NULL_WIDTH = 0.1, 0.6, 0.4
+_SIDELOBE_DENSITY, _SIDELOBE_WIDTH, _NULL_WIDTH = 0.1, 0.6, 0.5
 # A signal under this share of the noise may be detected in pieces, up to this many bins apart.
 _FAINT, _FAINT_GAP = 0.5, 12
 
@@ -55,16 +55,17 @@ class Part:
 
 def join_parts(parts: list[Part]) -> list[list[Part]]:
     """Join the parts that are one transmitter, which another's band or a null has cut."""
-    signals: list[list[Part]] = []
-    for part in sorted(parts, key=lambda part: -part.power):
-        joined = [signal for signal in signals if _belongs(part, signal)]
-        # Only a part that adjoins two signals makes them one; a sidelobe goes to the stronger.
-        joined = [each for each in joined if _gap(part, each) <= 0] or joined[:1]
-        signals = [each for each in signals if not any(each is other for other in joined[1:])]
-        if joined:
-            joined[0] += [part, *(each for other in joined[1:] for each in other)]
+    signals = [[part] for part in sorted(parts, key=lambda part: -part.power)]
+    index = 0
+    while index < len(signals):
+        signal = signals[index]
+        # Each part that joins may bring the next within reach, so the search starts again.
+        for other in range(index + 1, len(signals)):
+            if _belongs(signals[other][0], signal):
+                signal += signals.pop(other)
+                break
         else:
-            signals.append([part])
+            index += 1
     return signals
 
 

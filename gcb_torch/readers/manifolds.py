@@ -160,7 +160,12 @@ def _from_table(table: Table) -> Manifold:
     by_sensor: dict[int | None, list[Column]] = {}
     for column in table.columns:
         role, number = _role(column.heading), re.search(r"\d+", column.heading)
-        if role in _UNITS:
+        if role in keys:
+            raise ValueError(
+                f"{table.path}: {column.heading!r} and another column both look like the {role}; "
+                "keep one"
+            )
+        if role in ("azimuths", "elevations", "frequencies"):
             keys[role] = table.numbers(column, _UNITS[role])
         elif kind_of_heading(column.heading):
             by_sensor.setdefault(int(number[0]) if number else None, []).append(column)
@@ -178,6 +183,9 @@ def _from_table(table: Table) -> Manifold:
     values = np.stack(
         [gains_of_table(replace(table, columns=by_sensor[each])) for each in sorted(by_sensor)]  # type: ignore[type-var]
     )
+    kinds = [{kind_of_heading(each.heading) for each in group} for group in by_sensor.values()]
+    if any(each in ({"gain"}, {"real"}) for each in kinds):
+        warn(f"{table.path} lacks the phases of some sensor, so they are taken as 0")
     rows = np.zeros(values.shape[1])
     angles = np.stack([keys["azimuths"], keys.get("elevations", rows)], axis=1)
     directions, column_of = np.unique(angles, axis=0, return_inverse=True)

@@ -18,7 +18,7 @@ _INDEX_WORDS = {"index", "idx", "id", "no", "nr", "number", "#", "channel", "ch"
 _INDEX_WORDS |= {"sensor", "antenna", "element", "mic", "microphone", "chan", "ant", "rx", "num"}
 _MAX_BYTES = 16 * 2**20
 _NUMBER = re.compile(r"[+-]?(\d+([.,']\d+)*\.?|[.,]\d+)([ed][+-]?\d+)?")
-_TRAILING_UNIT = re.compile(r"(?<=[\d.])\s*([mck]?m|ft|inch|in|db|deg|rad|°)$")
+_TRAILING_UNIT = re.compile(r"(?<=[\d.])\s*([mck]?m|ft|inch|in|db|deg|rad|°|[kmg]?hz)$")
 _DOT_DECIMALS = re.compile(r"[+-]?([1-9]\d{0,2}([,']\d{3})+|\d*)(\.\d*)?(e.*)?")
 _COMMA_DECIMALS = re.compile(r"[+-]?([1-9]\d{0,2}(\.\d{3})+(?=,)|\d*)(,\d*)?(e.*)?")
 # Comments (but not a spreadsheet's #REF! or #N/A), and the sums under a spreadsheet's columns.
