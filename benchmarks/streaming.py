@@ -3,9 +3,9 @@
     python benchmarks/streaming.py [--megabytes 240] [--seconds 300] [--only KIND]
 
 Each row is one run of the real command in a new process, start-up included, on a file that was
-just written and so is in the page cache. The files go to the temporary folder. The rows
-of the kind `pipe` read the twelve signals of signals.py from `cat`. Run two sizes to tell the start-up
-from the steady speed. Unix only.
+just written and so is in the page cache. The files go to the temporary folder. The rows of the kind
+`pipe` read the twelve signals of signals.py from `cat`. Run two sizes to tell the start-up from the
+steady speed. Unix only.
 """
 
 import argparse

@@ -4,7 +4,6 @@ import contextlib
 import copy
 import dataclasses
 import math
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -26,6 +25,7 @@ from .front_ends import choose_front_end
 from .geometry import ArraySpec, Geometry, open_inputs, own_geometry
 from .health import ChannelMonitor
 from .methods import method_of
+from .notes import describe_array, describe_recording
 from .options import Options
 from .radio import signals_front_end
 from .retuning import is_retuned, plan_tunings
@@ -88,7 +88,7 @@ class Input:
         options, recording = self.options, self._file
         self.blocks = blocks
         self.recording = recording = recording.during(blocks.start, blocks.stop)
-        _describe(recording)
+        describe_recording(recording)
         self.geometry = geometry = self._given or own_geometry(recording)
         self._used = used = _sensors_in_use(geometry, recording)
         self._speed = _speed(options, recording) if used.in_metres else options.metres_per_second()
@@ -100,7 +100,7 @@ class Input:
         else:
             self.front_end = self._choose(recording, options.band, self.head, length)
         self.array = _searching(used, self.front_end.frequency, self._speed, options)
-        _describe_array(self.array, used, options)
+        describe_array(self.array, used, options)
         self._gains = self._calibration(geometry, self._reading)
 
     def array_at(self, frequency: float) -> SensorArray:
@@ -178,8 +178,15 @@ class Input:
     def _summaries(
         self, monitor: ChannelMonitor, front_end: FrontEnd, blocks: Blocks
     ) -> Iterator[Statistics]:
+        conjugate, summarize = self.options.conjugate, front_end.summarize
+        if conjugate and monitor.recording.is_complex and front_end.frame > 1:
+            # The opposite sign of phase mirrors the spectrum too, so it goes before the transform.
+            conjugate = False
+            front_end = dataclasses.replace(
+                front_end, summarize=lambda pieces: summarize(map(torch.conj_physical, pieces))
+            )
         for batch in summarize_blocks(monitor, front_end, blocks, in_blocks=self.in_blocks):
-            yield map_matrices(torch.conj_physical, batch) if self.options.conjugate else batch
+            yield map_matrices(torch.conj_physical, batch) if conjugate else batch
 
     def _own_block(self) -> int | None:
         """The length of the blocks that the file itself is cut into, if it is."""
@@ -256,39 +263,6 @@ def _narrowband_because(geometry: Geometry, options: Options) -> str | None:
     if options.count not in (None, "greedy"):
         return f"{option('count', options.count)} needs that"
     return None if method_of(options).wideband else f"{option('method', options.method)} needs that"
-
-
-def _describe(recording: Recording) -> None:
-    kind = "complex" if recording.is_complex else "real"
-    what = "covariance" if recording.is_covariance else f"{kind} sample"
-    extent = f"{recording.length} {what}{'' if recording.length == 1 else 's'}"
-    if recording._pipe is not None:
-        extent = f"{what}s" + (
-            f" at {recording.sample_rate:.10g} Hz" if recording.sample_rate else ""
-        )
-    elif (rate := recording.sample_rate) is not None and not recording.is_covariance:
-        extent += f" at {rate:.10g} Hz ({recording.length / rate:.4g} s)"
-    tuning = f", frequency {recording.frequency:.12g} Hz" if recording.frequency else ""
-    log.info("%s: %d channels, %s%s", recording.name, recording.num_channels, extent, tuning)
-
-
-def _describe_array(array: SensorArray, geometry: Geometry, options: Options) -> None:
-    """Its size in wavelengths shows up a length in the wrong unit."""
-    if not geometry.is_plain:
-        return
-    if options.speed is not None and not geometry.in_metres:
-        warnings.warn(
-            f"{option('speed')} is not used, as the array is in wavelengths; give it a unit, as in "
-            "ula:8:62mm",
-            stacklevel=2,
-        )
-    width = float(torch.pdist(array.positions).max() / array.wavelength.min())
-    log.info("the array is %.3g wavelengths across%s", width, " at most" * bool(array.num_bins))
-    if not options.elevation and not (geometry.is_line() or array.num_bins or options.speeds):
-        log.info(
-            "taking the sources to be at elevation 0; others give ghosts (see "
-            f"{option('elevation', True)})"
-        )
 
 
 def _sensors_in_use(geometry: Geometry, recording: Recording) -> Geometry:

@@ -3,8 +3,6 @@
 import contextlib
 import dataclasses
 import functools
-import logging
-import threading
 import warnings
 from collections.abc import Generator, Iterator
 from pathlib import Path
@@ -25,6 +23,7 @@ from .health import ChannelMonitor
 from .inputs import Input
 from .memory import memory_errors
 from .methods import check_model, load_model
+from .notes import without_notes
 from .options import Options, split_keywords
 from .probe import probe
 from .radio import offsets_in
@@ -149,7 +148,7 @@ class Pipeline:
             fit = FitMonitor(solver.array, monitor)
             for blocks in [data.blocks, *data.later]:
                 if blocks is not data.blocks:
-                    with _without_notes():
+                    with without_notes():
                         data = self.input.tuned(blocks)
                         solver = self._new_solver(data, data.array)
                 for index, (bearings, batch) in enumerate(self._part(data, solver, monitor, fit)):
@@ -166,12 +165,12 @@ class Pipeline:
         def solver_at(frequency: float | None) -> Solver:
             if frequency is None or frequency == recording.frequency:
                 return solver
-            with _without_notes():
+            with without_notes():
                 return self._new_solver(data, data.array_at(frequency))
 
         has_band = options.band is not None and recording.is_complex
         low, high = offsets_in(options.band, recording) if has_band else (0, 0)
-        with contextlib.nullcontext() if data is self.input else _without_notes():
+        with contextlib.nullcontext() if data is self.input else without_notes():
             solver.independence = probe(
                 recording,
                 data.head.start,
@@ -203,21 +202,6 @@ class Pipeline:
         elif bearings.status:
             raise ValueError(f"{self.recording.name}: {bearings.status.cause}")
         return bearings
-
-
-@contextlib.contextmanager
-def _without_notes() -> Iterator[None]:
-    """Setting up again for another frequency assumes nothing that has not been noted."""
-    thread = threading.get_ident()
-
-    def keeps(record: logging.LogRecord) -> bool:
-        return record.thread != thread or record.levelno > logging.INFO
-
-    log.addFilter(keeps)
-    try:
-        yield
-    finally:
-        log.removeFilter(keeps)
 
 
 def _check_elevation(geometry: Geometry, options: Options) -> None:

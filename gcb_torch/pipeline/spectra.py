@@ -43,7 +43,7 @@ class Channelizer:
         return float(weights.sum() ** 2 / (weights @ weights + 2 * overlap) / self.frame)
 
     def subbands(self, pieces: Iterator[Tensor], bins: np.ndarray) -> Tensor:
-        """`(B, S, N, N)` covariances: the sums over the rows of `(S, K)` `bins`, modulo the frame."""
+        """`(B, S, N, N)` covariances, each the sum over a row of the `(S, K)` signed `bins`."""
         total, frames = np.zeros((), complex), 0
         for spectra in self._spectra(pieces):
             chosen = spectra.take(bins % self.frame, axis=-1).transpose(0, 3, 2, 4, 1)

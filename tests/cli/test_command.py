@@ -1,7 +1,7 @@
 import csv
+import io
 import json
 import os
-import signal
 import subprocess
 import sys
 from importlib.metadata import version
@@ -15,6 +15,7 @@ import gcb_torch
 from gcb_torch import UCA, ULA
 from gcb_torch.cli import estimate, main
 from gcb_torch.pipeline.methods import METHODS, REFINEMENTS
+from gcb_torch.readers.pipes import Pipe
 from gcb_torch.simulation import simulate_snapshots
 
 
@@ -188,8 +189,8 @@ def test_a_band_and_signals_in_each_form_of_output(run):
     assert values(output) == pytest.approx([40, -10], abs=0.3)
     assert values(output, "frequency_hz") == pytest.approx([5799.751e6, 5800.126e6], abs=500)
     assert max(values(output, "bandwidth_hz")) < 30e3
-    red, _, blue, _ = imread("a.png")[:, :900].T
-    assert (abs(blue - red) > 0.1).sum() > 50
+    _, green, blue, _ = imread("a.png")[:, :1000].T  # Without the colour bar.
+    assert (blue - green > 0.2).sum() > 50
     rows = list(csv.DictReader(run(f"{line} --signals --csv --block 1024")[1].splitlines()))
     assert [row["block"] for row in rows] == ["0", "0", "1", "1"]
     assert [float(row["azimuth_deg"]) for row in rows] == pytest.approx([40, -10] * 2, abs=0.3)
@@ -197,17 +198,21 @@ def test_a_band_and_signals_in_each_form_of_output(run):
     assert float(table[1].split()[1]) == pytest.approx(5800.126e6, abs=500)
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
-def test_a_stream_prints_as_it_goes_and_ends_on_an_interrupt(run):
-    line = "-m gcb_torch estimate - --datatype cf32 --array ula:8 --block 600"
-    line += " --json --quiet --plot a.png"
-    streams = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
-    with subprocess.Popen([sys.executable, *line.split()], **streams) as process:
-        process.stdin.write(np.load("line.npy").T.astype(np.complex64).tobytes())
-        process.stdin.flush()
-        assert values(process.stdout.readline()) == pytest.approx([-20, 31], abs=0.2)
-        process.send_signal(signal.SIGINT)
-        assert (process.wait(60), process.stderr.read()) == (130, b"interrupted\n")
+def test_a_stream_prints_as_it_goes_and_ends_on_an_interrupt(run, monkeypatch):
+    samples, printed = np.load("line.npy").T.astype(np.complex64).tobytes(), io.BytesIO()
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(samples)))
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(printed))
+    wait = Pipe.wait
+
+    def interrupt_at_the_end(pipe, stop):
+        if stop > 600:
+            assert values(printed.getvalue()) == pytest.approx([-20, 31], abs=0.2)
+            raise KeyboardInterrupt
+        return wait(pipe, stop)
+
+    monkeypatch.setattr(Pipe, "wait", interrupt_at_the_end)
+    line = "estimate - --datatype cf32 --array ula:8 --block 600 --json --quiet --plot a.png"
+    assert run(line) == (130, "", "interrupted\n")
     assert imread("a.png").std() > 0
 
 

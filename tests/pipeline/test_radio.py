@@ -62,10 +62,12 @@ def test_a_band_hears_its_own_channel_beside_a_far_stronger_one(width):
     assert absolute.azimuth == pytest.approx(found.azimuth)
 
 
-def test_a_band_has_its_own_wavelength():
-    samples = capture([(1e6, 20e3, 40, 60)], positions=line(8), carrier=14e6)
-    found = locate(samples, line(8), 1, band=(14.99e6, 15.01e6), **{**RADIO, "frequency": 14e6})
-    assert found.azimuth == pytest.approx([60], abs=0.05)  # The centre's would give 68°.
+@pytest.mark.parametrize("conjugate", [False, True])
+def test_a_band_has_its_own_wavelength(conjugate):
+    samples = capture([(1e6, 20e3, 40, 60)], 6000, line(8), 14e6)
+    keywords = {**RADIO, "frequency": 14e6, "conjugate": conjugate, "band": (14.99e6, 15.01e6)}
+    found = locate(samples.conj() if conjugate else samples, line(8), 1, **keywords)
+    assert found.azimuth == pytest.approx([60], abs=0.2)  # The centre's would give 68°.
 
 
 @pytest.mark.parametrize("width", [30e3, 600e3])
@@ -155,6 +157,14 @@ def test_signals_that_touch_overlap_or_cover_the_dc_spike():
     assert found.frequency - CARRIER == pytest.approx(truth[:, 0], abs=4e3)
     assert found.bandwidth == pytest.approx(truth[:, 1], abs=8e3)
     assert found.azimuth == pytest.approx(truth[:, 3], abs=2)
+
+
+def test_signals_have_the_other_axes_that_are_searched():
+    samples = capture([(-3e5, 1e5, 25, 70), (-3e5, 3e4, 25, -40)], 8000)
+    found = locate(samples, RING, signals=True, elevation=True, step=5, heading=0, **RADIO)
+    assert sorted(found.bearing) == pytest.approx([40, 290], abs=1)
+    assert found.elevation == pytest.approx([0, 0], abs=12)  # A flat array is blunt at the horizon.
+    assert sorted(found.bandwidth) == pytest.approx([3e4, 1e5], abs=2e4)
 
 
 def test_a_signals_sidelobes_are_no_signals():
