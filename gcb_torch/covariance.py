@@ -5,11 +5,15 @@ import math
 import torch
 from torch import Tensor
 
-from ._utils.tensors import TensorLike, as_complex, full_precision, on_host
+from . import kernels
+from ._utils.devices import full_precision, on_host
+from ._utils.tensors import TensorLike, as_complex, needs_gradient
 from .estimate import Status
+from .kernels import runtime
 
 # Relative to the mean diagonal: loose enough for a matrix saved as text or in half precision.
 HERMITIAN_TOLERANCE = 1e-2
+KERNEL_SAMPLES, KERNEL_SENSORS = 2**18, 64
 
 
 def sample_covariance(snapshots: TensorLike) -> Tensor:
@@ -26,6 +30,19 @@ def sample_covariance(snapshots: TensorLike) -> Tensor:
         )
     *batch, sensors, length = samples.shape
     items = samples.reshape(math.prod(batch), sensors, length)
+    # A kernel takes a moment to load, and works on one item at a time.
+    worthwhile = (
+        on_host(items)
+        and len(items) > 1
+        and items.numel() >= KERNEL_SAMPLES
+        and sensors <= KERNEL_SENSORS
+    )
+    allowed = worthwhile and not needs_gradient(items)
+    allowed = allowed and runtime.usable("auto", items)
+    if (
+        means := runtime.attempt(allowed, lambda: kernels.products.mean_products(items))
+    ) is not None:
+        return means.reshape(*batch, sensors, sensors)
     with full_precision(samples.device):
         if on_host(items):  # The product makes copies, which had better stay in the cache.
             pieces = items.split(max(2**15 // max(sensors * length, 1), 1))
@@ -79,15 +96,15 @@ def screen(covariance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """
     values = covariance.detach()
     scale = mean_diagonal(values)
-    skew = torch.view_as_real(values - values.mH).flatten(-3).abs().amax(-1)
+    skew = torch.view_as_real(values - values.mH).abs_().amax((-3, -2, -1))
     powered = scale >= torch.finfo(scale.dtype).tiny
-    hermitian = (skew <= HERMITIAN_TOLERANCE * scale.abs()).all(-1)
+    skewed = (skew > HERMITIAN_TOLERANCE * scale.abs()).any(-1)
     # NaN or Inf anywhere in a matrix makes its skew NaN or Inf.
-    finite = (skew < torch.inf).all(-1)
+    finite = skew.amax(-1) < torch.inf
 
-    status = torch.where(powered.any(-1), Status.OK.value, Status.NO_POWER.value)
-    status = torch.where(hermitian, status, Status.NOT_HERMITIAN.value)
-    status = torch.where(finite, status, Status.NOT_FINITE.value)
+    status = ~powered.any(-1) * Status.NO_POWER.value
+    status = status.masked_fill(skewed, Status.NOT_HERMITIAN.value)
+    status = status.masked_fill(~finite, Status.NOT_FINITE.value)
     active = powered & (status == 0).unsqueeze(-1)
     identity = torch.eye(values.shape[-1], dtype=values.dtype, device=values.device)
     return torch.where(active[..., None, None], covariance, identity), active, status
