@@ -27,7 +27,8 @@ from .health import ChannelMonitor
 from .methods import method_of
 from .notes import describe_array, describe_recording
 from .options import Options
-from .radio import signals_front_end
+from .probe import probe
+from .radio import offsets_in, signals_front_end
 from .retuning import is_retuned, plan_tunings
 from .statistics import FrontEnd, Statistics, covariance_of, map_matrices
 
@@ -92,13 +93,12 @@ class Input:
         self.geometry = geometry = self._given or own_geometry(recording)
         self._used = used = _sensors_in_use(geometry, recording)
         self._speed = _speed(options, recording) if used.in_metres else options.metres_per_second()
-        #: The samples that may be looked at before the blocks are read.
-        self.head = self._head()
-        length = min(blocks.length, self.head.stop - self.head.start)
+        self._looked_at = head = self._head()
+        length = min(blocks.length, head.stop - head.start)
         if options.signals:
             self.front_end = signals_front_end(recording, length)
         else:
-            self.front_end = self._choose(recording, options.band, self.head, length)
+            self.front_end = self._choose(recording, options.band, head, length)
         self.array = _searching(used, self.front_end.frequency, self._speed, options)
         describe_array(self.array, used, options)
         self._gains = self._calibration(geometry, self._reading)
@@ -118,6 +118,19 @@ class Input:
             arrived = min(blocks.length, pipe.arrived - blocks.start)
             blocks = dataclasses.replace(blocks, length=arrived)
         return count_snapshots(self.recording, self.front_end, blocks)
+
+    def probe(self) -> float | None:
+        """Warn of what is wrong with the first samples, and say what one snapshot is worth."""
+        options, recording = self.options, self.recording
+        has_band = options.band is not None and recording.is_complex
+        low, high = offsets_in(options.band, recording) if has_band else (0, 0)
+        return probe(
+            recording,
+            self._looked_at.start,
+            self._looked_at.stop,
+            remove_dc=options.remove_dc or options.signals or not low <= 0 <= high,
+            whole_band=not (has_band or options.signals or self.array.num_bins),
+        )
 
     def _head(self) -> range:
         """All the blocks of a file, but of a pipe no more than the first, which is waited for."""

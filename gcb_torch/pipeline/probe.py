@@ -24,12 +24,11 @@ _NARROW_SHARE = 0.25
 
 
 def probe(
-    recording: Recording, start: int, stop: int, *, uses_dc: bool, whole_band: bool = True
+    recording: Recording, start: int, stop: int, *, remove_dc: bool, whole_band: bool = True
 ) -> float | None:
     """Warn of what is wrong with the samples from `start` on, and measure their independence.
 
-    A DC spike matters only if the front end `uses_dc`, and the noise's spectrum only if it takes
-    the `whole_band`.
+    The noise's spectrum matters only to a front end that takes the `whole_band` as one.
 
     Returns:
         For IQ, the number of independent snapshots in one sample: 1, or less if the noise fills
@@ -51,7 +50,7 @@ def probe(
     live = (values > 1e-10 * values[-1]).nonzero()[:, 0]
     if not recording.is_complex or len(live) == 0:
         return 1.0
-    if uses_dc:
+    if not remove_dc:
         _warn_of_dc(recording, samples, float(values[live[0]]) * (len(live) > 1))
     if not whole_band:
         return 1.0

@@ -25,8 +25,6 @@ from .memory import memory_errors
 from .methods import check_model, load_model
 from .notes import without_notes
 from .options import Options, split_keywords
-from .probe import probe
-from .radio import offsets_in
 from .signals import SignalFinder
 from .solver import Solver
 from .statistics import Statistics
@@ -168,16 +166,8 @@ class Pipeline:
             with without_notes():
                 return self._new_solver(data, data.array_at(frequency))
 
-        has_band = options.band is not None and recording.is_complex
-        low, high = offsets_in(options.band, recording) if has_band else (0, 0)
         with contextlib.nullcontext() if data is self.input else without_notes():
-            solver.independence = probe(
-                recording,
-                data.head.start,
-                data.head.stop,
-                uses_dc=low <= 0 <= high and not (options.remove_dc or options.signals),
-                whole_band=not (has_band or options.signals or solver.array.num_bins),
-            )
+            solver.independence = data.probe()
             finder = SignalFinder(data, solver_at) if options.signals else None
         for batch in data.statistics(monitor):
             solver.num_snapshots = count = data.num_snapshots  # A stream's is known at its end.

@@ -17,7 +17,6 @@ from .geometry import ArraySpec
 from .inputs import Input
 from .methods import build_grid
 from .options import split_keywords
-from .probe import probe
 from .statistics import covariance_of
 
 # A recording with no blocks of its own is cut into this many, or fewer of at least so many
@@ -47,6 +46,13 @@ def calibrate_recording(
     _check_output(output, source)
     options, reading = split_keywords(keywords)
     data = Input(source, array, options, reading, block=block, hop=hop)
+    if data.recording._pipe is not None:
+        raise ValueError("calibration samples a whole recording: save the stream to a file")
+    if data.array.num_bins and data.recording.is_complex:
+        raise ValueError(
+            f"calibration is narrowband, but the band of {data.recording.name} is wide for its "
+            f"carrier: choose one channel with {option('band')}"
+        )
     if data.array.num_bins:
         raise ValueError(
             f"calibration is narrowband, but {data.recording.name} is wideband sound: choose one "
@@ -62,7 +68,7 @@ def calibrate_recording(
     grid, blocks = build_grid(data.array, options), data.blocks
     directions = _directions(known, blocks.count, len(grid.shape))
     covariance, kept = _covariances(data, directions[:, 0].isfinite())
-    share = probe(data.recording, blocks.start, blocks.stop, remove_dc=options.remove_dc)
+    share = data.probe()
     length = data.num_snapshots and share and max(data.num_snapshots * share, 1)
     result = calibrate(
         covariance,
@@ -91,7 +97,8 @@ def _check_output(output: PathName, source: Source) -> None:
 
 def _in_blocks(whole: Input, source: Source, array: ArraySpec, reading: dict[str, Any]) -> Input:
     front = whole.front_end
-    shortest = front.frame + front.hop * (SNAPSHOTS_PER_SENSOR * whole.array.num_sensors - 1)
+    frames = SNAPSHOTS_PER_SENSOR * whole.array.num_sensors / front.snapshots
+    shortest = round(front.frame + front.hop * (frames - 1))
     if whole.recording.is_covariance or whole.blocks.length < 10 * shortest:
         raise ValueError(
             f"calibration needs many blocks, with sources in different directions, but "
