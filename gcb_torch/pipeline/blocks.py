@@ -18,7 +18,7 @@ from .statistics import FrontEnd, Statistics
 Duration = int | float | str
 
 _SECONDS = {"": 1.0, "s": 1.0, "ms": 1e-3, "us": 1e-6, "µs": 1e-6, "min": 60.0}
-# Samples of all channels that are in memory at once: a few MB, which stay in the cache.
+# Numbers of all channels that are in memory at once: 2 MB, which the allocator can use again.
 _PIECE = 2**19
 # Covariances go to the estimator in batches, which spreads the cost of a call.
 _BATCH_BLOCKS, _BATCH_ENTRIES = 256, 2**20
@@ -125,7 +125,8 @@ def summarize_blocks(
     that the stream's end cuts short is left out, unless the stream is not taken `in_blocks`.
     """
     recording, pipe = monitor.recording, monitor.recording._pipe
-    piece = max(_PIECE // recording.num_channels ** (2 if recording.is_covariance else 1), 1)
+    size = recording.num_channels * (1 + recording.is_complex)
+    piece = max(_PIECE // (recording.num_channels**2 if recording.is_covariance else size), 1)
 
     def read(start: int, stop: int) -> Tensor:
         data = monitor.read(start, stop)
