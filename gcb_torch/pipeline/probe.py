@@ -19,10 +19,16 @@ _FEWEST = 64
 _SPIKE_RATIO, _SPIKE_SHARE, _NEIGHBOURS = 30.0, 0.2, 8
 # Two channels are one if their difference has less than this share of the weakest other signal.
 _DUPLICATE_SHARE = 1e-4
+# A signal that fills less than this share of the band is probably one channel of several.
+_NARROW_SHARE = 0.25
 
 
-def probe(recording: Recording, start: int, stop: int, *, remove_dc: bool) -> float | None:
+def probe(
+    recording: Recording, start: int, stop: int, *, remove_dc: bool, whole_band: bool = True
+) -> float | None:
     """Warn of what is wrong with the samples from `start` on, and measure their independence.
+
+    The noise's spectrum matters only to a front end that takes the `whole_band` as one.
 
     Returns:
         For IQ, the number of independent snapshots in one sample: 1, or less if the noise fills
@@ -46,6 +52,10 @@ def probe(recording: Recording, start: int, stop: int, *, remove_dc: bool) -> fl
         return 1.0
     if not remove_dc:
         _warn_of_dc(recording, samples, float(values[live[0]]) * (len(live) > 1))
+    if not whole_band:
+        return 1.0
+    if recording.sample_rate and values[-1] > 2 * values[live[0]]:
+        _note_narrow_signal(vectors[:, -1].conj() @ (samples - mean))
     # With fewer sources than sensors, the weakest eigenvector hears noise alone.
     share = _occupied_share(vectors[:, live[0]].conj() @ (samples - mean)) if len(live) > 1 else 1.0
     if share < 1:
@@ -62,6 +72,14 @@ def _occupied_share(noise: Tensor) -> float:
     periodogram = squared_magnitude(torch.fft.fft(noise))
     share = float(2 * periodogram.mean().square() / periodogram.square().mean())
     return 1.0 if share > max(1 - 6 / math.sqrt(len(noise)), 0.5) else share
+
+
+def _note_narrow_signal(strongest: Tensor) -> None:
+    if _occupied_share(strongest) < _NARROW_SHARE:
+        log.info(
+            "the strongest signal fills little of the capture, all of which is used; choose one "
+            f"channel with {option('band')}, or find them all with {option('signals', True)}"
+        )
 
 
 def _warn_of_dc(recording: Recording, samples: Tensor, noise_power: float) -> None:
