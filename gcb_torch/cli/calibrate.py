@@ -6,7 +6,7 @@ import math
 from typing import TYPE_CHECKING, Any
 
 from .console import Parser
-from .estimate import add_reading, add_time, channel_list, hertz
+from .estimate import add_reading, add_time, channel_list, hertz, with_negative_values
 
 if TYPE_CHECKING:
     from ..calibration.verdict import Calibration
@@ -25,7 +25,7 @@ examples:
 
 def main(argv: list[str]) -> None:
     """Run the subcommand."""
-    options = vars(_parser().parse_intermixed_args(argv))
+    options = vars(_parser().parse_intermixed_args(with_negative_values(argv)))
     from ..pipeline.self_calibration import calibrate_recording
 
     as_json = options.pop("json", False)
