@@ -83,9 +83,36 @@ def _directions(rng: np.random.Generator, count: int) -> np.ndarray:
             return np.stack([azimuth, rng.uniform(0, 55, count)], axis=1)
 
 
-def simulate_room(seed: int) -> Room:
-    """The room of this seed; consecutive seeds cycle through the arrays and 1 to 3 talkers."""
-    rng = np.random.default_rng(seed)
+def diffuse_noise(rng: np.random.Generator, positions: np.ndarray, length: int) -> np.ndarray:
+    """`(N, length)` pink noise of unit power that comes equally from all directions."""
+    frequencies = np.fft.rfftfreq(length, 1 / SAMPLE_RATE)
+    distances = np.linalg.norm(positions[:, None] - positions, axis=-1)
+    values, vectors = np.linalg.eigh(np.sinc(2 * frequencies[:, None, None] * distances / 343))
+    white = np.fft.rfft(rng.standard_normal((len(positions), length)))
+    spectra = np.einsum("fij,jf->if", vectors * np.sqrt(values.clip(0))[:, None], white)
+    noise = np.fft.irfft(spectra * (frequencies > 80) / np.sqrt(np.maximum(frequencies, 100)))
+    return noise / noise.std()
+
+
+def _machine(rng: np.random.Generator, kind: str) -> np.ndarray:
+    """A steady sound of unit power: a fan's sloping noise, or a hum of a few harmonics."""
+    length = SECONDS * SAMPLE_RATE
+    if kind == "fan":
+        slope = np.hypot(1, np.fft.rfftfreq(length, 1 / SAMPLE_RATE) / rng.uniform(500, 4000))
+        sound = np.fft.irfft(np.fft.rfft(rng.standard_normal(length)) / slope)
+    else:
+        phase = 2 * np.pi * rng.uniform(400, 1200) * np.arange(length) / SAMPLE_RATE
+        sound = sum(np.sin(k * phase + rng.uniform(0, 7)) / k for k in range(1, 6))
+    return sound / sound.std()
+
+
+def simulate_room(seed: int, *, machine: str | None = None, rough: bool = False) -> Room:
+    """The room of this seed; consecutive seeds cycle through the arrays and 1 to 3 sources.
+
+    A `machine`, "fan" or "hum", takes the first talker's place. A `rough` room has diffuse noise
+    in place of most of the white noise, and microphones that are about 1 mm and 1 dB off.
+    """
+    rng, other = np.random.default_rng(seed), np.random.default_rng([seed, 1])
     name = list(ARRAYS)[seed % len(ARRAYS)]
     angles = _directions(rng, 1 + seed % 3)
     size = rng.uniform([4, 4, 2.6], [9, 7, 3.5])
@@ -98,7 +125,8 @@ def simulate_room(seed: int) -> Room:
         max_order=min(order, 24),
     )
     centre = rng.uniform([1.3, 1.3, 0.7], [size[0] - 1.3, size[1] - 1.3, 1.2])
-    room.add_microphone_array((centre + ARRAYS[name]).T)
+    microphones = ARRAYS[name] + rough * other.normal(0, 0.0007, ARRAYS[name].shape)
+    room.add_microphone_array((centre + microphones).T)
     voices, sentences = rng.permutation(VOICES), rng.permutation(SENTENCES)
     reach = rng.uniform(0.6, 2.2)
     for (azimuth, elevation), voice, sentence in zip(
@@ -108,11 +136,17 @@ def simulate_room(seed: int) -> Room:
         to_wall = (np.where(toward > 0, size - 0.3, 0.3) - centre) / toward
         distance = min(reach * rng.uniform(0.8, 1.25), to_wall.min())
         speech = _utterance(str(voice), str(sentence)) * 10 ** (rng.uniform(-3, 3) / 20)
-        room.add_source(centre + distance * toward, signal=speech, delay=rng.uniform(0, 0.6))
+        delay = rng.uniform(0, 0.6)
+        if machine and not room.sources:
+            speech, delay = _machine(other, machine) * speech.std(), 0
+        room.add_source(centre + distance * toward, signal=speech, delay=delay)
     room.simulate()
     samples = np.zeros((len(ARRAYS[name]), SECONDS * SAMPLE_RATE))
     heard = room.mic_array.signals[:, : samples.shape[1]]
     samples[:, : heard.shape[1]] = heard / heard.std()
-    samples += rng.standard_normal(samples.shape) * 10 ** (-snr_db / 20)
-    samples *= 10 ** (rng.normal(0, 0.5, (len(samples), 1)) / 20)
+    noise = rng.standard_normal(samples.shape)
+    if rough:
+        noise = 0.1 * noise + diffuse_noise(other, microphones, samples.shape[1])
+    samples += noise * 10 ** (-snr_db / 20)
+    samples *= 10 ** (rng.normal(0, 1.0 if rough else 0.5, (len(samples), 1)) / 20)
     return Room(samples.astype(np.float32), ARRAYS[name], angles, name, rt60, snr_db)

@@ -19,8 +19,9 @@ from .onsets import SEGMENT_FRAMES, SoundSummary, merge_summaries, outer_sum, su
 FRAME_SECONDS = 0.016
 SPEECH_BAND = (300.0, 7500.0)
 
-# Frames analysed at a time, which bounds the memory.
-STRETCH_FRAMES = 24 * SEGMENT_FRAMES
+# To bound the memory, this many segments are analysed at a time, or as many as hold this many
+# samples of all the sensors.
+STRETCH_SEGMENTS, STRETCH_SAMPLES = 24, 2**21
 
 
 class WidebandCovariance(nn.Module):
@@ -71,7 +72,7 @@ class WidebandCovariance(nn.Module):
                 f"the band from {low:g} to {high:g} Hz holds no bin, as they are {spacing:g} Hz "
                 "apart: widen the band, or use a longer frame"
             )
-        self._bins = slice(first, last + 1)
+        self._bins: slice | Tensor = slice(first, last + 1)
         self.frequencies = spacing * torch.arange(first, last + 1, dtype=torch.float64)
 
     def forward(self, samples: TensorLike | Iterator[TensorLike]) -> Tensor:
@@ -99,12 +100,15 @@ class WidebandCovariance(nn.Module):
     def extra_repr(self) -> str:
         return f"{self.sample_rate:g}, band={self.band}, frame_length={self.frame_length}"
 
+    def _keep(self, bins: Tensor) -> None:
+        """Use only the bins with these indices."""
+        self._bins = torch.arange(self.frame_length)[self._bins][bins]
+        self.frequencies = self.frequencies[bins]
+
     def _frames(self, samples: TensorLike | Iterator[TensorLike]) -> Iterator[Tensor]:
         """The `(..., F, N, T)` STFT, in stretches that do not depend on how the samples are cut."""
         whole = isinstance(samples, Tensor | np.ndarray | list | tuple)
         pieces = [samples] if whole or not isinstance(samples, Iterable) else samples
-        advance = STRETCH_FRAMES * self.hop
-        needed = advance - self.hop + self.frame_length
         rest, length = None, 0
         for piece in pieces:
             values = as_real(piece, "samples")  # type: ignore[arg-type]
@@ -112,6 +116,10 @@ class WidebandCovariance(nn.Module):
                 raise ValueError(f"samples must be (..., N, L), got {tuple(values.shape)}")
             length += values.shape[-1]
             rest = values if rest is None else torch.cat([rest, values], dim=-1)
+            segment = SEGMENT_FRAMES * self.hop
+            fitting = STRETCH_SAMPLES // max(segment * values.shape[-2], 1)
+            advance = segment * min(max(fitting, 1), STRETCH_SEGMENTS)
+            needed = advance - self.hop + self.frame_length
             while rest.shape[-1] >= needed:
                 yield self._transform(rest[..., :needed])
                 rest = rest[..., advance:]
@@ -126,7 +134,12 @@ class WidebandCovariance(nn.Module):
     def _transform(self, samples: Tensor) -> Tensor:
         window = torch.hann_window(self.frame_length, dtype=samples.dtype, device=samples.device)
         window = window * (2 / (self.frame_length * window.square().sum())).sqrt()
-        frames = samples.unfold(-1, self.frame_length, self.hop) * window
-        # The FFT refuses an empty batch.
-        spectra = torch.fft.rfft(frames) if frames.numel() else torch.complex(frames, frames)
-        return spectra[..., self._bins].movedim(-1, -3).contiguous()
+        size = max(STRETCH_SAMPLES // max(samples.shape[-2] * self.frame_length, 1), 1)
+        parts = []
+        for frames in samples.unfold(-1, self.frame_length, self.hop).split(size, dim=-2):
+            # An offset would leak into the first bin.
+            frames = (frames - frames.mean(-1, keepdim=True)) * window
+            # The FFT refuses an empty batch.
+            spectra = torch.fft.rfft(frames) if frames.numel() else torch.complex(frames, frames)
+            parts.append(spectra[..., self._bins].movedim(-1, -3))
+        return torch.cat(parts, dim=-1).contiguous()

@@ -8,58 +8,55 @@ import torch
 from torch import Tensor, nn
 from torch.utils import _pytree as pytree
 
-from .._utils.tensors import TensorLike, full_precision
-from ..counting import significant_sources, source_test
-from ..covariance import as_covariance, divide, mean_diagonal, screen
+from .._utils.tensors import TensorLike, full_precision, whole_number
+from ..covariance import as_covariance, mean_diagonal
 from ..estimate import Estimate
 from ..estimators.base.estimator import Result
 from ..estimators.gcb import GCB
 from ..geometry.arrays import SensorArray
+from ..geometry.default_grids import grid_scales
 from ..geometry.grids import Grid
 from ..refinement.base import Refinement
-from ..search.bins import mean_coherence
-from ..search.observation import Observation, chunk_size, in_widest_precision, observe
-from ..search.sources import Sources, to_estimate
-from ..search.tables import SearchSpace
-from .grids import audio_grid, resample, with_elevation
-from .onsets import SoundSummary, above_leakage
-from .votes import Voters, climb, count_talkers, elect, gather_voters
+from ..refinement.likelihood import LikelihoodRefinement
+from ..refinement.parabolic import ParabolicRefinement
+from ..search.observation import Observation, chunk_size, observe
+from ..search.sources import to_estimate
+from .candidates import Candidates, Resolution, merge, ranked
+from .field import Field
+from .grids import audio_grid, nearest_points, resample, with_elevation
+from .onsets import SoundSummary, above_leakage, steadiness_of
+from .powers import sources_towards
+from .steady import power_shares, steady_sources
+from .votes import elect, gather_voters, talkers
 
-# The squared mean amplitude over the mean power: at least this for steady noise, 1 for a tone.
-STEADINESS = math.pi / 4
-# Steady sound may fall short of that by the larger of `CHANCE_SHORTFALL` / √frames and
-# `MIN_SHORTFALL`.
-CHANCE_SHORTFALL, MIN_SHORTFALL = 0.25, 0.03
-# A syllable is steady too, so a shorter recording cannot show that its sound is.
-MIN_STEADY_FRAMES = 48
-# Hann frames that overlap by half are worth this many independent ones each.
-FRAME_WORTH = 0.95
-# How many standard deviations the sensors' coherence must stand above that of noise alone.
-COHERENCE_SCORE = 6.0
-# With more frames than this, any small fault of the model would be counted as a source.
-MAX_COUNTING_FRAMES = 128
-# Counting adds white noise: this share of the power, plus this multiple of the spread of the
-# steering vectors within a bin.
-COUNTING_FLOOR, SMEAR_MARGIN = 0.02, 50.0
+# Sources are told apart from this many degrees, or from a third of a beam if that is less.
+MIN_SEPARATION = 12.0
+# However few sources are asked for, this many are sought, so that the strongest can be chosen.
+LEAST_SOUGHT = 3
 
 
 class AudioGCB(GCB):
-    """Wideband GCB that also finds talkers in reverberant rooms.
+    """Wideband GCB for sound in real places: talkers, machines, tones and transients.
 
-    It takes the `SoundSummary` of `WidebandCovariance.summarize`, and treats each item as its
-    sound requires, which waits for the device:
+    It takes the `SoundSummary` of `WidebandCovariance.summarize`, and weighs two kinds of evidence:
 
-    - Steady sound, such as machines, noise or tones, gets `GCB` on the bins' covariances.
-    - Speech, and all sound that comes in bursts, gets a greedy search in which each onset votes
-      for the directions that its Capon filter favours. Any `refine` moves these sources off the
-      grid, to the top of their votes. Talkers are seldom level with the array, so their elevation
-      is searched even where only azimuths are returned, unless the array is a line.
+    - The bins' covariances, searched greedily for plane waves in a diffuse field. They show steady
+      sound best.
+    - The onsets, each of which votes for the directions that its Capon filter favours. They come by
+      the direct path, so they tell talkers from their echoes and from each other.
+
+    The answer holds the strongest of the sources that `count` accepts, and then the likeliest of
+    the rest. Sources are seldom level with the array, so their elevation is searched even where
+    only azimuths are returned, unless the array is a line. Each call waits for the device.
 
     Args:
         array: the microphones, with one wavelength for each of the summary's bins.
-        num_sources: K, with 1 ≤ K < N.
+        num_sources: K ≥ 1. It may reach or pass N for sources that come in bursts, as talkers do.
         grid: the directions to search; by default `audio_grid(array)`.
-        refine: the refinement for steady sound.
+        refine: without one, the answer stays on the grid. With `LikelihoodRefinement` or
+            `ParabolicRefinement`, each source of a summary moves to the top of its evidence. Any
+            other gets the peaks of `GCB` where the sound is steady. Plain covariances get `GCB`
+            with this refinement.
         weighting: a `DiagonalWeighting`, for microphones of unequal gain, phase or noise.
     """
 
@@ -72,152 +69,166 @@ class AudioGCB(GCB):
         refine: Refinement | None = None,
         weighting: nn.Module | None = None,
     ) -> None:
+        count = resolvable = whole_number(num_sources, "num_sources")
         if isinstance(array, SensorArray):
             if not array.num_bins:
                 raise ValueError(
                     "AudioGCB needs a wavelength for each bin: pass "
                     "SensorArray(positions, speed / front_end.frequencies)"
                 )
-            grid = grid or audio_grid(array)
-        super().__init__(array, num_sources, grid=grid, refine=refine, weighting=weighting)
-        self._talker_space = with_elevation(self._space)
+            grid, resolvable = grid or audio_grid(array), min(count, array.num_sensors - 1)
+        super().__init__(array, resolvable, grid=grid, refine=refine, weighting=weighting)
+        self.num_sources = count
+        self._full_space = with_elevation(self._space)
+        searched = self._full_space.grid
+        degrees = min(MIN_SEPARATION, max(grid_scales(array, self.grid)[0], 2 * searched.step))
+        self._resolution = Resolution(searched, degrees, searched is not self.grid)
 
     def forward(
         self, covariance: TensorLike | SoundSummary, num_sources: TensorLike | None = None
     ) -> Estimate:
-        """Find the sources of a summary. Plain `(..., F, N, N)` covariances count as steady."""
+        """Find the sources of a summary. Plain `(..., F, N, N)` covariances get `GCB`."""
         if not isinstance(covariance, SoundSummary):
+            self._check_resolvable()
             return super().forward(covariance, num_sources)
-        return self._route(covariance, num_sources, self._estimate, self._elect)
+        return self._find(covariance, num_sources)[0]
 
     def spectrum(
         self, covariance: TensorLike | SoundSummary, num_sources: TensorLike | None = None
     ) -> Tensor:
         """The `(..., *grid.shape)` spectrum. For speech, the sound's power times its vote share."""
         if not isinstance(covariance, SoundSummary):
+            self._check_resolvable()
             return super().spectrum(covariance, num_sources)
-        return self._route(covariance, num_sources, self._spectrum, self._tally)
+
+        def work(observation: Observation, _: Candidates, shares: Tensor, steady: Tensor) -> Tensor:
+            searched = observation.grid
+            spectrum = (shares * observation.scale.sum(-1, True)).unflatten(-1, searched.shape)
+            if searched is not self.grid:
+                spectrum = resample(spectrum.amax(-2), searched, self.grid)
+            items = (steady | self._overrides_scan()).nonzero()[:, 0]
+            if len(items):
+                plain = self._spectrum(self._for_gcb(observation.select(items)))
+                spectrum = spectrum.index_put((items,), plain)
+            return spectrum
+
+        return self._listen(covariance, num_sources, work)
 
     @torch.no_grad()
     def count(self, summary: SoundSummary) -> Tensor:
-        """`(...)` how many sources each item has, from 0 to K, to pass as `num_sources`."""
+        """`(...)` how many sources each item has, from 0 to K, to pass as `num_sources`.
+
+        Diffuse noise is no source, and nor is an echo that is much weaker than its source.
+        """
         if not isinstance(summary, SoundSummary):
             raise TypeError(
                 f"expected a SoundSummary, got {type(summary).__name__}: "
                 "pass WidebandCovariance.summarize(samples)"
             )
+        counts = self._listen(summary, None, lambda _, found, *__: (found.evidence > 1).sum(-1))
+        return counts.clamp_max(self.num_sources)
 
-        def steady(observation: Observation) -> Tensor:
-            frames = min(FRAME_WORTH * summary.num_frames, MAX_COUNTING_FRAMES)
-            wide = in_widest_precision(_blurred(observation), self._space)
-            return significant_sources(wide, source_test(frames, 0.0))[2].sum(-1)
+    def _find(
+        self, summary: SoundSummary, num_sources: TensorLike | None, *, counting: bool = False
+    ) -> tuple[Estimate, Candidates]:
+        """The estimate, and all the candidates. With `counting`, it holds only what is counted."""
 
-        def bursts(voters: Voters) -> Tensor:
-            heard = _is_coherent(voters.observation.covariance, summary.num_frames)
-            return count_talkers(elect(voters)) * heard
+        def work(
+            observation: Observation, candidates: Candidates, _: Tensor, steady: Tensor
+        ) -> tuple[Estimate, Candidates]:
+            if counting:
+                counts = observation.counts.minimum((candidates.evidence > 1).sum(-1))
+                observation = replace(observation, counts=counts)
+            directions = candidates.directions[:, : self.num_sources]
+            found = observation.wanted & (candidates.evidence[:, : self.num_sources] > 0)
+            if self.refine is None:
+                directions = nearest_points(observation.grid, directions.detach())
+            sources = sources_towards(observation, directions, found)
+            estimate = to_estimate(observation, sources, None)
+            if observation.grid is not self.grid:
+                estimate = replace(estimate, angles=estimate.angles[..., 0])
+            return self._with_own_steps(estimate, observation, steady), candidates
 
-        return self._route(summary, None, steady, bursts)
+        return self._listen(summary, num_sources, work)
 
-    def _elect(self, voters: Voters) -> Estimate:
-        observation, election = voters.observation, elect(voters)
-        if self.refine is None:
-            directions = observation.tables.directions[election.indices]
-        else:
-            directions = climb(voters, election)
-        sources = Sources.towards(observation, directions, election.indices >= 0)
-        # Low bins barely tell the sources apart, and there echoes inflate least-squares powers.
-        powers = sources.powers / sources.powers.sum(-1, keepdim=True).clamp_min(1)
-        estimate = to_estimate(observation, replace(sources, powers=powers), None)
-        hidden = observation.grid is not self.grid
-        return replace(estimate, angles=estimate.angles[..., 0]) if hidden else estimate
+    def _with_own_steps(
+        self, estimate: Estimate, observation: Observation, steady: Tensor
+    ) -> Estimate:
+        """Let `GCB` answer for the items that a user's `scan` or refinement is meant for."""
+        stock = type(self.refine) in (type(None), LikelihoodRefinement, ParabolicRefinement)
+        items = ((steady & (not stock)) | self._overrides_scan()).nonzero()[:, 0]
+        if len(items) == 0 or self.num_sources >= self.array.num_sensors:
+            return estimate
+        own = self._estimate(self._for_gcb(observation.select(items)))
+        return pytree.tree_map(lambda old, new: old.index_put((items,), new), estimate, own)
 
-    def _tally(self, voters: Voters) -> Tensor:
-        observation = voters.observation
-        total = voters.weights.sum(-1).clamp_min(torch.finfo(voters.weights.dtype).eps)
-        shares = elect(voters).tallies.amax(1) / total
-        searched = self._talker_space.grid
-        spectrum = (shares * observation.scale.sum(-1, keepdim=True)).unflatten(-1, searched.shape)
-        return (
-            spectrum if searched is self.grid else resample(spectrum.amax(-2), searched, self.grid)
-        )
+    def _for_gcb(self, observation: Observation) -> Observation:
+        most = min(self.num_sources, self.array.num_sensors - 1)
+        tables = self._space.tables(observation.covariance)
+        counts = observation.counts.clamp_max(most)
+        return replace(observation, tables=tables, num_sources=most, counts=counts)
 
-    def _route(
+    def _check_resolvable(self) -> None:
+        if self.num_sources >= self.array.num_sensors:
+            raise ValueError(
+                f"covariances of {self.array.num_sensors} sensors cannot show {self.num_sources} "
+                "sources: pass WidebandCovariance.summarize(samples), which has their onsets"
+            )
+
+    def _listen(
         self,
         summary: SoundSummary,
         num_sources: TensorLike | None,
-        for_steady: Callable[[Observation], Result],
-        for_bursts: Callable[[Voters], Result],
+        work: Callable[[Observation, Candidates, Tensor, Tensor], Result],
     ) -> Result:
-        """Give each item to the work that suits its sound, and put the results back in order."""
+        """Do the work on each chunk's observation and what `_weigh` makes of it."""
         matrices = as_covariance(summary.covariance, self.array.num_sensors, self.array.num_bins)
         batch = matrices.shape[:-3]
         matrices = matrices.reshape(-1, *matrices.shape[-3:])
         own = above_leakage(mean_diagonal(matrices).nan_to_num(0, 0, 0).unsqueeze(-1))
         matrices = matrices * own.unsqueeze(-1)
         onsets = summary.onsets.reshape(-1, *summary.onsets.shape[-4:]).to(matrices.dtype)
-        onsets = onsets if self.weighting is None else self.weighting(onsets)[0]
+        steadiness = steadiness_of(summary).reshape(matrices.shape[:2]).to(matrices.real.dtype)
         counts = self._counts(num_sources, batch, matrices.device)
-
-        def observed(items: Tensor, space: SearchSpace = self._space) -> Observation:
-            some = None if counts is None else counts[items]
-            return observe(
-                matrices[items], space.tables(matrices), self.num_sources, some, self.weighting
-            )
-
+        space, parts = self._full_space, []
+        size = chunk_size(matrices, math.ceil(space.grid.size / 2))
         with full_precision(matrices.device):
-            # The vote has no spectrum to override, so a user's `scan` gets every item.
-            steady = _is_steady(matrices.detach(), summary) | self._overrides_scan()
-            first, second = steady.nonzero()[:, 0], (~steady).nonzero()[:, 0]
-            size = chunk_size(matrices, self.grid.size)
-            parts = [for_steady(observed(items)) for items in first.split(size) if len(items)]
-            size = chunk_size(matrices, self._talker_space.grid.size * onsets.shape[1])
-            parts += [
-                for_bursts(gather_voters(observed(items, self._talker_space), onsets[items]))
-                for items in second.split(size)
-                if len(items)
-            ]
-            parts = parts or [for_steady(observed(first))]
-        order = torch.cat([first, second]).argsort()
+            tables = space.tables(matrices)
+            for start in range(0, max(len(matrices), 1), size):
+                items = slice(start, start + size)
+                some = None if counts is None else counts[items]
+                seen = observe(matrices[items], tables, self.num_sources, some, self.weighting)
+                weighed = self._weigh(seen, onsets[items], steadiness[items], summary.num_frames)
+                parts.append(work(seen, *weighed))
         return pytree.tree_map(
-            lambda *tensors: torch.cat(tensors)[order].reshape((*batch, *tensors[0].shape[1:])),
-            *parts,
+            lambda *tensors: torch.cat(tensors).reshape((*batch, *tensors[0].shape[1:])), *parts
         )
 
+    def _weigh(
+        self, observation: Observation, onsets: Tensor, steadiness: Tensor, num_frames: int
+    ) -> tuple[Candidates, Tensor, Tensor]:
+        """The ranked candidates, the `(B, M)` shares of the votes, and which items are steady."""
+        sought, resolution = max(self.num_sources, LEAST_SOUGHT), self._resolution
+        most = min(sought, self.array.num_sensors - 1)
+        field = Field.of(observation, self.array)
+        steady = steady_sources(observation, field, steadiness, num_frames, resolution, most)
+        complete = steady.complete & (self.num_sources <= most)
+        places = torch.arange(sought + most, device=onsets.device)
+        candidates = steady.candidates.take(places.clamp_max(most - 1).expand(len(onsets), -1))
+        candidates = ranked(replace(candidates, evidence=candidates.evidence * (places < most)))
+        shares = steadiness.new_zeros(len(onsets), observation.grid.size)
+        burst_power = power_shares(observation) * (1 - steadiness)
+        is_steady = complete.clone()
 
-def _blurred(observation: Observation) -> Observation:
-    """The observation with enough white noise added to hide the width of its bins.
-
-    A bin spans frequencies whose steering vectors differ, with a variance of a third of its
-    spacing squared under a Hann window. That smear looks like a weak second source.
-    """
-    steps = observation.tables.response.phase_positions[:2].diff(dim=0)
-    loading = COUNTING_FLOOR + SMEAR_MARGIN * float(steps.square().sum()) / 6
-    noise = torch.diag_embed(
-        loading * observation.scale.unsqueeze(-1).expand(-1, -1, steps.shape[1])
-    )
-    loaded = observation.unscaled * (observation.scale > 0)[..., None, None] + noise
-    blurred = observe(loaded, observation.tables, observation.num_sources)
-    return replace(blurred, taper=observation.taper)
-
-
-def _is_steady(covariance: Tensor, summary: SoundSummary) -> Tensor:
-    """`(B,)` whether there is a source, and the bins that it fills keep their level."""
-    safe, active, _ = screen(covariance)
-    scale = mean_diagonal(safe)
-    scaled = divide(safe, scale)
-    steadiness = summary.amplitude.reshape(scale.shape).square() / (scale * covariance.shape[-1])
-    allowed = max(CHANCE_SHORTFALL / math.sqrt(summary.num_frames), MIN_SHORTFALL)
-    excess = torch.where(active, (STEADINESS - steadiness).clamp_min(0).square() - allowed**2, 0)
-    steady = (excess * mean_coherence(scaled)).sum(-1) < 0
-    steady &= _is_coherent(scaled, summary.num_frames)
-    return steady & (summary.num_frames >= MIN_STEADY_FRAMES)
-
-
-def _is_coherent(scaled: Tensor, num_frames: int) -> Tensor:
-    """`(B,)` whether the sensors share any sound, across the band or in a single bin."""
-    bins, sensors = scaled.shape[1:3]
-    score = (mean_coherence(scaled) * num_frames * FRAME_WORTH - 1) * math.sqrt(
-        math.comb(sensors, 2)
-    )
-    broad = score.sum(-1) > COHERENCE_SCORE * math.sqrt(1.5 * bins)
-    return broad | (score.amax(-1) > 2 * COHERENCE_SCORE)
+        size = chunk_size(observation.covariance, observation.grid.size * onsets.shape[1])
+        for items in filter(len, (~complete).nonzero()[:, 0].split(size)):
+            some = onsets[items] if self.weighting is None else self.weighting(onsets[items])[0]
+            voters = gather_voters(observation.select(items), some)
+            election = elect(voters, resolution, sought)
+            heard = talkers(voters, election, burst_power[items])
+            others = steady.candidates.select(items)
+            merged = merge(heard, others, steady.steady_evidence[items], resolution)
+            candidates = candidates.replaced(items, merged)
+            shares[items] = election.tallies.amax(1) / (voters.weights.detach().sum(-1) + 1e-12)
+            is_steady[items] = others.strength.amax(1) > 2 * heard.strength.amax(1)
+        return candidates, shares, is_steady

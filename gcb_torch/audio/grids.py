@@ -6,6 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..geometry.angles import wrap_directions
 from ..geometry.arrays import SensorArray
 from ..geometry.default_grids import angular_scale, default_grid
 from ..geometry.grids import DistanceGrid, Grid, SphereGrid
@@ -16,6 +17,8 @@ GRID_STEPS = (5.0, 3.0, 2.0, 1.0, 0.5, 0.25)
 STEPS_PER_BEAM = 4
 # Near the poles an azimuth means little.
 MAX_HIDDEN_ELEVATION = 70.0
+# An elevation that nobody asked for may make the table of steering vectors this large: 128 MB.
+MAX_HIDDEN_ENTRIES = 2**24
 
 
 def audio_grid(array: SensorArray, *, elevation: bool = False) -> Grid:
@@ -50,10 +53,19 @@ def with_elevation(space: SearchSpace) -> SearchSpace:
         min_azimuth=azimuths[0],
         max_azimuth=azimuths[0] + 360 if space.grid.circular else azimuths[1],
     )
-    given = space.grid
-    return SearchSpace(
-        space.array, replace(given, grid=grid) if isinstance(given, DistanceGrid) else grid
-    )
+    full = replace(space.grid, grid=grid) if isinstance(space.grid, DistanceGrid) else grid
+    if full.size * space.array.wavelength.numel() * len(points) > MAX_HIDDEN_ENTRIES:
+        return space
+    return SearchSpace(space.array, full)
+
+
+def nearest_points(grid: Grid, directions: Tensor) -> Tensor:
+    """The points of a grid that are nearest to `(..., D)` directions."""
+    parts = []
+    for axis, values in zip(grid.axes, grid.confined(directions).unbind(-1), strict=True):
+        places = ((values - axis.first) / axis.step).round().clamp(0, axis.size - 1)
+        parts.append(axis.first + axis.step * places)
+    return wrap_directions(torch.stack(parts, dim=-1))
 
 
 def resample(values: Tensor, coarse: Grid, fine: Grid) -> Tensor:

@@ -7,15 +7,23 @@ import torch
 from torch import Tensor, nn
 
 from .._utils.tensors import full_precision, squared_magnitude
+from ..covariance import mean_diagonal
 
 # Chosen on the tuning rooms of benchmarks/rooms.py. Frames are 8 ms apart by default.
 PAST_FRAMES, PAST_DECAY = 12, 0.85
 ONSET_RISE = 1.2
 SMOOTHING_BINS = 5
 SEGMENT_FRAMES = 32
-KEPT_SEGMENTS = 20
+KEPT_SEGMENTS = 24
+# A large array keeps fewer segments, so that they hold at most this many numbers.
+MAX_ONSET_ENTRIES = 2**22
 # A bin needs this many times the power that the window may have leaked into it from others.
 LEAKAGE_MARGIN, LEAKAGE_BINS = 10.0, 24
+# The squared mean amplitude over the mean power: at least this for steady noise, 1 for a tone.
+STEADINESS = math.pi / 4
+# Steady sound may fall short of that by the larger of `CHANCE_SHORTFALL` / √frames and
+# `MIN_SHORTFALL`. Sound that falls short by `BURST_SHORTFALL` more is all bursts.
+CHANCE_SHORTFALL, MIN_SHORTFALL, BURST_SHORTFALL = 0.25, 0.03, 0.1
 
 
 @dataclass(frozen=True)
@@ -35,6 +43,15 @@ class SoundSummary:
     onsets: Tensor
     amplitude: Tensor
     num_frames: int
+
+
+def steadiness_of(summary: SoundSummary) -> Tensor:
+    """`(..., F)` 1 for a bin whose level varies no more than Gaussian noise's, and 0 for bursts."""
+    covariance = summary.covariance
+    power = (mean_diagonal(covariance) * covariance.shape[-1]).nan_to_num(0, 0, 0)
+    ratio = summary.amplitude.nan_to_num(0, 0, 0).square() / torch.where(power > 0, power, 1)
+    allowed = max(CHANCE_SHORTFALL / math.sqrt(summary.num_frames), MIN_SHORTFALL)
+    return (1 - (STEADINESS - allowed - ratio) / BURST_SHORTFALL).clamp(0, 1)
 
 
 def above_leakage(power: Tensor) -> Tensor:
@@ -59,7 +76,7 @@ def summarize_frames(frames: Tensor, history: Tensor | None) -> tuple[SoundSumma
 
     Sound that has just risen came by the direct path: its echoes have not yet arrived. Each frame
     counts by how far it stands above the recent past and by how well its neighbouring bins agree
-    on a direction, and not by its loudness, so that a quiet talker is heard beside a loud one.
+    on a direction, but not by its loudness, so that a quiet talker is heard beside a loud one.
     """
     rounding = torch.finfo(frames.real.dtype)
     floor = rounding.tiny / rounding.eps
@@ -73,12 +90,16 @@ def summarize_frames(frames: Tensor, history: Tensor | None) -> tuple[SoundSumma
     rise = (level - ONSET_RISE * past).clamp_min(0) / level.clamp_min(floor)
 
     units = frames * (power.clamp_min(floor).rsqrt() * (power > floor)).unsqueeze(-2)
-    weights = rise * _agreement(units).square() * above_leakage(power)
-    onsets = outer_sum(_segments(units * weights.unsqueeze(-2)), _segments(units))
+    # A harmonic stands above the bins beside it, and so further above the noise.
+    prominence = SMOOTHING_BINS * power / level.clamp_min(floor)
+    weights = rise * prominence * _agreement(units) * above_leakage(power)
+    weights, units = _segments(weights.unsqueeze(-2)), _segments(units)
+    weights, units = _strongest(weights.sum((-2, -1)), units, weights, units)
+    onsets = outer_sum(units * weights, units)
     count = frames.shape[-1]
     summary = SoundSummary(
         outer_sum(frames, frames) / count,
-        _strongest(onsets),
+        onsets,
         power.clamp_min(floor).sqrt().mean(-1),
         count,
     )
@@ -88,9 +109,10 @@ def summarize_frames(frames: Tensor, history: Tensor | None) -> tuple[SoundSumma
 def merge_summaries(first: SoundSummary, second: SoundSummary) -> SoundSummary:
     count = first.num_frames + second.num_frames
     share = second.num_frames / count
+    onsets = torch.cat([first.onsets, second.onsets], dim=-4)
     return SoundSummary(
         first.covariance + share * (second.covariance - first.covariance),
-        _strongest(torch.cat([first.onsets, second.onsets], dim=-4)),
+        _strongest(mean_diagonal(onsets), onsets, onsets)[0],
         first.amplitude + share * (second.amplitude - first.amplitude),
         count,
     )
@@ -120,9 +142,11 @@ def _segments(frames: Tensor) -> Tensor:
     return padded.unflatten(-1, (-1, SEGMENT_FRAMES)).movedim(-2, -4)
 
 
-def _strongest(onsets: Tensor) -> Tensor:
-    """Each bin's `KEPT_SEGMENTS` of the `(..., S, F, N, N)` onsets with the largest traces."""
-    if onsets.shape[-4] <= KEPT_SEGMENTS:
-        return onsets
-    kept = onsets.diagonal(dim1=-2, dim2=-1).real.sum(-1).topk(KEPT_SEGMENTS, dim=-2).indices
-    return onsets.take_along_dim(kept[..., None, None], dim=-4)
+def _strongest(weights: Tensor, like: Tensor, *segments: Tensor) -> list[Tensor]:
+    """Of each bin's `(..., S, F, ·, ·)` segments, those with the largest `(..., S, F)` weights."""
+    bins, sensors = like.shape[-3:-1]
+    most = min(max(MAX_ONSET_ENTRIES // (bins * sensors**2), 1), KEPT_SEGMENTS)
+    if weights.shape[-2] <= most:
+        return list(segments)
+    kept = weights.topk(most, dim=-2).indices[..., None, None]
+    return [each.take_along_dim(kept, dim=-4) for each in segments]

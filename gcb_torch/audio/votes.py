@@ -9,31 +9,36 @@ where the bin's interference covariance Q is the loaded mean of all its onsets. 
 most votes is a source; the votes that it explains are withdrawn; and so on.
 """
 
-import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from ..covariance import divide, mean_diagonal
-from ..geometry.angles import unit_vectors, wrap_directions
-from ..search.bins import relative_frequency
+from ..search.bins import forms_at, relative_frequency
+from ..search.forms import MAX_PAIR_SENSORS
 from ..search.observation import Observation
-from ..search.parabola import parabolic_offsets
-from ..search.peaks import highest_peaks
+from ..search.parabola import axis_lines, parabolic_offsets
+from ..search.peaks import peak_heights
+from .candidates import WIDEST_ERROR, Candidates, Resolution, sub_bands, within
 
 # Chosen on the tuning rooms of benchmarks/rooms.py.
-LOADING = 0.3
+LOADING = 0.15
 # A vote falls by e for each 1 / SHARPNESS that a direction fits worse than the voter's best.
-SHARPNESS = 20.0
+SHARPNESS = 13.0
 # A source explains voters over a wider range than they vote in: their vote to this power.
-EXPLAINED = 0.25
-WEIGHT_POWER = 0.6
+EXPLAINED = 0.16
 FREQUENCY_POWER = 0.8
-MIN_SEPARATION = 12.0
-SPARE_PEAKS = 3
-# A peak is counted if it stands above its tally's median by this share of what the first did.
-TALKER_SHARE = 0.11
+# The first peak is a source by itself at this many standard deviations above the median.
+FIRST_SCORE = 12.0
+# The log odds that a later peak is a source are linear in the logarithms of its height over the
+# first's, over its tally's median and over its standard deviation. These are the factors and the
+# constant.
+ODDS = (2.0, 0.7, 0.8, 2.8)
+# Below this many standard deviations, no later peak is a source.
+LEAST_SCORE = 3.0
+# The error bars over the scatter of the sub-bands, which misses what all of them share.
+ERROR_FACTOR = 1.3
 # The spacings, in grid steps, of the parabolas that climb from the grid to the top.
 CLIMB = (0.7, 0.5, 0.25)
 # Keeps exp() away from subnormal numbers, which are slow.
@@ -63,9 +68,7 @@ class Voters:
     def votes_towards(self, directions: Tensor) -> Tensor:
         """`(B, S F, P)` votes for `(B, P, D)` directions in degrees."""
         steering = self.observation.steering_towards(directions)
-        pairs = torch.view_as_real(steering.unsqueeze(-1) * steering.conj().unsqueeze(-2))
-        matrices = torch.view_as_real(torch.cat([self.precision, self.filtered], dim=1))
-        forms = (matrices.flatten(-3).transpose(1, 2) @ pairs.flatten(-3).mT).transpose(1, 2)
+        forms = forms_at(torch.cat([self.precision, self.filtered], dim=1), steering)
         return _votes(forms[:, 1:] / forms[:, :1], self.best_fit)
 
 
@@ -98,13 +101,18 @@ def gather_voters(observation: Observation, onsets: Tensor) -> Voters:
     whitened = precision @ onsets
     filtered = divide(whitened @ precision, mean_diagonal(whitened) * onsets.shape[-1])
 
-    fit = observation.quadratic_form(filtered.flatten(0, 1)).unflatten(0, filtered.shape[:2])
-    fit = fit / observation.quadratic_form(precision[:, 0]).unsqueeze(1)
+    matrices = torch.cat([precision, filtered], dim=1)
+    if matrices.shape[-1] > MAX_PAIR_SENSORS:
+        points = torch.arange(observation.grid.size, device=onsets.device)
+        forms = forms_at(matrices, observation.steering_at(points[None])[0])
+    else:
+        forms = observation.quadratic_form(matrices.flatten(0, 1)).unflatten(0, matrices.shape[:2])
+    fit = forms[:, 1:] / forms[:, :1]
     best_fit = fit.amax(-1, keepdim=True)
 
     # High bins place a source more sharply than low ones.
     frequency = relative_frequency(observation)
-    weights = mean_diagonal(onsets) ** WEIGHT_POWER * frequency**FREQUENCY_POWER * active
+    weights = mean_diagonal(onsets) * frequency**FREQUENCY_POWER * active
     return Voters(
         observation,
         precision,
@@ -115,64 +123,78 @@ def gather_voters(observation: Observation, onsets: Tensor) -> Voters:
     )
 
 
-def elect(voters: Voters) -> Election:
-    """Choose each item's sources, one at a time."""
-    observation = voters.observation
-    vectors = unit_vectors(observation.tables.directions[:, : len(observation.grid.ranges())])
-    weights = voters.weights
-    picks = observation.counts.new_empty(len(weights), 0)
-    all_weights, tallies = [], []
-    for stage in range(observation.num_sources):
-        tally = (weights @ voters.votes)[:, 0]
-        candidates = min(stage + SPARE_PEAKS, tally.shape[-1]) if stage else 1
-        peaks = highest_peaks(tally, observation.tables.topology, candidates)
-        pick = torch.where(
-            observation.wanted[:, stage, None], _first_new(peaks, picks, vectors), -1
-        )
-        picks = torch.cat([picks, pick], dim=1)
+def elect(voters: Voters, resolution: Resolution, count: int) -> Election:
+    """Choose `count` directions for each item, one at a time."""
+    tables, weights = voters.observation.tables, voters.weights
+    free = torch.ones_like(voters.votes[:, 0], dtype=torch.bool)
+    free = free if tables.topology.visible is None else free & tables.topology.visible
+    picks, all_weights, tallies = [], [], []
+    for _ in range(count):
+        tally = (weights @ voters.votes)[:, 0].detach()
+        height, pick = (peak_heights(tally, tables.topology) * free).max(-1, keepdim=True)
+        picks.append(torch.where(height > 0, pick, -1))
         all_weights.append(weights)
         tallies.append(tally)
-        explained = voters.votes.take_along_dim(pick.clamp_min(0)[:, None], dim=-1).mT ** EXPLAINED
-        weights = weights * (1 - explained * (pick >= 0)[:, None])
-    return Election(picks, torch.cat(all_weights, dim=1), torch.stack(tallies, dim=1))
+        free = free & ~resolution.close(tables.directions[pick], tables.directions[None])[:, 0]
+        explained = voters.votes.take_along_dim(pick[:, None], dim=-1).mT ** EXPLAINED
+        weights = weights * (1 - explained * (height > 0)[:, None])
+    return Election(torch.cat(picks, 1), torch.cat(all_weights, 1), torch.stack(tallies, 1))
 
 
-def climb(voters: Voters, election: Election) -> Tensor:
-    """`(B, K, D)` directions in degrees: the top of each source's tally, off the grid."""
+def talkers(voters: Voters, election: Election, burst_power: Tensor) -> Candidates:
+    """The elected directions, each judged as if those before it were sources.
+
+    `burst_power` is each bin's `(B, F)` share of the power, as far as it comes in bursts.
+    """
+    directions, errors = _climb(voters, election)
+    with torch.no_grad():
+        points = election.indices.clamp_min(0)
+        votes = voters.votes.take_along_dim(points.unsqueeze(1), dim=-1).mT * election.weights
+        tiny = torch.finfo(votes.dtype).eps
+        medians = election.tallies.median(-1).values + tiny
+        heights = (votes.sum(-1) - medians).clamp_min(tiny)
+        variances = election.weights.square() @ voters.votes.mean(-1, keepdim=True)
+        scores = heights / (variances[..., 0].sqrt() + tiny)
+        measures = torch.stack([heights / heights[:, :1], heights / medians, scores], dim=-1)
+        odds = measures.log() @ measures.new_tensor(ODDS[:-1]) + ODDS[-1]
+        later = torch.minimum((odds / 4).exp(), scores / LEAST_SCORE)
+        evidence = torch.cat([scores[:, :1] / FIRST_SCORE, later[:, 1:]], dim=1)
+
+        bins = burst_power.shape[-1]
+        totals = voters.weights.unflatten(-1, (-1, bins)).sum(2) + tiny
+        shares = votes.unflatten(-1, (-1, bins)).sum(2) / totals
+        strength = (shares * burst_power.unsqueeze(1)).sum(-1).cummin(1).values
+    return Candidates(directions, errors, evidence * (election.indices >= 0), strength)
+
+
+def _climb(voters: Voters, election: Election) -> tuple[Tensor, Tensor]:
+    """`(B, K, D)` the top of each source's tally, off the grid, and its standard errors."""
     tables = voters.observation.tables
     directions = tables.directions[election.indices]
     count, axes = directions.shape[1:]
     line = torch.arange(-1, 2, dtype=directions.dtype, device=directions.device)
-    stencil = torch.stack(torch.meshgrid([line] * axes, indexing="ij")[::-1], dim=-1).reshape(
-        -1, axes
-    )
+    stencil = torch.stack(torch.meshgrid([line] * axes, indexing="ij")[::-1], dim=-1)
+    grid_steps = tables.grid.steps_like(directions)
     for share in CLIMB:
-        step = share * tables.grid.steps_like(directions)
-        points = directions.unsqueeze(2) + step * stencil
+        step = share * grid_steps
+        points = directions.unsqueeze(2) + step * stencil.reshape(-1, axes)
         points = tables.grid.confined(points) if tables.grid.extra_axis else points
         votes = voters.votes_towards(points.flatten(1, 2)).unflatten(-1, (count, -1))
-        tally = (election.weights.mT.unsqueeze(-1) * votes).sum(1)
-        directions = directions + step * parabolic_offsets(tally.unflatten(-1, (3,) * axes))
-    directions = wrap_directions(tables.grid.confined(directions))
-    if len(tables.grid.ranges()) == 1:
-        return directions
-    return directions.select_scatter(directions[..., 1].clamp(-90, 90), -1, 1)
+        votes = election.weights.mT.unsqueeze(-1) * votes
+        by_bin = votes.unflatten(1, voters.best_fit.shape[1:3]).sum(1).unflatten(-1, (3,) * axes)
+        directions = directions + step * parabolic_offsets(by_bin.sum(1))
+
+    # Each sub-band pulls the top aside by its own slope over the curvature of the whole.
+    parts = sub_bands(by_bin)
+    before, middle, after = axis_lines(parts.flatten(0, 1)).unflatten(0, parts.shape[:2]).unbind(-1)
+    total = middle.sum(1) + torch.finfo(middle.dtype).eps
+    slopes = (after - before) / (2 * total.unsqueeze(1))
+    bend = ((2 * middle - before - after).sum(1) / total).clamp_min(1e-6)
+    scatter = (slopes.square().sum(1) + 1e-12).sqrt() / bend
+    errors = (ERROR_FACTOR * step * scatter).clamp_max(WIDEST_ERROR * grid_steps)
+    return within(tables.grid, directions), errors
 
 
 def _votes(fit: Tensor, best_fit: Tensor) -> Tensor:
     exponent = torch.add(-SHARPNESS * best_fit, fit, alpha=SHARPNESS)
     return exponent.clamp_min_(LOWEST_EXPONENT).exp_().flatten(1, 2)
-
-
-def _first_new(peaks: Tensor, picks: Tensor, vectors: Tensor) -> Tensor:
-    """`(B, 1)` the highest of the `(B, P)` peaks that is clear of all `(B, J)` picks, or −1."""
-    near = vectors[peaks] @ vectors[picks].mT > math.cos(math.radians(MIN_SEPARATION))
-    new = (peaks >= 0) & ~(near & (picks >= 0).unsqueeze(1)).any(-1)
-    return torch.where(new, peaks, -1).gather(1, new.int().argmax(1, keepdim=True))
-
-
-def count_talkers(election: Election) -> Tensor:
-    """`(B,)` how many of the elected sources stand out enough to be talkers."""
-    heights = election.tallies.take_along_dim(election.indices.clamp_min(0)[..., None], dim=-1)
-    heights = (heights[..., 0] - election.tallies.median(-1).values) * (election.indices >= 0)
-    return (heights > TALKER_SHARE * heights[:, :1]).cumprod(-1).sum(-1)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -12,21 +12,24 @@ from .._utils.building import argument_names, construct
 from .._utils.messages import log, option
 from .._utils.tensors import whole_number, working_device
 from ..audio.gcb import AudioGCB
+from ..audio.onsets import SoundSummary
 from ..counting import DEFAULT_MOST, Counter, source_test
 from ..estimate import Estimate
 from ..estimators.base.estimator import Estimator
 from ..estimators.gcb import GCB
-from ..evaluation.assessment import assess_with
+from ..evaluation.assessment import Assessment, assess_with
 from ..geometry.arrays import SensorArray
 from ..refinement.detection import SourceTest
+from ..refinement.parabolic import ParabolicRefinement
 from ..search.tables import SearchSpace
 from .bearings import Bearings, bearings_of
 from .fit import FitMonitor
 from .methods import build_estimator, build_grid, method_of
 from .options import Options
+from .sound_assessment import assess_sound
 from .statistics import Statistics, covariance_of, move
 
-_MOST_TALKERS = 4
+_MOST_TALKERS, _MOST_ONSET_SOURCES = 4, 8
 
 
 class Solver:
@@ -71,6 +74,7 @@ class Solver:
         self.array, self.num_sources, self.num_snapshots = array, num_sources, num_snapshots
         self.options, self.model, self.heading = options, model, heading
         self.device = working_device(options.device)
+        self._listener_answers = bool(array.num_bins) and model is None and method_of(options) is GCB
         self.most_sources = self._most_sources()
         self._space = (
             SearchSpace(array, build_grid(array, options)) if model is None else model._space
@@ -107,7 +111,7 @@ class Solver:
         statistics = move(statistics, self.device)
         if not isinstance(statistics, Tensor):
             monitor.add_sound(statistics.covariance)
-            return bearings_of(self._estimate(statistics), None, self.heading)
+            return bearings_of(*self._solve_sound(statistics), self.heading)
         if self._counts_and_finds:
             estimate = self._counter.find(statistics, self._test())
             self._note_limit(estimate.found.sum(-1))
@@ -127,20 +131,37 @@ class Solver:
     def spectrum(self, statistics: Statistics, num_found: int) -> np.ndarray:
         """The method's spectrum on `self.grid`, for a batch of one block."""
         count = self.num_sources or max(num_found, 1)
-        estimator = self._estimator(count)
+        estimator = self._listener if self._listener_answers else self._estimator(count)
         arguments = _arguments(estimator, move(statistics, self.device), torch.tensor(count))
         return estimator.spectrum(*arguments)[0].cpu().double().numpy()
 
+    def _solve_sound(self, summary: SoundSummary) -> tuple[Estimate, Assessment]:
+        """`AudioGCB` counts and judges for every method, and for the default it also answers."""
+        listener, counting = self._listener, self.num_sources is None
+        estimate, candidates = listener._find(summary, None, counting=counting)
+        counts = estimate.found.sum(-1) if counting else torch.tensor(self.most_sources)
+        if counting:
+            self._note_limit(counts)
+        if not self._listener_answers:
+            estimator = self._estimator(max(int(counts.max()), 1))
+            estimate = estimator(*_arguments(estimator, summary, counts))
+        judged = assess_sound(summary.covariance, estimate, candidates, listener._resolution)
+        return estimate, judged
+
     def _most_sources(self) -> int:
-        sensors = self.array.num_sensors
+        sensors, wideband = self.array.num_sensors, bool(self.array.num_bins)
         limit = sensors - 1 if self.model is None else self.model.num_sources
+        usual = min(limit, _MOST_TALKERS if wideband else DEFAULT_MOST)
+        if self._listener_answers:
+            # Talkers seldom share a bin at the same moment, so they may outnumber the sensors.
+            limit, usual = max(limit, _MOST_ONSET_SOURCES), max(usual, 2)
         asked = self.options.max_sources
         if self.num_sources is not None:
             asked = whole_number(self.num_sources, option("num_sources"))
         if asked is not None and asked > limit:
             what = f"{sensors} sensors" if self.model is None else "the model"
             raise ValueError(f"{what} can find at most {limit} source(s), not {asked}")
-        return asked or min(limit, _MOST_TALKERS if self.array.num_bins else DEFAULT_MOST)
+        return asked or usual
 
     def _build(self, num_sources: int) -> Estimator:
         if self.model is not None:
@@ -150,9 +171,14 @@ class Solver:
         )
 
     @functools.cached_property
-    def _talker_counter(self) -> AudioGCB:
+    def _listener(self) -> AudioGCB:
+        if self._listener_answers:
+            return cast(AudioGCB, self._estimator(self.most_sources))
+        model = self.model and self.model.to(self.device)
+        shared = {"array": self._space.array, "grid": self._space, "refine": ParabolicRefinement()}
         return construct(
-            AudioGCB, {"array": self.array, "num_sources": self.most_sources, "grid": self._space}
+            AudioGCB,
+            {**shared, "num_sources": self.most_sources, "weighting": model and model.weighting},
         )
 
     @functools.cached_property
@@ -182,18 +208,15 @@ class Solver:
             length = max(self.num_snapshots * self.independence, 1)
         return source_test(length, self.options.assumed_error)
 
-    def _estimate(self, statistics: Statistics) -> Estimate:
+    def _estimate(self, statistics: Tensor) -> Estimate:
         counts = self._count(statistics)
         estimator = self._estimator(max(int(counts.max()), 1))
         return estimator(*_arguments(estimator, statistics, counts))
 
-    def _count(self, statistics: Statistics) -> Tensor:
+    def _count(self, statistics: Tensor) -> Tensor:
         if self.num_sources is not None:
             return torch.tensor(self.num_sources)
-        if isinstance(statistics, Tensor):
-            counts = self._counter.count(statistics, self._test(), self.options.count or "greedy")
-        else:
-            counts = self._talker_counter.count(statistics)
+        counts = self._counter.count(statistics, self._test(), self.options.count or "greedy")
         self._note_limit(counts)
         return counts
 

@@ -8,6 +8,9 @@ from torch import Tensor
 from .._utils.tensors import squared_magnitude
 from .observation import Observation
 
+# The most complex numbers in one piece of the bins, chosen to fit a cache.
+PIECE = 2**18
+
 
 def combine_bins(spectra: Tensor, observation: Observation) -> Tensor:
     """The `(B, P)` weighted mean of the bins' own `(B, F, P)` spectra.
@@ -49,3 +52,26 @@ def conventional_spectrum(observation: Observation) -> Tensor:
     """The `(B, M)` spectrum aᴴ R a / N² of the conventional, or Bartlett, beamformer."""
     scaled = observation.covariance * observation.covariance.shape[-1] ** -2
     return combine_bins(observation.quadratic_form(scaled).clamp_min_(0), observation)
+
+
+def forms_at(matrices: Tensor, rows: Tensor) -> Tensor:
+    """`(B, S, F, P)` real aᴴ H a, of `(B, S, F, N, N)` Hermitian H and `([B,] F, P, N)` vectors.
+
+    The bins are taken a few at a time, so that a large array's products stay small.
+    """
+    batch, count, _, sensors, _ = matrices.shape
+    if rows.ndim == 4:
+        return torch.linalg.vecdot(rows.unsqueeze(1), rows.unsqueeze(1) @ matrices.mT).real
+    by_pairs = sensors <= 2 * batch * count
+    size = max(PIECE // (rows.shape[1] * sensors * min(sensors, max(batch * count, 1))), 1)
+    parts = []
+    for some, vectors in zip(matrices.flatten(0, 1).split(size, 1), rows.split(size), strict=True):
+        some = some.transpose(0, 1)
+        if by_pairs:
+            pairs = torch.view_as_real(vectors.unsqueeze(-1) * vectors.conj().unsqueeze(-2))
+            parts.append(torch.view_as_real(some.resolve_conj()).flatten(2) @ pairs.flatten(2).mT)
+        else:
+            products = (vectors @ some.flatten(1, 2).mT).unflatten(-1, (batch * count, sensors))
+            columns = torch.view_as_real(vectors).flatten(-2).unsqueeze(-2)
+            parts.append((torch.view_as_real(products).flatten(-2) * columns).sum(-1).mT)
+    return torch.cat(parts).transpose(0, 1).unflatten(0, (batch, count))

@@ -1,0 +1,93 @@
+"""Which frequencies of a recording hold waves that its array can place."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._utils.tensors import squared_magnitude
+from .onsets import above_leakage, outer_sum
+
+# The array is between these many wavelengths across. Below, all directions look alike; above, the
+# beams fall between a grid's points.
+LEAST_WAVELENGTHS, MOST_WAVELENGTHS = 0.05, 120.0
+# Coherence counts as far as it exceeds that of noise by this many standard deviations.
+CHANCE_MARGIN = 3.0
+# The band leaves out this share of the coherence, and of the coherent power, at each end.
+TAIL = 0.03
+FEWEST_BINS = 8
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What each bin of a recording holds, as `(F,)` tensors.
+
+    Attributes:
+        frequencies: in hertz.
+        coherence: the square of the mean squared coherence beyond chance.
+        coherent_power: the power times that mean squared coherence.
+        power: without what the window leaked into the bin.
+    """
+
+    frequencies: Tensor
+    coherence: Tensor
+    coherent_power: Tensor
+    power: Tensor
+
+    @classmethod
+    def of(cls, frames: Tensor, frequencies: Tensor) -> "Survey":
+        """From the `(W, F, N, T)` frames of W windows, in each of which the sources keep still."""
+        frames = frames.nan_to_num(0, 0, 0).to(torch.complex128)
+        levels = squared_magnitude(frames)
+        tiny = torch.finfo(levels.dtype).tiny ** 0.25
+        units = frames / levels.sum(-1, keepdim=True).sqrt().clamp_min(tiny)
+        pairs = math.comb(frames.shape[-2], 2)
+        measured = squared_magnitude(outer_sum(units, units).triu(1)).sum((-2, -1)) / pairs
+        # Noise whose level varies is worth fewer frames, and so more coherent by chance.
+        shares = squared_magnitude(units)
+        chance = (shares @ shares.mT).triu(1).sum((-2, -1)) / pairs
+        power = levels.mean((-2, -1))
+        own = above_leakage(power.unsqueeze(-1))[..., 0]
+        excess = (measured - chance * (1 + CHANCE_MARGIN / math.sqrt(pairs))).clamp_min(0) * own
+        return cls(
+            frequencies, excess.square().mean(0), (excess * power).mean(0), (power * own).mean(0)
+        )
+
+    def between(self, low: float, high: float) -> "Survey":
+        """The same, with nothing outside a band."""
+        inside = (self.frequencies >= low) & (self.frequencies <= high)
+        measures = (self.coherence, self.coherent_power, self.power)
+        return Survey(self.frequencies, *(each * inside for each in measures))
+
+    def usable(self, crossing: float) -> "Survey":
+        """Only what suits an array that a wave crosses in these seconds, if anything does."""
+        if not crossing:
+            return self
+        above = self.between(LEAST_WAVELENGTHS / crossing, math.inf)
+        below = above.between(0, MOST_WAVELENGTHS / crossing)
+        return below if below.coherence.sum() > TAIL * above.coherence.sum() else above
+
+    def share_between(self, low: float, high: float) -> tuple[float, float]:
+        """The shares of the coherence and of the coherent power in a band; 1 if there is none."""
+        part = self.between(low, high)
+        pairs = (part.coherence, self.coherence), (part.coherent_power, self.coherent_power)
+        first, second = (float(some.sum() / whole.sum()) if whole.any() else 1.0 for some, whole in pairs)
+        return first, second
+
+    def band(self) -> tuple[float, float]:
+        """The band that holds nearly all the coherent sound, or else nearly all the power."""
+        measures = [self.coherence, self.coherent_power] if self.coherence.any() else [self.power]
+        totals = torch.stack(measures).cumsum(-1)
+        first = int((totals < TAIL * totals[:, -1:]).sum(-1).min())
+        last = int((totals < (1 - TAIL) * totals[:, -1:]).sum(-1).max())
+        spare = max((FEWEST_BINS - (last - first)) // 2, 1)
+        edges = self.frequencies[[max(first - spare, 0), min(last + spare, totals.shape[-1] - 1)]]
+        return float(edges[0]), float(edges[1])
+
+    def best_bins(self, frequencies: Tensor, count: int) -> Tensor:
+        """The indices of the best of `frequencies` in each of `count` parts of their band."""
+        places = torch.searchsorted(self.frequencies, frequencies * (1 - 1e-9))
+        merit = (self.coherent_power + TAIL * self.power)[places.clamp_max(len(self.power) - 1)]
+        parts = torch.arange(len(frequencies)).tensor_split(count)
+        return torch.stack([part[merit[part].argmax()] for part in parts])

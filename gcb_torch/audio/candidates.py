@@ -1,0 +1,154 @@
+"""Possible sources, and how those of the onsets and of the covariances become one list."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor, nn
+from torch.utils import _pytree as pytree
+
+from ..geometry.angles import unit_vectors, wrap_azimuth, wrap_directions
+from ..geometry.grids import Grid
+
+# An error bar comes from the scatter between this many parts of the band.
+SUB_BANDS = 8
+# No error bar is wider than this many grid steps, so that all arithmetic on them stays finite.
+WIDEST_ERROR = 1e4
+# Directions of the two lists are one source up to this many times the resolution, if they are also
+# within this many standard errors.
+MATCH_RANGE = 2.5
+# Within this share of the resolution, a direction repeats a stronger one.
+REPEAT = 0.7
+# Beside talkers, a source that has no onsets needs this much evidence from the steady bins.
+GHOST_MARGIN = 2.0
+
+
+@dataclass(frozen=True)
+class Candidates:
+    """C possible sources for each of B items.
+
+    Attributes:
+        directions: `(B, C, D)` in the grid's coordinates; finite everywhere.
+        errors: `(B, C, D)` their standard errors; finite and positive everywhere.
+        evidence: `(B, C)` above 1 for a source, and 0 for an empty place.
+        strength: `(B, C)` about the share of the sound's power that each stands for.
+    """
+
+    directions: Tensor
+    errors: Tensor
+    evidence: Tensor
+    strength: Tensor
+
+    def take(self, places: Tensor) -> "Candidates":
+        """Those in the `(B, P)` places."""
+        rows = torch.arange(len(places), device=places.device).unsqueeze(1)
+        return Candidates(*(values[rows, places] for values in vars(self).values()))
+
+    def select(self, items: Tensor) -> "Candidates":
+        """Those of the items with these indices."""
+        return Candidates(*(values[items] for values in vars(self).values()))
+
+    def replaced(self, items: Tensor, others: "Candidates") -> "Candidates":
+        """The same, but with others for the items with these indices."""
+        return pytree.tree_map(lambda old, new: old.index_put((items,), new), self, others)
+
+
+pytree.register_dataclass(Candidates)
+
+
+@dataclass(frozen=True)
+class Resolution:
+    """When two directions are one source.
+
+    Attributes:
+        grid: the grid that is searched.
+        degrees: the least angle between two sources.
+        azimuth_only: whether the elevation is left out of the answer, and so parts no two sources.
+    """
+
+    grid: Grid
+    degrees: float
+    azimuth_only: bool
+
+    def close(self, first: Tensor, second: Tensor, share: float = 1.0) -> Tensor:
+        """`(B, P, Q)` which of `(B, P, D)` and `(B, Q, D)` lie within a share of that angle."""
+        angles = 1 if self.azimuth_only else len(self.grid.ranges())
+        one, other = (unit_vectors(each.detach()[..., :angles]) for each in (first, second))
+        # The chord keeps the digits that a cosine loses at small angles.
+        chords = (one.unsqueeze(-2) - other.unsqueeze(-3)).norm(dim=-1)
+        return chords < math.radians(share * self.degrees)
+
+
+def sub_bands(values: Tensor) -> Tensor:
+    """`(B, G, …)` sums of `(B, F, …)` values over neighbouring bins, whose errors go together."""
+    padding = (0, 0) * (values.ndim - 2) + (0, -values.shape[1] % SUB_BANDS)
+    return nn.functional.pad(values, padding).unflatten(1, (SUB_BANDS, -1)).sum(2)
+
+
+def within(grid: Grid, directions: Tensor) -> Tensor:
+    """The nearest directions that the grid covers."""
+    directions = wrap_directions(grid.confined(directions))
+    if len(grid.ranges()) == 1:
+        return directions
+    return directions.select_scatter(directions[..., 1].clamp(-90, 90), -1, 1)
+
+
+def offsets(first: Tensor, second: Tensor) -> Tensor:
+    """The `(..., D)` steps from some directions to others, the short way round."""
+    steps = second - first
+    return torch.cat([wrap_azimuth(steps[..., :1]), steps[..., 1:]], dim=-1)
+
+
+def merge(
+    onsets: Candidates, steady: Candidates, steady_evidence: Tensor, resolution: Resolution
+) -> Candidates:
+    """One list: the sources by strength, then the rest by evidence, and no direction twice.
+
+    A source that is in both lists has the evidence of both, and the mean of their directions by
+    inverse variance. An onset candidate is a source only if all before it are.
+    """
+    steps = offsets(onsets.directions.unsqueeze(2), steady.directions.unsqueeze(1))
+    spreads = torch.hypot(onsets.errors.unsqueeze(2), steady.errors.unsqueeze(1))
+    gaps = steps[..., 0].detach().abs()
+    close = resolution.close(onsets.directions, steady.directions)
+    near = resolution.close(onsets.directions, steady.directions, MATCH_RANGE)
+    close = close | (near & (gaps < MATCH_RANGE * spreads[..., 0]))
+    close = close & (onsets.evidence > 0).unsqueeze(2) & (steady.evidence > 0).unsqueeze(1)
+    # Each candidate of the covariances goes with the first of the onsets that it is close to.
+    pairs = close & (close.cumsum(1) == 1)
+    pairs = pairs & (pairs.cumsum(2) == 1)
+
+    def paired(values: Tensor) -> Tensor:
+        return (pairs * values.unsqueeze(1)).sum(2)
+
+    support = paired(steady.evidence)
+    evidence = torch.hypot(onsets.evidence.cummin(1).values, support)
+    chain = torch.cat([evidence[:, :1], onsets.evidence[:, 1:]], dim=1).cummin(1).values
+    evidence = torch.maximum(chain, support)
+    talkers = (evidence > 1).sum(1, keepdim=True)
+    # Talkers that the covariances did not resolve pull their directions aside, and make ghosts.
+    resolved = talkers <= (steady.evidence > 1).sum(1, keepdim=True).clamp_min(1)
+    alone = torch.where(resolved & (talkers == 0), steady.evidence, steady_evidence / GHOST_MARGIN)
+    fused = pairs & (resolved & (support >= evidence.clamp_max(1) / 2)).unsqueeze(2)
+    pulls = fused.unsqueeze(-1) * (onsets.errors.unsqueeze(2) / spreads).square()
+    # The two see the same echoes, so their mean is taken to be no surer than the better.
+    errors = torch.where(fused.unsqueeze(-1), steady.errors.unsqueeze(1), torch.inf).amin(2)
+    directions = within(resolution.grid, onsets.directions + (pulls * steps).sum(2))
+    pool = Candidates(
+        torch.cat([directions, steady.directions], dim=1),
+        torch.cat([torch.minimum(onsets.errors, errors), steady.errors], dim=1),
+        torch.cat([evidence, alone * ~pairs.any(1)], dim=1),
+        torch.cat([onsets.strength + paired(steady.strength), steady.strength], dim=1),
+    )
+    pool = ranked(pool)
+    kept = pool.evidence > 0
+    repeats = resolution.close(pool.directions, pool.directions, REPEAT).triu(1)
+    for place in range(kept.shape[1] - 1):
+        kept = kept & ~(repeats[:, place] & kept[:, place, None])
+    return ranked(replace(pool, evidence=pool.evidence * kept))
+
+
+def ranked(candidates: Candidates) -> Candidates:
+    """The sources by strength, then the rest by evidence."""
+    keys = torch.where(candidates.evidence > 1, 2 + candidates.strength, candidates.evidence)
+    return candidates.take(keys.argsort(descending=True, stable=True))

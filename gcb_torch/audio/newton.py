@@ -1,0 +1,63 @@
+"""Gauss–Newton steps on the likelihood of `field.py`, summed over the bins, and its error bars."""
+
+import torch
+from torch import Tensor
+
+from ..search.observation import Observation
+from ..search.tables import Tables
+from .candidates import WIDEST_ERROR, Resolution, sub_bands, within
+from .field import Fit
+
+# Steps may bring two sources to this share of the angle at which the search tells them apart.
+CLOSEST = 0.35
+
+
+def slopes_and_curvatures(
+    observation: Observation, fit: Fit, directions: Tensor, steering: Tensor, weights: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Each bin's `(B, F, K D)` slope of the log-likelihood, and `(B, F, K D, K D)` curvature."""
+    response, axes = observation.tables.response, directions.shape[-1]
+    wide = response.phase_positions.dtype
+    rates = response.derivatives(
+        directions.to(wide), steering.to(wide.to_complex()), observation.taper
+    )
+    rates = rates.to(steering.dtype).flatten(2, 3)
+    projected = rates @ fit.projector.mT
+    snr = fit.snr()
+    # A source has no say in a bin where its beamformer passes only noise.
+    trust = (snr / (1 + snr) + 1e-6).repeat_interleave(axes, 2)
+    slopes = (fit.outputs.repeat_interleave(axes, 2) * projected).real.sum(-1) * trust
+    signals = (fit.outputs @ fit.beamformers.mH).repeat_interleave(axes, 2).repeat_interleave(axes, 3)
+    curvatures = ((rates.conj() @ projected.mT) * signals.mT).real
+    curvatures = curvatures * trust.unsqueeze(-1) * trust.unsqueeze(-2)
+    scale = (2 * weights / fit.noise).unsqueeze(-1)
+    return scale * slopes, scale.unsqueeze(-1) * curvatures
+
+
+def _inverse(curvatures: Tensor) -> Tensor:
+    total = curvatures.sum(1)
+    diagonal = total.diagonal(dim1=-2, dim2=-1)
+    damping = 1e-3 * diagonal + 1e-5 * diagonal.mean(-1, keepdim=True) + 1e-8
+    return torch.linalg.inv_ex(total + damping.diag_embed()).inverse
+
+
+def newton_step(
+    tables: Tables, directions: Tensor, slopes: Tensor, curvatures: Tensor, resolution: Resolution
+) -> Tensor:
+    """The directions after one Gauss–Newton step. Two that it would merge stay where they are."""
+    step = (_inverse(curvatures) @ slopes.sum(1).unsqueeze(-1)).reshape(directions.shape)
+    limit = tables.longest_step / 2
+    moved = within(tables.grid, tables.response.moved(directions, step.clamp(-limit, limit)))
+    merged = resolution.close(moved, moved, CLOSEST).sum(-1, keepdim=True) > 1
+    return torch.where(merged, directions, moved)
+
+
+def standard_errors(
+    tables: Tables, directions: Tensor, slopes: Tensor, curvatures: Tensor, variances: Tensor
+) -> Tensor:
+    """`(B, K, D)` standard errors, from how far the sub-bands disagree and from the bins' noise."""
+    parts, inverse = sub_bands(slopes), _inverse(curvatures)
+    scatter = parts.mT @ parts + (curvatures * variances[..., None, None]).sum(1)
+    local = (inverse @ scatter @ inverse).diagonal(dim1=-2, dim2=-1).clamp_min(1e-12).sqrt()
+    errors = local.reshape(directions.shape) * tables.response.units(directions)
+    return errors.clamp_max(WIDEST_ERROR * tables.grid.steps_like(directions))

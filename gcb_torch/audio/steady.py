@@ -1,0 +1,207 @@
+"""Greedy search in the bins' covariances, which hold all the evidence on steady sound.
+
+Sources are added one at a time, where the likelihood of `field.py` rises most. With the earlier ones
+projected out, n dimensions are left, and a direction a holds the share
+
+    x = aᴴ P R P a / (aᴴ P a · tr(P R))
+
+of their power. For x > 1 / n, a source there raises the log-likelihood of a frame by
+−ln(n x) − (n − 1) ln((1 − x) n / (n − 1)). After each, Gauss–Newton steps move all together.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..search.bins import forms_at
+from ..search.observation import Observation
+from ..search.tables import Tables
+from .candidates import Candidates, Resolution
+from .field import Field, Fit
+from .newton import newton_step, slopes_and_curvatures, standard_errors
+
+# White noise that is added to each bin, as a share of its power, to hide the sensors' errors.
+LOADING = 0.01
+# More is added for each source: this multiple of the spread of its steering vector within a bin.
+SMEAR_MARGIN = 5.0
+# A direction keeps at least this share of its length when the sources are projected out.
+LEAST_LENGTH = 0.01
+# The search starts from points at most this many degrees apart.
+COARSEST_STEP = 10.0
+NEWTON_STEPS = 4
+# Bins with bursts count this much beside steady ones, as their onsets tell more.
+BURST_WEIGHT, BURST_STRENGTH = 0.05, 0.3
+# A bin with more than this share of the power holds a tone, and counts by the excess.
+TONE_SHARE = 0.15
+# Hann frames that overlap by half are worth this many independent ones each.
+FRAME_WORTH = 0.95
+# The mean gain that a field which is not quite diffuse, or sensors that are not quite equal, give.
+LEAST_GAIN = 0.012
+# An echo leaves many others unexplained. A source after the first must explain this share.
+LEAST_PURITY = 0.8
+# The sources are all there is if the last explains this share, and this much of them is steady.
+COMPLETE = 0.9
+
+
+@dataclass(frozen=True)
+class SteadySources:
+    """What the covariances of B items show.
+
+    Attributes:
+        candidates: in the order in which they were added.
+        steady_evidence: `(B, C)` their evidence from the steady bins alone.
+        complete: `(B,)` whether the sound is steady, and its sources leave nothing unexplained.
+    """
+
+    candidates: Candidates
+    steady_evidence: Tensor
+    complete: Tensor
+
+
+def steady_sources(
+    observation: Observation,
+    field: Field,
+    steadiness: Tensor,
+    num_frames: int,
+    resolution: Resolution,
+    count: int,
+) -> SteadySources:
+    """Seek `count` < N sources. The `(B, F)` steadiness runs from 0 for bursts to 1."""
+    tables, plain, frames = observation.tables, observation.covariance, FRAME_WORTH * num_frames
+    identity = torch.eye(plain.shape[-1], dtype=plain.dtype, device=plain.device)
+    covariance = plain + LOADING * identity
+    shares, weights = power_shares(observation), _bin_weights(observation, steadiness)
+    points = _coarse_points(tables)
+    starts, rows = tables.directions[points], observation.steering_at(points[None])[0].detach()
+    # Under a Hann window, the variance of a bin's frequencies is a third of its spacing squared.
+    spacings = tables.response.phase_positions.detach().diff(dim=0).square().sum((1, 2)).to(shares)
+    smear = spacings.min() / 6 if len(spacings) else 0.0
+
+    directions = starts.new_empty(len(plain), 0, starts.shape[-1])
+    steering = plain.new_empty(*plain.shape[:2], 0, plain.shape[-1])
+    precision, loaded = field.likeliest(covariance, steering), covariance.detach()
+    stages, tests = [], []
+    for _ in range(count):
+        with torch.no_grad():
+            gains = _gains(*_held_shares(Fit.of(loaded, precision, steering), loaded, rows))
+            score = (weights.unsqueeze(1) @ gains)[:, 0] + 1
+            height, pick = (score * ~resolution.close(directions, starts[None]).any(1)).max(-1)
+        directions = torch.cat([directions, starts[pick].unsqueeze(1)], dim=1)
+        steering = observation.steering_towards(directions)
+        earlier, precision = precision, field.likeliest(covariance, steering)
+        for step in range(NEWTON_STEPS + 1):
+            fit = Fit.of(covariance, precision, steering)
+            slopes, curvatures = slopes_and_curvatures(observation, fit, directions, steering, weights)
+            if step < NEWTON_STEPS:
+                directions = newton_step(tables, directions, slopes, curvatures, resolution)
+                steering = observation.steering_towards(directions)
+            if step == NEWTON_STEPS // 2:
+                precision = field.likeliest(covariance, steering)
+        variances = weights * (1 / frames + fit.structure(covariance, frames))
+        errors = standard_errors(tables, directions, slopes, curvatures, variances)
+        with torch.no_grad():
+            snr = fit.snr()
+            held = snr / (snr.sum(-1, keepdim=True) + plain.shape[-1])
+            strength = ((shares * steadiness.clamp_min(BURST_STRENGTH)).unsqueeze(1) @ held)[:, 0]
+            test = _test(observation, loaded, (earlier, precision), steering, steadiness, frames)
+            tests.append(test * (height > 0).unsqueeze(-1))
+            hidden = (LOADING + SMEAR_MARGIN * smear) * (1 - fit.noise).clamp_min(0)
+            loaded = covariance + hidden[..., None, None] * identity
+        stages.append((directions, errors, strength))
+    return _conclude(stages, torch.stack(tests, dim=1))
+
+
+def _conclude(stages: list[tuple[Tensor, Tensor, Tensor]], tests: Tensor) -> SteadySources:
+    """Take the sources as they stood when the last that passed its test was added."""
+    # Equal sources hide each other, so one that passes vouches for those before it.
+    evidence = tests[..., :2].flip(1).cummax(1).values.flip(1)
+    last = ((evidence[..., 0] > 1).sum(-1, keepdim=True) - 1).clamp_min(0)
+    places = torch.arange(len(stages), device=tests.device)
+    items = torch.arange(len(tests), device=tests.device).unsqueeze(1)
+
+    def chosen(values: tuple[Tensor, ...]) -> Tensor:
+        padded = [torch.cat([each, values[-1][:, each.shape[1] :]], dim=1) for each in values]
+        return torch.stack(padded, dim=1)[items, torch.maximum(last, places), places]
+
+    directions, errors, strength = map(chosen, zip(*stages, strict=True))
+    final = tests[items, last][:, 0]
+    steady = ((evidence[..., 1] > COMPLETE * evidence[..., 0]) | (places > last)).all(-1)
+    return SteadySources(
+        Candidates(directions, errors, evidence[..., 0], strength),
+        evidence[..., 1],
+        (final[:, 0] > 1) & (final[:, 2] > COMPLETE) & steady,
+    )
+
+
+def _test(
+    observation: Observation,
+    covariance: Tensor,
+    precisions: tuple[Tensor, Tensor],
+    steering: Tensor,
+    steadiness: Tensor,
+    frames: float,
+) -> Tensor:
+    """`(B, 3)` the last source's evidence, that from steady bins alone, and its purity.
+
+    The purity is the share that it explains of all that the others left and that is unlike noise.
+    It must pass in the noise that fits best without it, and also in that which fits best with it.
+    """
+    weights = _bin_weights(observation, torch.ones_like(steadiness))
+    # Noise alone gains half of a χ² variable in half of the bins, at the best of many directions.
+    beams = math.log(observation.tables.beams * weights.shape[-1])
+    chance = weights.sum(-1) / 4 + 3.2 * weights.norm(dim=-1) + beams * weights.amax(-1)
+    threshold = chance / frames + LEAST_GAIN * weights.sum(-1) + 1e-12
+    results = []
+    for precision in precisions:
+        fit = Fit.of(covariance, precision, steering[:, :, :-1])
+        ratios, free = _held_shares(fit, covariance, steering[:, :, -1:])
+        gains = weights * _gains(ratios, free)[..., 0] / threshold.unsqueeze(-1)
+        explained = (weights * ((ratios[..., 0] - 1) / (free - 1)).square()).sum(-1)
+        purity = explained / ((weights * fit.structure(covariance, frames).square()).sum(-1) + 1e-12)
+        results.append(torch.stack([gains.sum(-1), (gains * steadiness).sum(-1), purity], dim=-1))
+    test = torch.where(results[0][:, :1] < results[1][:, :1], *results)
+    if steering.shape[2] > 1:
+        limit = (test[:, 2:] / LEAST_PURITY) ** 4
+        test[:, :2] *= torch.where(limit < 1, limit / test[:, :1].clamp_min(1), 1)
+    return test
+
+
+def _bin_weights(observation: Observation, steadiness: Tensor) -> Tensor:
+    """`(B, F)` an equal share for all steady bins, and more for a tone's, which are few."""
+    active = observation.scale > 0
+    equal = active / active.sum(-1, keepdim=True).clamp_min(1)
+    tones = (power_shares(observation) - TONE_SHARE).clamp_min(0)
+    return (steadiness + BURST_WEIGHT) * equal + tones
+
+
+def power_shares(observation: Observation) -> Tensor:
+    """`(B, F)` each bin's share of the power."""
+    total = observation.scale.sum(-1, keepdim=True)
+    return observation.scale / torch.where(total > 0, total, 1)
+
+
+def _coarse_points(tables: Tables) -> Tensor:
+    """Grid points about a third of the highest bin's beam apart."""
+    grid, degrees = tables.grid, min(math.degrees(tables.longest_step), COARSEST_STEP)
+    strides = [max(round(degrees / axis.step), 1) if axis.unit == "°" else 1 for axis in grid.axes]
+    points = torch.arange(grid.size, device=tables.directions.device).reshape(grid.shape)
+    # Endfire and the horizon are stationary points, which Newton's method cannot leave.
+    inner = [slice(min(step // 2, size - 1), None, step) for step, size in zip(strides[::-1], grid.shape, strict=True)]
+    points = points[tuple(inner)].flatten()
+    return points if tables.topology.visible is None else points[tables.topology.visible[points]]
+
+
+def _held_shares(fit: Fit, covariance: Tensor, rows: Tensor) -> tuple[Tensor, int]:
+    """`(B, F, P)` n x, from 1 to n, for the `([B,] F, P, N)` steering vectors, and n."""
+    count, sensors = fit.beamformers.shape[-2:]
+    passed = fit.projector @ covariance @ fit.projector / fit.noise[..., None, None]
+    held, lengths = forms_at(torch.stack([passed, fit.projector], dim=1), rows).unbind(1)
+    free = sensors - count
+    return (held / lengths.clamp_min(LEAST_LENGTH * sensors)).clamp_(1, free - 1e-3), free
+
+
+def _gains(ratios: Tensor, free: int) -> Tensor:
+    """The rise of a frame's log-likelihood, from n x and n."""
+    return ((free - ratios) / (free - 1)).log_().mul_(1 - free).sub_(ratios.log())
