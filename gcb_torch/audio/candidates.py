@@ -122,15 +122,18 @@ def merge(
         return (pairs * values.unsqueeze(1)).sum(2)
 
     support = paired(steady.evidence)
-    evidence = torch.hypot(onsets.evidence.cummin(1).values, support)
-    chain = torch.cat([evidence[:, :1], onsets.evidence[:, 1:]], dim=1).cummin(1).values
+    first = torch.hypot(onsets.evidence[:, :1], support[:, :1])
+    chain = torch.cat([first, onsets.evidence[:, 1:]], dim=1).cummin(1).values
     evidence = torch.maximum(chain, support)
     talkers = (evidence > 1).sum(1, keepdim=True)
     # Talkers that the covariances did not resolve pull their directions aside, and make ghosts.
     resolved = talkers <= (steady.evidence > 1).sum(1, keepdim=True).clamp_min(1)
-    alone = torch.where(resolved & (talkers == 0), steady.evidence, steady_evidence / GHOST_MARGIN)
+    alone = torch.where(talkers == 0, steady.evidence, steady_evidence / GHOST_MARGIN)
     fused = pairs & (resolved & (support >= evidence.clamp_max(1) / 2)).unsqueeze(2)
-    pulls = fused.unsqueeze(-1) * (onsets.errors.unsqueeze(2) / spreads).square()
+    # The error bar of a peak that may be chance tells little.
+    doubts = (onsets.errors / onsets.evidence.cummin(1).values.clamp(1e-3, 1)[..., None]).square()
+    doubts = doubts.unsqueeze(2)
+    pulls = fused.unsqueeze(-1) * doubts / (doubts + steady.errors.square().unsqueeze(1))
     # The two see the same echoes, so their mean is taken to be no surer than the better.
     errors = torch.where(fused.unsqueeze(-1), steady.errors.unsqueeze(1), torch.inf).amin(2)
     directions = within(resolution.grid, onsets.directions + (pulls * steps).sum(2))

@@ -13,8 +13,9 @@ import math
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from ..covariance import mean_diagonal
 from ..search.bins import forms_at
 from ..search.observation import Observation
 from ..search.tables import Tables
@@ -30,15 +31,21 @@ SMEAR_MARGIN = 5.0
 LEAST_LENGTH = 0.01
 # The search starts from points at most this many degrees apart.
 COARSEST_STEP = 10.0
-NEWTON_STEPS = 4
+# After every other step, each bin chooses its noise model again.
+NEWTON_STEPS = 5
 # Bins with bursts count this much beside steady ones, as their onsets tell more.
 BURST_WEIGHT, BURST_STRENGTH = 0.05, 0.3
-# A bin with more than this share of the power holds a tone, and counts by the excess.
-TONE_SHARE = 0.15
+# A bin holds a tone if it is this many times as strong as those `TONE_WIDTH` bins to each side.
+TONE_PROMINENCE, TONE_WIDTH = 40.0, 3
+# A tone's echoes stay coherent with it, so they never average out as a diffuse field does. This
+# loading keeps a bin that happens to fit some direction well from outweighing the others.
+TONE_LOADING = 0.5
 # Hann frames that overlap by half are worth this many independent ones each.
 FRAME_WORTH = 0.95
 # The mean gain that a field which is not quite diffuse, or sensors that are not quite equal, give.
 LEAST_GAIN = 0.012
+# Two or three plane waves can mimic a diffuse field, so there the later ones need this much more.
+DIFFUSE_GAIN = 0.025
 # An echo leaves many others unexplained. A source after the first must explain this share.
 LEAST_PURITY = 0.8
 # The sources are all there is if the last explains this share, and this much of them is steady.
@@ -71,8 +78,12 @@ def steady_sources(
     """Seek `count` < N sources. The `(B, F)` steadiness runs from 0 for bursts to 1."""
     tables, plain, frames = observation.tables, observation.covariance, FRAME_WORTH * num_frames
     identity = torch.eye(plain.shape[-1], dtype=plain.dtype, device=plain.device)
-    covariance = plain + LOADING * identity
     shares, weights = power_shares(observation), _bin_weights(observation, steadiness)
+    # The bins beside a tone hold its leakage, which has the phases of another frequency.
+    tones = nn.functional.pad(_tones(observation) * shares, (TONE_WIDTH, TONE_WIDTH))
+    tones = tones.unfold(-1, 2 * TONE_WIDTH + 1, 1).amax(-1)
+    loading = LOADING + TONE_LOADING * tones / (shares + 0.01 * tones + 1e-12)
+    covariance = plain + loading[..., None, None] * identity
     points = _coarse_points(tables)
     starts, rows = tables.directions[points], observation.steering_at(points[None])[0].detach()
     # Under a Hann window, the variance of a bin's frequencies is a third of its spacing squared.
@@ -97,7 +108,7 @@ def steady_sources(
             if step < NEWTON_STEPS:
                 directions = newton_step(tables, directions, slopes, curvatures, resolution)
                 steering = observation.steering_towards(directions)
-            if step == NEWTON_STEPS // 2:
+            if step % 2 and step < NEWTON_STEPS:
                 precision = field.likeliest(covariance, steering)
         variances = weights * (1 / frames + fit.structure(covariance, frames))
         errors = standard_errors(tables, directions, slopes, curvatures, variances)
@@ -107,7 +118,7 @@ def steady_sources(
             strength = ((shares * steadiness.clamp_min(BURST_STRENGTH)).unsqueeze(1) @ held)[:, 0]
             test = _test(observation, loaded, (earlier, precision), steering, steadiness, frames)
             tests.append(test * (height > 0).unsqueeze(-1))
-            hidden = (LOADING + SMEAR_MARGIN * smear) * (1 - fit.noise).clamp_min(0)
+            hidden = (loading + SMEAR_MARGIN * smear) * (1 + loading - fit.noise).clamp(0, 1)
             loaded = covariance + hidden[..., None, None] * identity
         stages.append((directions, errors, strength))
     return _conclude(stages, torch.stack(tests, dim=1))
@@ -152,7 +163,10 @@ def _test(
     # Noise alone gains half of a χ² variable in half of the bins, at the best of many directions.
     beams = math.log(observation.tables.beams * weights.shape[-1])
     chance = weights.sum(-1) / 4 + 3.2 * weights.norm(dim=-1) + beams * weights.amax(-1)
-    threshold = chance / frames + LEAST_GAIN * weights.sum(-1) + 1e-12
+    # Frames of unequal level are worth fewer.
+    chance = chance * (2 - steadiness.mean(-1)) / frames
+    diffuse = (1 - mean_diagonal(precisions[0]).reciprocal()) * (steering.shape[2] > 1)
+    threshold = chance + (weights * (LEAST_GAIN + DIFFUSE_GAIN * diffuse)).sum(-1) + 1e-12
     results = []
     for precision in precisions:
         fit = Fit.of(covariance, precision, steering[:, :, :-1])
@@ -172,8 +186,17 @@ def _bin_weights(observation: Observation, steadiness: Tensor) -> Tensor:
     """`(B, F)` an equal share for all steady bins, and more for a tone's, which are few."""
     active = observation.scale > 0
     equal = active / active.sum(-1, keepdim=True).clamp_min(1)
-    tones = (power_shares(observation) - TONE_SHARE).clamp_min(0)
-    return (steadiness + BURST_WEIGHT) * equal + tones
+    tones = _tones(observation) * (power_shares(observation) + 1e-12).sqrt()
+    return (steadiness + BURST_WEIGHT) * equal + tones / tones.sum(-1, keepdim=True).clamp_min(1)
+
+
+def _tones(observation: Observation) -> Tensor:
+    """`(B, F)` 1 for a bin that holds a tone, and 0 for one of broadband sound."""
+    shares = power_shares(observation)
+    padded = nn.functional.pad(shares, (TONE_WIDTH, TONE_WIDTH))
+    beside = torch.maximum(padded[:, : -2 * TONE_WIDTH], padded[:, 2 * TONE_WIDTH :])
+    prominence = shares / (beside + 1e-6)
+    return (prominence / TONE_PROMINENCE - 0.5).clamp(0, 1) * (shares.shape[-1] > 2 * TONE_WIDTH)
 
 
 def power_shares(observation: Observation) -> Tensor:

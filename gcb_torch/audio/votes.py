@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from ..covariance import divide, mean_diagonal
-from ..search.bins import forms_at, relative_frequency
+from ..search.bins import forms_at, mean_coherence, relative_frequency
 from ..search.forms import MAX_PAIR_SENSORS
 from ..search.observation import Observation
 from ..search.parabola import axis_lines, parabolic_offsets
@@ -29,16 +29,17 @@ SHARPNESS = 13.0
 # A source explains voters over a wider range than they vote in: their vote to this power.
 EXPLAINED = 0.16
 FREQUENCY_POWER = 0.8
-# The first peak is a source by itself at this many standard deviations above the median.
-FIRST_SCORE = 12.0
+# The first peak is a source if it stands so many standard deviations above the median: a constant,
+# plus a multiple of the sensors' mean squared coherence, within limits. A coherent background, such
+# as echoes or a diffuse field, makes peaks that no averaging removes.
+FIRST_SCORE, COHERENT_SCORE, SCORE_LIMITS = 2.2, 27.0, (3.5, 10.0)
 # The log odds that a later peak is a source are linear in the logarithms of its height over the
-# first's, over its tally's median and over its standard deviation. These are the factors and the
-# constant.
-ODDS = (2.0, 0.7, 0.8, 2.8)
-# Below this many standard deviations, no later peak is a source.
-LEAST_SCORE = 3.0
+# first's, of its height over its tally's median, and of that coherence. The last is the constant.
+ODDS = (1.37, 2.12, -1.32, 3.0)
+# No later peak is a source unless the first has this share of the score that it needs.
+LEAST_FIRST = 0.8
 # The error bars over the scatter of the sub-bands, which misses what all of them share.
-ERROR_FACTOR = 1.3
+ERROR_FACTOR = 3.5
 # The spacings, in grid steps, of the parabolas that climb from the grid to the top.
 CLIMB = (0.7, 0.5, 0.25)
 # Keeps exp() away from subnormal numbers, which are slow.
@@ -153,17 +154,18 @@ def talkers(voters: Voters, election: Election, burst_power: Tensor) -> Candidat
         tiny = torch.finfo(votes.dtype).eps
         medians = election.tallies.median(-1).values + tiny
         heights = (votes.sum(-1) - medians).clamp_min(tiny)
-        variances = election.weights.square() @ voters.votes.mean(-1, keepdim=True)
-        scores = heights / (variances[..., 0].sqrt() + tiny)
-        measures = torch.stack([heights / heights[:, :1], heights / medians, scores], dim=-1)
-        odds = measures.log() @ measures.new_tensor(ODDS[:-1]) + ODDS[-1]
-        later = torch.minimum((odds / 4).exp(), scores / LEAST_SCORE)
-        evidence = torch.cat([scores[:, :1] / FIRST_SCORE, later[:, 1:]], dim=1)
+        variances = voters.weights.square() @ voters.votes.mean(-1, keepdim=True)
+        scores = heights[:, :1] / (variances[..., 0].sqrt() + tiny)
+        coherence = mean_coherence(voters.observation.covariance).mean(-1, keepdim=True)
+        first = scores / (FIRST_SCORE + COHERENT_SCORE * coherence).clamp(*SCORE_LIMITS)
+        measures = heights / heights[:, :1], heights / medians, coherence.clamp(0.03, 0.5)
+        odds = ODDS[-1] + sum(k * each.log() for k, each in zip(ODDS, measures, strict=False))
+        later = torch.minimum(torch.as_tensor(odds / 4).exp(), first / LEAST_FIRST)
+        evidence = torch.cat([first, later[:, 1:]], dim=1)
 
-        bins = burst_power.shape[-1]
-        totals = voters.weights.unflatten(-1, (-1, bins)).sum(2) + tiny
-        shares = votes.unflatten(-1, (-1, bins)).sum(2) / totals
-        strength = (shares * burst_power.unsqueeze(1)).sum(-1).cummin(1).values
+        by_bin = votes.unflatten(-1, (-1, burst_power.shape[-1])).sum(2)
+        totals = voters.weights.unflatten(-1, (-1, burst_power.shape[-1])).sum(2) + tiny
+        strength = (by_bin / totals * burst_power.unsqueeze(1)).sum(-1).cummin(1).values
     return Candidates(directions, errors, evidence * (election.indices >= 0), strength)
 
 
