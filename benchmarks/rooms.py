@@ -1,9 +1,11 @@
 """Talkers in simulated rooms: AudioGCB beside pyroomacoustics' NormMUSIC and SRP-PHAT.
 
     python benchmarks/rooms.py [--rooms 210] [--cache FOLDER] [--recordings FOLDER]
+    python benchmarks/rooms.py --alone
 
 Rooms below 400 were used to choose the defaults, so the report starts at room 1000. All methods are
-told the number of talkers. Errors are in azimuth, under the best pairing.
+told the number of talkers. Errors are in azimuth, under the best pairing. `--alone` leaves out
+the peers, and reports what AudioGCB does when it is not told: its count and its error bars.
 """
 
 import argparse
@@ -15,7 +17,7 @@ import numpy as np
 import pyroomacoustics as pra
 import soundfile
 import torch
-from room_scenes import SAMPLE_RATE, Room, simulate_room
+from room_scenes import ARRAYS, SAMPLE_RATE, Room, diffuse_noise, simulate_room
 from scipy.optimize import linear_sum_assignment
 from tqdm import tqdm
 
@@ -151,6 +153,42 @@ def report_rooms(seeds: range, cache: Path | None) -> None:
         print(f"Rooms with {count} talkers counted as 0, 1, 2, 3, 4: {tally}")
 
 
+def report_alone(seeds: range, blocks: int) -> None:
+    """With the command's default grid, on which the elevation is searched but not returned."""
+
+    def listen(samples: np.ndarray, positions: np.ndarray) -> list[np.ndarray]:
+        most = min(len(positions) - 1, 4)
+        estimator = build_ours(tuple(map(tuple, positions)), most, False)
+        found = estimator._find(FRONT_END.summarize(samples), None)[1]
+        columns = found.directions[:, 0], found.errors[:, 0], found.evidence > 1
+        return [each[:most].numpy() for each in columns]
+
+    counts, covered = np.zeros((4, 5), int), []
+    errors: dict[int, list[float]] = {1: [], 2: [], 3: []}
+    for seed in tqdm(seeds, disable=None):
+        room = simulate_room(seed)
+        azimuths, bars, counted = listen(room.samples, room.positions)
+        talkers = len(room.angles)
+        counts[talkers, counted.sum()] += 1
+        errors[talkers] += list(azimuth_errors(azimuths[:talkers], room))
+        misses = np.abs((room.angles[:, :1] - azimuths + 180) % 360 - 180).min(0)
+        covered += list((misses < 2 * bars)[counted])
+    for talkers, found in errors.items():
+        mean, near = np.minimum(found, ERROR_CAP).mean(), np.mean(np.array(found) <= FOUND_WITHIN)
+        print(f"{talkers} talkers: {mean:.1f}°, {near:.0%}; counted as 0 to 4: {counts[talkers]}")
+    print(f"The count is right in {np.trace(counts) / len(seeds):.0%} of {len(seeds)} rooms")
+    print(f"Two error bars hold a talker for {np.mean(covered):.0%} of the sources counted")
+
+    rng, empty = np.random.default_rng(seeds.start), 0
+    for block in range(blocks):
+        positions = list(ARRAYS.values())[block % len(ARRAYS)]
+        noise = diffuse_noise(rng, positions + rng.normal(0, 7e-4, positions.shape), 8000)
+        noise += 0.03 * rng.standard_normal(noise.shape)
+        noise *= 10 ** (rng.normal(0, 0.5, (len(noise), 1)) / 20)
+        empty += not listen(noise.astype(np.float32), positions)[2].any()
+    print(f"Diffuse noise counts as no source in {empty} of {blocks} blocks of 0.5 s")
+
+
 def report_recordings(folder: Path, cache: Path | None) -> None:
     positions = np.loadtxt(folder / "microphones.csv", delimiter=",", skiprows=1)
     rooms = {}
@@ -174,9 +212,14 @@ def main() -> None:
     parser.add_argument("--first", type=int, default=1000, help="the first room's seed")
     parser.add_argument("--cache", type=Path, help="a folder that keeps the peers' answers")
     parser.add_argument("--recordings", type=Path, help="the ReSpeaker recordings of Multi_SSL")
+    parser.add_argument("--alone", action="store_true", help="no peers; counts and error bars")
     arguments = parser.parse_args()
     pra.constants.set("num_threads", torch.get_num_threads())
-    report_rooms(range(arguments.first, arguments.first + arguments.rooms), arguments.cache)
+    seeds = range(arguments.first, arguments.first + arguments.rooms)
+    if arguments.alone:
+        report_alone(seeds, arguments.rooms // 2)
+    else:
+        report_rooms(seeds, arguments.cache)
     if arguments.recordings:
         report_recordings(arguments.recordings, arguments.cache)
 

@@ -72,7 +72,9 @@ class Survey:
         """The shares of the coherence and of the coherent power in a band; 1 if there is none."""
         part = self.between(low, high)
         pairs = (part.coherence, self.coherence), (part.coherent_power, self.coherent_power)
-        first, second = (float(some.sum() / whole.sum()) if whole.any() else 1.0 for some, whole in pairs)
+        first, second = (
+            float(some.sum() / whole.sum()) if whole.any() else 1.0 for some, whole in pairs
+        )
         return first, second
 
     def band(self) -> tuple[float, float]:

@@ -44,7 +44,8 @@ def with_elevation(space: SearchSpace) -> SearchSpace:
     if elevations or not known or spread[1] <= 0.05 * spread[0]:
         return space
     sphere = audio_grid(space.array, elevation=True)
-    if azimuths[1] - azimuths[0] < 4 * sphere.step:
+    too_coarse = sphere.step > 1.5 * angular_scale(space.array)
+    if too_coarse or azimuths[1] - azimuths[0] < 4 * sphere.step:
         return space
     grid = SphereGrid(
         sphere.step,

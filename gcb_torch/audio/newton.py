@@ -27,7 +27,9 @@ def slopes_and_curvatures(
     # A source has no say in a bin where its beamformer passes only noise.
     trust = (snr / (1 + snr) + 1e-6).repeat_interleave(axes, 2)
     slopes = (fit.outputs.repeat_interleave(axes, 2) * projected).real.sum(-1) * trust
-    signals = (fit.outputs @ fit.beamformers.mH).repeat_interleave(axes, 2).repeat_interleave(axes, 3)
+    signals = (
+        (fit.outputs @ fit.beamformers.mH).repeat_interleave(axes, 2).repeat_interleave(axes, 3)
+    )
     curvatures = ((rates.conj() @ projected.mT) * signals.mT).real
     curvatures = curvatures * trust.unsqueeze(-1) * trust.unsqueeze(-2)
     scale = (2 * weights / fit.noise).unsqueeze(-1)

@@ -30,7 +30,7 @@ SMEAR_MARGIN = 5.0
 # A direction keeps at least this share of its length when the sources are projected out.
 LEAST_LENGTH = 0.01
 # The search starts from points at most this many degrees apart.
-COARSEST_STEP = 10.0
+COARSEST_STEP = 12.0
 # After every other step, each bin chooses its noise model again.
 NEWTON_STEPS = 5
 # Bins with bursts count this much beside steady ones, as their onsets tell more.
@@ -104,7 +104,9 @@ def steady_sources(
         earlier, precision = precision, field.likeliest(covariance, steering)
         for step in range(NEWTON_STEPS + 1):
             fit = Fit.of(covariance, precision, steering)
-            slopes, curvatures = slopes_and_curvatures(observation, fit, directions, steering, weights)
+            slopes, curvatures = slopes_and_curvatures(
+                observation, fit, directions, steering, weights
+            )
             if step < NEWTON_STEPS:
                 directions = newton_step(tables, directions, slopes, curvatures, resolution)
                 steering = observation.steering_towards(directions)
@@ -173,7 +175,9 @@ def _test(
         ratios, free = _held_shares(fit, covariance, steering[:, :, -1:])
         gains = weights * _gains(ratios, free)[..., 0] / threshold.unsqueeze(-1)
         explained = (weights * ((ratios[..., 0] - 1) / (free - 1)).square()).sum(-1)
-        purity = explained / ((weights * fit.structure(covariance, frames).square()).sum(-1) + 1e-12)
+        purity = explained / (
+            (weights * fit.structure(covariance, frames).square()).sum(-1) + 1e-12
+        )
         results.append(torch.stack([gains.sum(-1), (gains * steadiness).sum(-1), purity], dim=-1))
     test = torch.where(results[0][:, :1] < results[1][:, :1], *results)
     if steering.shape[2] > 1:
@@ -208,10 +212,16 @@ def power_shares(observation: Observation) -> Tensor:
 def _coarse_points(tables: Tables) -> Tensor:
     """Grid points about a third of the highest bin's beam apart."""
     grid, degrees = tables.grid, min(math.degrees(tables.longest_step), COARSEST_STEP)
-    strides = [max(round(degrees / axis.step), 1) if axis.unit == "°" else 1 for axis in grid.axes]
+    # A flat array's beam is wider in elevation, most of all near the horizon.
+    flat = len(grid.ranges()) > 1 and grid.ranges()[1][0] >= 0
+    widths = {"azimuth": degrees, "elevation": min(degrees * (1 + flat), COARSEST_STEP)}
+    strides = [max(round(widths.get(axis.name, 0) / axis.step), 1) for axis in grid.axes]
     points = torch.arange(grid.size, device=tables.directions.device).reshape(grid.shape)
     # Endfire and the horizon are stationary points, which Newton's method cannot leave.
-    inner = [slice(min(step // 2, size - 1), None, step) for step, size in zip(strides[::-1], grid.shape, strict=True)]
+    inner = [
+        slice(min(step // 2, size - 1), None, step)
+        for step, size in zip(strides[::-1], grid.shape, strict=True)
+    ]
     points = points[tuple(inner)].flatten()
     return points if tables.topology.visible is None else points[tables.topology.visible[points]]
 

@@ -74,7 +74,9 @@ class Solver:
         self.array, self.num_sources, self.num_snapshots = array, num_sources, num_snapshots
         self.options, self.model, self.heading = options, model, heading
         self.device = working_device(options.device)
-        self._listener_answers = bool(array.num_bins) and model is None and method_of(options) is GCB
+        self._listener_answers = (
+            bool(array.num_bins) and model is None and method_of(options) is GCB
+        )
         self.most_sources = self._most_sources()
         self._space = (
             SearchSpace(array, build_grid(array, options)) if model is None else model._space

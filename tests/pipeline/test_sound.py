@@ -1,0 +1,180 @@
+"""Sound, infrasound and seismic signals in real places, from samples to bearings."""
+
+import json
+import logging
+
+import numpy as np
+import pytest
+
+from gcb_torch.cli import main
+from gcb_torch.io import locate, track
+
+MICROPHONES = 0.032 * np.array([[1, 0], [0, 1], [-1, 0], [0, -1]])
+AUDIO = {"sample_rate": 16000, "speed": 343}
+LENGTH = 24000
+TIME = np.arange(LENGTH) / 16000
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+def arrive(signal, azimuth, positions=MICROPHONES, rate=16000, speed=343):
+    lead = positions @ [np.cos(np.radians(azimuth)), np.sin(np.radians(azimuth))] / speed
+    turns = np.outer(lead, np.fft.rfftfreq(len(signal), 1 / rate))
+    return np.fft.irfft(np.fft.rfft(signal) * np.exp(2j * np.pi * turns))
+
+
+def coloured(rng, gain, length=LENGTH, rate=16000):
+    spectrum = np.fft.rfft(rng.standard_normal(length))
+    signal = np.fft.irfft(spectrum * gain(np.fft.rfftfreq(length, 1 / rate)))
+    return signal / signal.std()
+
+
+def talker(rng):
+    signal = coloured(rng, lambda hertz: 1 / np.hypot(1, hertz / 600))
+    signal *= np.sin(2 * np.pi * rng.uniform(3, 4) * TIME + rng.uniform(0, 6)).clip(0) ** 2
+    return signal / signal.std()
+
+
+def noisy(rng, samples, level=0.03):
+    return (samples + level * rng.standard_normal(samples.shape)).astype(np.float32)
+
+
+def test_diffuse_noise_is_no_source_and_hides_none(rng):
+    points = rng.standard_normal((200, 3))
+    leads = MICROPHONES @ (points / np.linalg.norm(points, axis=1, keepdims=True))[:, :2].T / 343
+    hertz = np.fft.rfftfreq(LENGTH, 1 / 16000)
+    sources = np.fft.rfft(rng.standard_normal((200, LENGTH)))
+    spectra = [(np.exp(2j * np.pi * np.outer(lead, hertz)) * sources).sum(0) for lead in leads]
+    field = np.fft.irfft(spectra) / np.sqrt(200)
+    blocks = track(noisy(rng, field), MICROPHONES, block="0.5s", **AUDIO)
+    assert [len(each.azimuth) for each in blocks] == [0, 0, 0]
+    fan = arrive(0.7 * rng.standard_normal(LENGTH), 40)
+    assert locate(noisy(rng, field + fan), MICROPHONES, **AUDIO).azimuth == pytest.approx(
+        [40], abs=2
+    )
+
+
+@pytest.mark.parametrize("fan_db", [-10, 0, 10])
+def test_a_fan_and_a_talker_are_two_sources(rng, fan_db):
+    fan = 10 ** (fan_db / 20) * arrive(rng.standard_normal(LENGTH), -100)
+    found = locate(noisy(rng, arrive(talker(rng), 60) + fan), MICROPHONES, **AUDIO)
+    assert found.azimuth == pytest.approx([-100, 60], abs=1)
+    assert found.significant.all()
+
+
+@pytest.mark.parametrize("rival", ["click", "hiss", "talker"])
+def test_a_tone_that_holds_the_power_is_the_one_source(rng, rival):
+    other = {"click": np.eye(1, LENGTH, 9000)[0], "hiss": rng.standard_normal(LENGTH)}
+    other = other.get(rival, talker(rng))
+    tone = np.sqrt(2) * np.sin(2 * np.pi * 1030 * TIME)
+    samples = arrive(tone, 25) + 0.4 * arrive(other / other.std(), -120)
+    assert locate(noisy(rng, samples), MICROPHONES, 1, **AUDIO).azimuth == pytest.approx(
+        [25], abs=1
+    )
+
+
+def test_a_transient_that_only_decays_is_found(rng):
+    stations = rng.uniform(-5e4, 5e4, (6, 2))
+    wave = coloured(rng, lambda hertz: np.exp(-(((hertz - 0.1) / 0.06) ** 2)), 512, 1)
+    samples = arrive(wave * np.exp(-np.arange(512) / 40), -14, stations, 1, 8000)
+    options = {"sample_rate": 1, "speed": 8000, "band": (0.02, 0.2)}
+    found = locate(noisy(rng, samples, 0.003)[:, 10:170], stations, 1, **options)
+    assert found.azimuth == pytest.approx([-14], abs=2)
+
+
+def test_spare_sources_repeat_none_and_are_marked(rng):
+    found = locate(noisy(rng, arrive(talker(rng), 131), 0.1), MICROPHONES, 3, **AUDIO)
+    assert np.diff(found.azimuth).min() > 8
+    assert found.azimuth[found.significant] == pytest.approx([131], abs=1)
+    assert np.isinf(found.azimuth_std[~found.significant]).all()
+
+
+@pytest.mark.parametrize("method", ["gcb", "bartlett"])
+def test_error_bars_match_the_scatter_and_the_snr_is_the_true_one(rng, method):
+    samples = noisy(rng, arrive(rng.standard_normal(3 * LENGTH), 33), 0.5)
+    options = {"block": 3000, "method": method, "refine": "parabolic", **AUDIO}
+    blocks = list(track(samples, MICROPHONES, 1, **options))
+    errors, bars, snr = np.array([[*b.azimuth - 33, *b.azimuth_std, *b.snr_db] for b in blocks]).T
+    assert np.mean(abs(errors) < 2 * bars) > 0.9
+    assert bars.mean() < 3 * np.sqrt(np.mean(errors**2))
+    assert snr.mean() == pytest.approx(6, abs=1)
+
+
+def test_two_microphones_find_two_talkers(rng):
+    pair = np.array([[0, 0], [0, -0.14]])
+    samples = noisy(rng, arrive(talker(rng), 35, pair) + arrive(talker(rng), -20, pair))
+    for count in (2, None):
+        found = locate(samples, "ula:2:140mm", count, **AUDIO)
+        assert found.azimuth == pytest.approx([-20, 35], abs=1.5)
+    with pytest.raises(ValueError, match="at most 1 source"):
+        locate(samples, "ula:2:140mm", 2, method="music", **AUDIO)
+
+
+@pytest.mark.parametrize(
+    ("rate", "scale", "low", "high"), [(100, 1000, 1, 3), (96000, 0.2, 20000, 24000)]
+)
+def test_the_band_follows_the_signal(rng, caplog, rate, scale, low, high):
+    signal = coloured(rng, lambda hertz: (hertz > low) & (hertz < high), 8000, rate)
+    samples = noisy(rng, arrive(signal, 77, scale * MICROPHONES, rate), 0.3) + 5
+    with caplog.at_level(logging.INFO, "gcb_torch.io"):
+        found = locate(samples, scale * MICROPHONES, sample_rate=rate, speed=343)
+    assert found.azimuth == pytest.approx([77], abs=1.5)
+    words = next(line for line in caplog.messages if "share a signal" in line).split()
+    first, last = (float(words[words.index(word) + 1]) for word in ("from", "to"))
+    assert first < 1.2 * low < 0.99 * high < 1.1 * last < 2 * high
+
+
+def test_a_large_array_keeps_its_best_bins(rng, caplog, monkeypatch):
+    monkeypatch.setattr("gcb_torch.pipeline.sound._MOST_ENTRIES", 16 * 20**2)
+    line = np.c_[np.zeros(20), -0.1 * np.arange(20)]
+    samples = arrive(np.sin(2 * np.pi * 2750 * TIME), 31, line, speed=1500)
+    with caplog.at_level(logging.INFO, "gcb_torch.io"):
+        found = locate(
+            noisy(rng, samples, 1), line, sample_rate=16000, speed=1500, band=(300, 7000)
+        )
+    assert "keeping the best 16" in caplog.text
+    assert found.azimuth == pytest.approx([31], abs=0.5)
+
+
+@pytest.mark.parametrize(
+    ("name", "counts", "azimuth"),
+    [("hall_talker", [1], -75), ("outdoor_tone", [1], -80), ("hall_empty", [0, 1], None)],
+)
+def test_real_rooms(shared, name, counts, azimuth):
+    folder = shared / "recordings" / "rooms"
+    found = locate(folder / f"{name}.wav", folder / "microphones.csv")
+    assert len(found.azimuth) in counts
+    assert azimuth is None or found.azimuth == pytest.approx([azimuth], abs=4)
+
+
+def test_infrasound_needs_no_band(shared):
+    pytest.importorskip("obspy")
+    files = sorted((shared / "recordings" / "infrasound").glob("BRP*.SAC"))
+    found = locate(files, start=420.0, duration=10.0, speed=371, compass=True)
+    assert found.bearing == pytest.approx([318.2], abs=3)
+
+
+def test_the_command_agrees_with_obspy(shared, capsys):
+    obspy = pytest.importorskip("obspy")
+    analysis = pytest.importorskip("obspy.signal.array_analysis")
+    files = [str(each) for each in sorted((shared / "recordings" / "infrasound").glob("BRP*.SAC"))]
+    flags = "--band 1 5 --speeds 300 500 --block 10s --compass --start 680s --duration 20s --json"
+    assert main(["estimate", *files, *flags.split()]) == 0
+    blocks = [json.loads(line)["sources"] for line in capsys.readouterr().out.splitlines()]
+    assert len(blocks) == 2
+
+    stream = obspy.Stream([obspy.read(each)[0] for each in files])
+    for trace in stream:
+        place = {"latitude": trace.stats.sac.stla, "longitude": trace.stats.sac.stlo}
+        trace.stats.coordinates = obspy.core.AttribDict(**place, elevation=0.0)
+    for start, sources in zip((680, 690), blocks, strict=True):
+        first = stream[0].stats.starttime + start
+        # Windows of 10 s; slownesses within 3.5 s/km, 0.04 apart; no thresholds; 1 to 5 Hz.
+        settings = (10, 1, -3.5, 3.5, -3.5, 3.5, 0.04, -1e9, -1e9, 1, 5, first, first + 10.5, 0)
+        *_, bearing, slowness = analysis.array_processing(stream, *settings)[0]
+        strongest = max(sources, key=lambda source: source["power"])
+        assert strongest["bearing_deg"] == pytest.approx(bearing % 360, abs=2)
+        assert strongest["speed_m_s"] == pytest.approx(1000 / slowness, abs=15)
