@@ -12,7 +12,9 @@ from gcb_torch import UCA, ULA
 from gcb_torch.io import locate, track
 
 
-def plane_waves(positions, azimuths, rate, seconds, speed):
+def plane_waves(
+    positions: np.ndarray, azimuths: list[float], rate: int, seconds: int, speed: float
+) -> np.ndarray:
     """White sources of unit power, in noise 10 dB below each."""
     rng, length = np.random.default_rng(0), rate * seconds
     frequencies, turns = np.fft.rfftfreq(length, 1 / rate), np.radians(azimuths)
@@ -43,8 +45,9 @@ def main() -> None:
         blocks = track(samples, circle, block="1s", sample_rate=16000, speed=343, elevation=True)
         start = time.process_time()
         right = sum(len(each.azimuth) == 2 for each in blocks)
+        speed = seconds / (time.process_time() - start)
         print(
-            f"circle of {count}, blocks of 1 s: {seconds / (time.process_time() - start):.0f} times "
+            f"circle of {count}, blocks of 1 s: {speed:.0f} times "
             f"real time, both sources in {right} of {seconds}"
         )
 

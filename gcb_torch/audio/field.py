@@ -19,7 +19,7 @@ from ..search.observation import Observation
 
 # The values of ρ from which each bin takes its likeliest.
 DIFFUSE_SHARES = (0.0, 0.4, 0.7, 0.87, 0.95, 0.985)
-# Added to the diagonal of Aᴴ W⁻¹ A, as a share of N, so that low bins may fail to tell sources apart.
+# Added to the diagonal of Aᴴ W⁻¹ A, as a share of N, for low bins that see all sources as one.
 RIDGE = 1e-4
 
 

@@ -125,8 +125,7 @@ class AudioGCB(GCB):
                 f"expected a SoundSummary, got {type(summary).__name__}: "
                 "pass WidebandCovariance.summarize(samples)"
             )
-        counts = self._listen(summary, None, lambda _, found, *__: (found.evidence > 1).sum(-1))
-        return counts.clamp_max(self.num_sources)
+        return self._find(summary, None, counting=True)[0].found.sum(-1)
 
     def _find(
         self, summary: SoundSummary, num_sources: TensorLike | None, *, counting: bool = False
@@ -149,7 +148,7 @@ class AudioGCB(GCB):
                 estimate = replace(estimate, angles=estimate.angles[..., 0])
             return self._with_own_steps(estimate, observation, steady), candidates
 
-        return self._listen(summary, num_sources, work)
+        return self._listen(summary, num_sources, work, counting)
 
     def _with_own_steps(
         self, estimate: Estimate, observation: Observation, steady: Tensor
@@ -180,6 +179,7 @@ class AudioGCB(GCB):
         summary: SoundSummary,
         num_sources: TensorLike | None,
         work: Callable[[Observation, Candidates, Tensor, Tensor], Result],
+        counting: bool = False,
     ) -> Result:
         """Do the work on each chunk's observation and what `_weigh` makes of it."""
         matrices = as_covariance(summary.covariance, self.array.num_sensors, self.array.num_bins)
@@ -198,20 +198,21 @@ class AudioGCB(GCB):
                 items = slice(start, start + size)
                 some = None if counts is None else counts[items]
                 seen = observe(matrices[items], tables, self.num_sources, some, self.weighting)
-                weighed = self._weigh(seen, onsets[items], steadiness[items], summary.num_frames)
+                frames, least = summary.num_frames, 1 if counting else self.num_sources
+                weighed = self._weigh(seen, onsets[items], steadiness[items], frames, least)
                 parts.append(work(seen, *weighed))
         return pytree.tree_map(
             lambda *tensors: torch.cat(tensors).reshape((*batch, *tensors[0].shape[1:])), *parts
         )
 
     def _weigh(
-        self, observation: Observation, onsets: Tensor, steadiness: Tensor, num_frames: int
+        self, observation: Observation, onsets: Tensor, steadiness: Tensor, frames: int, least: int
     ) -> tuple[Candidates, Tensor, Tensor]:
         """The ranked candidates, the `(B, M)` shares of the votes, and which items are steady."""
         sought, resolution = max(self.num_sources, LEAST_SOUGHT), self._resolution
         most = min(sought, self.array.num_sensors - 1)
         field = Field.of(observation, self.array)
-        steady = steady_sources(observation, field, steadiness, num_frames, resolution, most)
+        steady = steady_sources(observation, field, steadiness, frames, resolution, (least, most))
         complete = steady.complete & (self.num_sources <= most)
         places = torch.arange(sought + most, device=onsets.device)
         candidates = steady.candidates.take(places.clamp_max(most - 1).expand(len(onsets), -1))

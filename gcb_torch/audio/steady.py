@@ -1,7 +1,7 @@
 """Greedy search in the bins' covariances, which hold all the evidence on steady sound.
 
-Sources are added one at a time, where the likelihood of `field.py` rises most. With the earlier ones
-projected out, n dimensions are left, and a direction a holds the share
+Sources are added one at a time, where the likelihood of `field.py` rises most. With the earlier
+ones projected out, n dimensions are left, and a direction a holds the share
 
     x = aᴴ P R P a / (aᴴ P a · tr(P R))
 
@@ -50,6 +50,8 @@ DIFFUSE_GAIN = 0.025
 LEAST_PURITY = 0.8
 # The sources are all there is if the last explains this share, and this much of them is steady.
 COMPLETE = 0.9
+# In more dimensions than this, what is left may look like noise and still hold a source.
+MOST_JUDGED = 16
 
 
 @dataclass(frozen=True)
@@ -73,9 +75,12 @@ def steady_sources(
     steadiness: Tensor,
     num_frames: int,
     resolution: Resolution,
-    count: int,
+    counts: tuple[int, int],
 ) -> SteadySources:
-    """Seek `count` < N sources. The `(B, F)` steadiness runs from 0 for bursts to 1."""
+    """Seek sources: at least and at most `counts`, fewer than N, until only noise is left.
+
+    The `(B, F)` steadiness runs from 0 for bursts to 1.
+    """
     tables, plain, frames = observation.tables, observation.covariance, FRAME_WORTH * num_frames
     identity = torch.eye(plain.shape[-1], dtype=plain.dtype, device=plain.device)
     shares, weights = power_shares(observation), _bin_weights(observation, steadiness)
@@ -93,8 +98,14 @@ def steady_sources(
     directions = starts.new_empty(len(plain), 0, starts.shape[-1])
     steering = plain.new_empty(*plain.shape[:2], 0, plain.shape[-1])
     precision, loaded = field.likeliest(covariance, steering), covariance.detach()
-    stages, tests = [], []
-    for _ in range(count):
+    stages: list[tuple[Tensor, ...]] = []
+    tests: list[Tensor] = []
+    seeking = torch.ones_like(observation.counts, dtype=torch.bool)
+    for stage in range(counts[1]):
+        if stage and not seeking.any():
+            stages.append(tuple(torch.cat([each, each[:, -1:]], dim=1) for each in stages[-1]))
+            tests.append(torch.zeros_like(tests[-1]))
+            continue
         with torch.no_grad():
             gains = _gains(*_held_shares(Fit.of(loaded, precision, steering), loaded, rows))
             score = (weights.unsqueeze(1) @ gains)[:, 0] + 1
@@ -112,21 +123,28 @@ def steady_sources(
                 steering = observation.steering_towards(directions)
             if step % 2 and step < NEWTON_STEPS:
                 precision = field.likeliest(covariance, steering)
-        variances = weights * (1 / frames + fit.structure(covariance, frames))
+        structure = fit.structure(covariance, frames)
+        variances = weights * (1 / frames + structure)
         errors = standard_errors(tables, directions, slopes, curvatures, variances)
         with torch.no_grad():
             snr = fit.snr()
             held = snr / (snr.sum(-1, keepdim=True) + plain.shape[-1])
             strength = ((shares * steadiness.clamp_min(BURST_STRENGTH)).unsqueeze(1) @ held)[:, 0]
             test = _test(observation, loaded, (earlier, precision), steering, steadiness, frames)
-            tests.append(test * (height > 0).unsqueeze(-1))
+            tests.append(test * (seeking & (height > 0)).unsqueeze(-1))
+            free = plain.shape[-1] - stage - 1
+            if stage + 1 >= counts[0] and free <= MOST_JUDGED:
+                # Noise leaves 0.56 / L, and the weakest source that counts adds its gain × 2 / n.
+                left = (free - 1) * (weights * structure.square()).sum(-1)
+                allowed = (0.56 + 1.5 / free) / frames + 2 * LEAST_GAIN / free
+                seeking = seeking & (left > allowed * weights.sum(-1))
             hidden = (loading + SMEAR_MARGIN * smear) * (1 + loading - fit.noise).clamp(0, 1)
             loaded = covariance + hidden[..., None, None] * identity
         stages.append((directions, errors, strength))
     return _conclude(stages, torch.stack(tests, dim=1))
 
 
-def _conclude(stages: list[tuple[Tensor, Tensor, Tensor]], tests: Tensor) -> SteadySources:
+def _conclude(stages: list[tuple[Tensor, ...]], tests: Tensor) -> SteadySources:
     """Take the sources as they stood when the last that passed its test was added."""
     # Equal sources hide each other, so one that passes vouches for those before it.
     evidence = tests[..., :2].flip(1).cummax(1).values.flip(1)

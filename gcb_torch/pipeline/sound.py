@@ -83,7 +83,7 @@ def _survey(recording: Recording, sample_rate: float, frame: int, start: int, st
 def _chosen_band(
     survey: Survey, usual: WidebandCovariance, crossing: float, most_bins: int
 ) -> tuple[float, float] | None:
-    """The band for the data, or None if the usual one will do: models and tables are made for it."""
+    """The band for the data, or None if the usual one will do, which models are made for."""
     usable = survey.usable(crossing)
     if not usable.power.any():
         return None
