@@ -89,6 +89,8 @@ def steady_sources(
     tones = tones.unfold(-1, 2 * TONE_WIDTH + 1, 1).amax(-1)
     loading = LOADING + TONE_LOADING * tones / (shares + 0.01 * tones + 1e-12)
     covariance = plain + loading[..., None, None] * identity
+    # The loading must not cost a tone its say in where its own source lies.
+    pulls = weights * (1 + TONE_LOADING / LOADING * _tones(observation))
     points = _coarse_points(tables)
     starts, rows = tables.directions[points], observation.steering_at(points[None])[0].detach()
     # Under a Hann window, the variance of a bin's frequencies is a third of its spacing squared.
@@ -116,7 +118,7 @@ def steady_sources(
         for step in range(NEWTON_STEPS + 1):
             fit = Fit.of(covariance, precision, steering)
             slopes, curvatures = slopes_and_curvatures(
-                observation, fit, directions, steering, weights
+                observation, fit, directions, steering, pulls
             )
             if step < NEWTON_STEPS:
                 directions = newton_step(tables, directions, slopes, curvatures, resolution)
@@ -124,7 +126,7 @@ def steady_sources(
             if step % 2 and step < NEWTON_STEPS:
                 precision = field.likeliest(covariance, steering)
         structure = fit.structure(covariance, frames)
-        variances = weights * (1 / frames + structure)
+        variances = pulls * (1 / frames + structure)
         errors = standard_errors(tables, directions, slopes, curvatures, variances)
         with torch.no_grad():
             snr = fit.snr()

@@ -124,7 +124,7 @@ def test_the_band_follows_the_signal(rng, caplog, rate, scale, low, high):
     assert found.azimuth == pytest.approx([77], abs=1.5)
     words = next(line for line in caplog.messages if "share a signal" in line).split()
     first, last = (float(words[words.index(word) + 1]) for word in ("from", "to"))
-    assert first < 1.2 * low < 0.99 * high < 1.1 * last < 2 * high
+    assert low / 2 < first < 1.1 * low and 0.9 * high < last < 1.5 * high
 
 
 def test_a_large_array_keeps_its_best_bins(rng, caplog, monkeypatch):
