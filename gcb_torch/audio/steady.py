@@ -199,7 +199,7 @@ def _test(
             (weights * fit.structure(covariance, frames).square()).sum(-1) + 1e-12
         )
         results.append(torch.stack([gains.sum(-1), (gains * steadiness).sum(-1), purity], dim=-1))
-    test = torch.where(results[0][:, :1] < results[1][:, :1], *results)
+    test = torch.where(results[0][:, :1] < results[1][:, :1], results[0], results[1])
     if steering.shape[2] > 1:
         limit = (test[:, 2:] / LEAST_PURITY) ** 4
         test[:, :2] *= torch.where(limit < 1, limit / test[:, :1].clamp_min(1), 1)
@@ -235,7 +235,8 @@ def _coarse_points(tables: Tables) -> Tensor:
     # A flat array's beam is wider in elevation, most of all near the horizon.
     flat = len(grid.ranges()) > 1 and grid.ranges()[1][0] >= 0
     widths = {"azimuth": degrees, "elevation": min(degrees * (1 + flat), COARSEST_STEP)}
-    strides = [max(round(widths.get(axis.name, 0) / axis.step), 1) for axis in grid.axes]
+    # A default grid has two distances or speeds to a third of a beam.
+    strides = [max(round(widths.get(a.name, 2 * a.step) / a.step), 1) for a in grid.axes]
     points = torch.arange(grid.size, device=tables.directions.device).reshape(grid.shape)
     # Endfire and the horizon are stationary points, which Newton's method cannot leave.
     inner = [
