@@ -9,8 +9,8 @@ from gcb_torch.training.module import WARM_UP_SHARE
 from torch import Tensor, nn
 
 from gcb_torch._utils.perceptron import Perceptron
-from gcb_torch.covariance import divide, mean_diagonal
 from gcb_torch.layers.network import hermitian_features
+from gcb_torch.search.screening import divide, mean_diagonal
 
 LEARNING_RATES = (3e-3, 6e-3)
 

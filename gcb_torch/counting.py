@@ -104,7 +104,7 @@ class Counter(Estimator):
         """Call `work(observation, *extras)` on each part of the batch, in the widest precision."""
 
         def widened(observation: Observation, *parts: Tensor) -> Result:
-            return work(in_widest_precision(observation, self._space), *parts)
+            return work(in_widest_precision(observation), *parts)
 
         return self._map(widened, covariance, None, *extras)
 

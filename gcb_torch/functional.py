@@ -10,12 +10,12 @@ from torch import Tensor
 from . import kernels
 from ._utils.devices import full_precision, on_host
 from ._utils.tensors import TensorLike, as_complex, squared_magnitude, whole_number
-from .covariance import as_covariance
 from .kernels import runtime
 from .search.forms import general_evaluator
 from .search.greedy import last_stage
 from .search.observation import check_num_sources, chunk_size, observe
 from .search.peaks import find_topology, highest_peaks
+from .search.screening import as_covariance
 from .search.sources import fit_powers, peaks_of
 from .search.tables import Tables, check_table_size
 

@@ -17,10 +17,10 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # From the bottom up. A part may import its own layer and those below.
 LAYERS = [
     "_utils configs estimate",
-    "covariance geometry",
+    "geometry",
     "search",
     "kernels",
-    "refinement layers",
+    "covariance refinement layers",
     "estimators",
     "counting beamforming functional",
     "calibration readers audio simulation bounds",

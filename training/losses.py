@@ -9,10 +9,10 @@ from torch import Tensor, nn
 
 from .._utils.devices import full_precision, widest_real
 from .._utils.tensors import positive_number
-from ..covariance import divide, mean_diagonal, screen
 from ..evaluation.metrics import angle_errors
 from ..geometry.angles import as_directions, unit_vectors
 from ..geometry.grids import Grid
+from ..search.screening import divide, mean_diagonal, screen
 
 # Of the mean diagonal. It keeps the likelihood finite without noise, or with few snapshots.
 LIKELIHOOD_LOADING = 1e-6

@@ -1,4 +1,4 @@
-"""Conversions, argument checks and numerical settings that the whole package shares."""
+"""Conversions, argument checks and small products that the whole package shares."""
 
 import math
 import operator
@@ -9,8 +9,6 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 from torch.autograd import forward_ad
-
-from .devices import full_precision, on_host, widest_real, working_device  # noqa: F401
 
 TensorLike = Tensor | ArrayLike
 

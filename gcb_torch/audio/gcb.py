@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 from torch.utils import _pytree as pytree
 
-from .._utils.tensors import TensorLike, full_precision, whole_number
-from ..covariance import as_covariance, mean_diagonal
+from .._utils.devices import full_precision
+from .._utils.tensors import TensorLike, whole_number
 from ..estimate import Estimate
 from ..estimators.base.estimator import Result
 from ..estimators.gcb import GCB
@@ -20,6 +20,7 @@ from ..refinement.base import Refinement
 from ..refinement.likelihood import LikelihoodRefinement
 from ..refinement.parabolic import ParabolicRefinement
 from ..search.observation import Observation, chunk_size, observe
+from ..search.screening import as_covariance, mean_diagonal
 from ..search.sources import to_estimate
 from .candidates import Candidates, Resolution, merge, ranked
 from .field import Field

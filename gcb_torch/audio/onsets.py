@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from .._utils.tensors import full_precision, squared_magnitude
-from ..covariance import mean_diagonal
+from .._utils.devices import full_precision
+from .._utils.tensors import squared_magnitude
+from ..search.screening import mean_diagonal
 
 # Chosen on the tuning rooms of benchmarks/rooms.py. Frames are 8 ms apart by default.
 PAST_FRAMES, PAST_DECAY = 12, 0.85

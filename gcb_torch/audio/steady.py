@@ -15,9 +15,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from ..covariance import mean_diagonal
 from ..search.bins import forms_at
 from ..search.observation import Observation
+from ..search.screening import mean_diagonal
 from ..search.tables import Tables
 from .candidates import Candidates, Resolution
 from .field import Field, Fit

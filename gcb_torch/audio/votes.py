@@ -14,12 +14,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..covariance import divide, mean_diagonal
 from ..search.bins import forms_at, mean_coherence, relative_frequency
 from ..search.forms import MAX_PAIR_SENSORS
 from ..search.observation import Observation
 from ..search.parabola import axis_lines, parabolic_offsets
 from ..search.peaks import peak_heights
+from ..search.screening import divide, mean_diagonal
 from .candidates import WIDEST_ERROR, Candidates, Resolution, sub_bands, within
 
 # Chosen on the tuning rooms of benchmarks/rooms.py.

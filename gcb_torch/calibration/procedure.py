@@ -8,7 +8,6 @@ from torch import Tensor
 
 from .._utils.messages import option
 from .._utils.tensors import TensorLike, as_real, positive_number
-from ..covariance import as_covariance, divide, mean_diagonal, screen
 from ..estimate import Status
 from ..estimators.gcb import GCB
 from ..geometry.angles import wrap_directions
@@ -19,6 +18,7 @@ from ..refinement.likelihood import LikelihoodRefinement
 from ..search.hermitian import hermitian_part
 from ..search.leakage import ORDINARY_ERROR
 from ..search.observation import check_num_sources
+from ..search.screening import as_covariance, divide, mean_diagonal, screen
 from .blocks import Blocks
 from .faults import Faults
 from .subspaces import is_singular, rough_noise

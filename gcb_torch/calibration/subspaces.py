@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from .._utils.tensors import squared_magnitude
-from ..covariance import divide, mean_diagonal
 from ..search.hermitian import eigh, eigvalsh, identity_like
+from ..search.screening import divide, mean_diagonal
 
 # Eigenvalues under this share of the mean may be the rounding of single precision.
 LEAST_EIGENVALUE = 2e-6

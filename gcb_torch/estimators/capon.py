@@ -73,5 +73,5 @@ class Capon(SpectralEstimator):
             least = self.array.num_sensors / MAX_CONDITION
             loading = noise_level(covariance, counts, use_kernels).clamp_min(least)
             return invert(covariance, loading, 0.0, use_kernels)
-        loading = torch.full_like(counts, float(self.loading), dtype=covariance.dtype.to_real())
+        loading = torch.full_like(counts, float(self.loading), dtype=covariance.real.dtype)
         return invert(covariance, loading, torch.finfo(covariance.dtype).eps, use_kernels)

@@ -5,7 +5,6 @@ from torch import Tensor
 
 from .. import kernels
 from .._utils.tensors import TensorLike
-from ..covariance import as_covariance
 from ..estimate import Estimate
 from ..kernels.runtime import attempt, using
 from ..refinement.parabolic import ParabolicRefinement
@@ -13,6 +12,7 @@ from ..search.greedy import last_stage, replay
 from ..search.interference import NodeForms
 from ..search.observation import Observation
 from ..search.peaks import patch_indices
+from ..search.screening import as_covariance
 from ..search.sources import Peaks, peaks_of
 from .base.estimator import Estimator
 

@@ -7,7 +7,6 @@ from torch import Tensor, nn
 
 from .._utils.tensors import TensorLike, squared_magnitude
 from ..counting import DEFAULT_MOST, Counter, shared_counter, significant_sources, source_test
-from ..covariance import as_covariance
 from ..estimate import Estimate
 from ..geometry.arrays import SensorArray
 from ..geometry.grids import Grid
@@ -16,6 +15,7 @@ from ..search.leakage import ORDINARY_ERROR, ImperfectData
 from ..search.likelihood.errors import empirical_errors
 from ..search.likelihood.fit import array_fits, explained_share
 from ..search.observation import Observation
+from ..search.screening import as_covariance
 from ..search.sources import directions_in
 
 # A source of an estimate is a counted one if their steering vectors have at least this cos².

@@ -82,7 +82,7 @@ class SensorArray(nn.Module):
         directions = stack_angles(angles, elevation)
         real = widest_real(directions.device)
         rows = steer(self.phase_positions().to(directions.device, real), directions.to(real))
-        steering = rows.mT.to(directions.dtype.to_complex())
+        steering = rows.mT.to(torch.promote_types(directions.dtype, torch.complex64))
         return steering if self.num_bins else steering.squeeze(-3)
 
     def steering_derivatives(

@@ -82,7 +82,11 @@ class CoupledArray(_WrappedArray):
             return super().steering_derivatives(angles, elevation, **extra)
         directions = stack_angles(angles, elevation)
         rows = partial_rows(self.array, directions.to(widest_real(directions.device)))
-        nominal = rows.movedim(-1, -3).flatten(-2).to(directions.dtype.to_complex())
+        nominal = (
+            rows.movedim(-1, -3)
+            .flatten(-2)
+            .to(torch.promote_types(directions.dtype, torch.complex64))
+        )
         partials = (self._values(nominal) @ nominal).unflatten(-1, directions.shape[-2:])
         return partials if self.num_bins else partials.squeeze(-4)
 

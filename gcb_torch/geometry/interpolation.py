@@ -40,7 +40,9 @@ class Interpolant(NamedTuple):
 
     def __call__(self, vectors: Tensor) -> Tensor:
         """`(..., F, N, K)` at `(..., K, 3)` unit vectors."""
-        weights = self.weights.to(vectors.device, vectors.dtype.to_complex())
+        weights = self.weights.to(
+            vectors.device, torch.promote_types(vectors.dtype, torch.complex64)
+        )
         parts = torch.cat([weights.real, weights.imag]).flatten(0, 1)
         pieces = [
             _kernel(piece, self.centres.to(piece), self.width) @ parts.T

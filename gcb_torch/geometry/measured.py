@@ -99,7 +99,7 @@ class MeasuredArray(SensorArray):
         directions = stack_angles(angles, elevation)
         wide = directions.to(widest_real(directions.device))
         steering = (self._interpolant(unit_vectors(wide)) * self._plane_waves(wide)).to(
-            directions.dtype.to_complex()
+            torch.promote_types(directions.dtype, torch.complex64)
         )
         return steering if self.num_bins else steering.squeeze(-3)
 

@@ -57,6 +57,6 @@ class NearFieldArray(SensorArray):
         wavenumbers = 2 * math.pi / self.wavelength.to(points).reshape(-1, 1, 1)
         phase = -wavenumbers * excess.unsqueeze(-3) / (1 + ratio)
         steering = torch.complex(phase.cos() / ratio, phase.sin() / ratio).to(
-            directions.dtype.to_complex()
+            torch.promote_types(directions.dtype, torch.complex64)
         )
         return steering if self.num_bins else steering.squeeze(-3)

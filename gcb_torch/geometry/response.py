@@ -232,7 +232,7 @@ def _ask(array: SensorArray, method: Callable[..., Tensor], directions: Tensor) 
         result = call(directions.to(device))
     except RuntimeError:  # As when it multiplies by a matrix of its own in single precision.
         result = call(directions.to(device, torch.float32))
-    return result.to(directions.device, directions.dtype.to_complex())
+    return result.to(directions.device, torch.promote_types(directions.dtype, torch.complex64))
 
 
 def _gains(rows: Tensor) -> Tensor:

@@ -53,5 +53,7 @@ class SlownessArray(SensorArray):
         shares = self.speeds[0] / as_real(given, "speed").to(directions.device, real)
         vectors = unit_vectors(directions.to(real)) * shares.unsqueeze(-1)
         phase = self.phase_positions().to(vectors) @ vectors.mT.unsqueeze(-3)
-        steering = torch.complex(phase.cos(), phase.sin()).to(directions.dtype.to_complex())
+        steering = torch.complex(phase.cos(), phase.sin()).to(
+            torch.promote_types(directions.dtype, torch.complex64)
+        )
         return steering if self.num_bins else steering.squeeze(-3)

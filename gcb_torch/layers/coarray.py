@@ -7,9 +7,9 @@ from torch import Tensor, nn
 
 from .._utils.devices import full_precision, widest_real
 from .._utils.tensors import TensorLike
-from ..covariance import as_covariance, divide, mean_diagonal, screen
 from ..geometry.arrays import SensorArray, has_plane_waves
 from ..search.hermitian import hermitian_part, identity_like, loaded
+from ..search.screening import as_covariance, divide, mean_diagonal, screen
 
 # Positions count as whole multiples of a step to within this share of it.
 TOLERANCE = 1e-3

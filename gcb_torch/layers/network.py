@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from .._utils.devices import full_precision
 from .._utils.perceptron import Perceptron
 from .._utils.tensors import TensorLike, whole_number
-from ..covariance import as_covariance, divide, mean_diagonal, screen
+from ..search.screening import as_covariance, divide, mean_diagonal, screen
 
 # Keeps the factor near the identity at first, so that the gate, not the factor's size, removes R.
 FACTOR_SCALE = 0.1

@@ -81,7 +81,7 @@ class DiagonalWeighting(nn.Module):
                 f"{tuple(covariance.shape)}: pass DiagonalWeighting(array.num_sensors)"
             )
         log_gain, phase, log_noise = (
-            parameter.to(covariance.device, covariance.dtype.to_real())
+            parameter.to(covariance.device, covariance.real.dtype)
             for parameter in (self.log_gain, self.phase, self.log_noise)
         )
         log_taper = log_gain - log_gain.mean() - log_noise

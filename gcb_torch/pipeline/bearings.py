@@ -26,7 +26,7 @@ class Bearings:
         elevation: `(K,)` up from its xy-plane, or None where only the azimuth was scanned.
         bearing: `(K,)` clockwise from north, in [0, 360), if compass bearings were asked for.
         azimuth_std: `(K,)` error bars from the data: two of them to each side hold the truth about
-            95% of the time. Inf for a source that is not significant. None for sound.
+            95% of the time. Inf for a source that is not significant.
         elevation_std: `(K,)` the same for the elevations.
         distance: `(K,)` metres from the array's centre, where distances were searched.
         distance_std: `(K,)` their error bars.

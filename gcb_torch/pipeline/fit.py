@@ -8,11 +8,11 @@ from torch import Tensor
 
 from .._utils.messages import option
 from ..audio.grids import audio_grid
-from ..covariance import mean_diagonal
 from ..evaluation.assessment import Assessment
 from ..geometry.arrays import SensorArray, has_plane_waves
 from ..search.bins import mean_coherence
 from ..search.forms import FormEvaluator
+from ..search.screening import mean_diagonal
 from .health import ChannelMonitor
 
 # In a long recording, a few blocks fit badly by chance. This share of those with a signal must.

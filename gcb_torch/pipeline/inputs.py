@@ -37,7 +37,7 @@ _HEAD = 2**22
 
 
 class Input:
-    """A recording's blocks as calibrated statistics. Building it reads none of their samples.
+    """A recording's blocks as calibrated statistics.
 
     `reading` holds the keywords of `open_recording`. Without a `block`, the blocks are those that
     the file itself is cut into, unless it is to be taken `whole`.

@@ -38,7 +38,7 @@ _KEPT_ENTRIES, _MOST_SOLVERS = 2**22, 128
 
 
 class Pipeline:
-    """Everything between a file and its bearings. Building it reads no samples of the recording.
+    """Everything between a file and its bearings.
 
     `keywords` are the fields of `Options` and those of `open_recording`. Without a `block`,
     the blocks are those that the file itself is cut into, unless it is to be taken `whole`.

@@ -11,8 +11,8 @@ from .._utils.messages import log, option
 from ..audio.bands import Survey
 from ..audio.front_end import WidebandCovariance
 from ..audio.onsets import SoundSummary
-from ..covariance import mean_diagonal
 from ..readers.recording import Recording
+from ..search.screening import mean_diagonal
 from .statistics import FrontEnd, fit_frame
 
 _LEAST_IN_BAND = 0.02
@@ -72,6 +72,10 @@ def _survey(recording: Recording, sample_rate: float, frame: int, start: int, st
     )
     channels = recording.num_channels
     length = min((_WINDOW_FRAMES + 1) * whole.hop, max(_MOST_VALUES // channels, 4 * frame))
+    if recording._pipe is not None:  # A stream is known only by its start.
+        stop = recording._pipe.wait(min(start + length, stop))
+        if stop - start < frame:
+            raise ValueError(f"{recording.name} ended within its first {frame} samples")
     length = min(length, stop - start)
     count = min(-(-(stop - start) // length), _MOST_WINDOWS, _MOST_VALUES // (length * channels))
     firsts = torch.linspace(start, stop - length, max(count, 1), dtype=torch.float64).long()

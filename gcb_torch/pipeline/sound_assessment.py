@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from ..audio.candidates import Candidates, Resolution, offsets
-from ..covariance import mean_diagonal, screen
 from ..estimate import Estimate
 from ..evaluation.assessment import Assessment
+from ..search.screening import mean_diagonal, screen
 from ..search.sources import directions_in
 
 

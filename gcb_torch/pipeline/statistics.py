@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._utils.messages import log
 from ..audio.onsets import SoundSummary
-from ..covariance import mean_diagonal
+from ..search.screening import mean_diagonal
 
 # What an estimator takes for B blocks: (B, N, N), (B, F, N, N) for wide IQ, or a summary of sound.
 Statistics = Tensor | SoundSummary

@@ -13,11 +13,11 @@ import torch
 from torch import Tensor
 
 from .._utils.tensors import squared_magnitude
-from ..covariance import divide, mean_diagonal
 from .hermitian import identity_like, loaded
 from .likelihood.cost import null_projector, resolution
 from .noise import NoiseFloor, equalize, noise_floor
 from .observation import Observation
+from .screening import divide, mean_diagonal
 
 #: What an ordinary real array is taken to have: about 0.5 dB of gain and 5° of phase, RMS.
 ORDINARY_ERROR = 0.1

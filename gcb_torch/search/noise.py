@@ -7,10 +7,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..covariance import divide, mean_diagonal
 from .bins import mean_coherence
 from .likelihood.cost import resolution
 from .observation import Observation
+from .screening import divide, mean_diagonal
 
 # The natural logarithm of a source's eigenvalue is taken to be uniform over a range this wide.
 SOURCE_LOG_RANGE = 12.0

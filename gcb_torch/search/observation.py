@@ -9,10 +9,10 @@ from torch import Tensor
 
 from .._utils.devices import memory_budget, widest_real
 from .._utils.tensors import needs_gradient, squared_magnitude, whole_number
-from ..covariance import divide, mean_diagonal, screen
 from ..estimate import Status
 from ..geometry.grids import Grid
-from .tables import SearchSpace, Tables
+from .screening import divide, mean_diagonal, screen
+from .tables import Tables
 
 # Maps `(..., N, N)` covariances to ones with white noise, and gives the `(N,)` real taper, of mean
 # square 1, that the steering vectors have from then on.
@@ -167,12 +167,12 @@ def observe(
     )
 
 
-def in_widest_precision(observation: Observation, space: SearchSpace | None = None) -> Observation:
+def in_widest_precision(observation: Observation) -> Observation:
     """The observation in the device's widest precision, scaled afresh so that no digit is lost."""
     real, space = widest_real(observation.scale.device), observation.tables.space
-    if observation.covariance.dtype == real.to_complex() or space is None:
+    if observation.covariance.dtype == torch.promote_types(real, torch.complex64) or space is None:
         return observation
-    wide = observation.unscaled.to(real.to_complex())
+    wide = observation.unscaled.to(torch.promote_types(real, torch.complex64))
     return replace(
         observation,
         covariance=divide(wide, mean_diagonal(wide)),

@@ -181,7 +181,8 @@ def test_audio_calibration_removes_a_channels_delay():
         return data
 
     options = {"sample_rate": 16000, "speed": "sound"}
-    assert abs(locate(late(75), MICROPHONES, 1, **options).azimuth - 75) > 5
+    plain = locate(late(75), MICROPHONES, 1, method="bartlett", refine="none", **options)
+    assert abs(plain.azimuth - 75) > 5
     found = locate(
         late(75), MICROPHONES, 1, calibration=late(-10), calibration_azimuth=-10, **options
     )

@@ -10,7 +10,6 @@ from torch.utils import _pytree as pytree
 
 from ..._utils.devices import full_precision
 from ..._utils.tensors import TensorLike, as_tensor, needs_gradient
-from ...covariance import as_covariance
 from ...estimate import Estimate
 from ...geometry.arrays import SensorArray
 from ...geometry.grids import Grid
@@ -24,6 +23,7 @@ from ...search.observation import (
     in_widest_precision,
     observe,
 )
+from ...search.screening import as_covariance
 from ...search.sources import Peaks, peaks_of, sources_at, to_estimate
 from ...search.tables import SearchSpace
 
@@ -169,7 +169,7 @@ class Estimator(nn.Module):
         if self.refine is None:
             sources = sources_at(observation, peaks.indices)
         elif self.refine.precise:
-            sources = self.refine(in_widest_precision(observation, self._space), peaks)
+            sources = self.refine(in_widest_precision(observation), peaks)
         else:
             sources = self.refine(observation, peaks)
         return to_estimate(observation, sources, peaks.status)

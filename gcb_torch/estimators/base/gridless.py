@@ -55,7 +55,7 @@ class GridlessEstimator(Estimator):
         return f"num_sources={self.num_sources}"
 
     def _estimate(self, observation: Observation) -> Estimate:
-        given = in_widest_precision(observation, self._space) if self.precise else observation
+        given = in_widest_precision(observation) if self.precise else observation
         shape, hook = (
             (observation.counts.shape[0], self.num_sources),
             f"{type(self).__name__}.solve",

@@ -8,12 +8,12 @@ from torch.utils import _pytree as pytree
 
 from ... import kernels
 from ..._utils.tensors import TensorLike
-from ...covariance import as_covariance
 from ...estimate import Estimate, Status
 from ...kernels.linalg import MAX_KERNEL_SIZE
 from ...kernels.runtime import attempt, using
 from ...search.hermitian import trace
 from ...search.observation import Observation
+from ...search.screening import as_covariance
 from ...search.sources import Peaks
 from ...search.tables import Tables
 from .estimator import Estimator

@@ -67,7 +67,7 @@ class IterativeEstimator(Estimator):
         raise NotImplementedError(f"{type(self).__name__} must define step(fit, observation)")
 
     def scan(self, observation: Observation) -> tuple[Tensor, Tensor]:
-        fit, status = self._fit(in_widest_precision(observation, self._space))
+        fit, status = self._fit(in_widest_precision(observation))
         return fit.powers[:, 0].to(observation.scale.dtype), status
 
     def extra_repr(self) -> str:

@@ -104,7 +104,7 @@ class CGDP(IterativeEstimator):
         if self.refine is not None:
             return super()._estimate(observation)
         with torch.no_grad():
-            wide = in_widest_precision(observation, self._space)
+            wide = in_widest_precision(observation)
             status: Tensor | None
             fit, status = self._fit(wide)
             spectrum = fit.powers[:, 0].to(observation.scale.dtype)

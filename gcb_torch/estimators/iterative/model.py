@@ -12,12 +12,12 @@ import torch
 from torch import Tensor
 
 from ... import kernels
-from ...covariance import mean_diagonal
 from ...kernels.linalg import suits_kernels
 from ...kernels.runtime import attempt
 from ...search.hermitian import inverse_root, loaded, trace
 from ...search.observation import Observation
 from ...search.peaks import highest_peaks
+from ...search.screening import mean_diagonal
 from ...search.sources import fit_powers
 
 # A floor on powers and forms. A multiplicative update cannot leave 0, and √0 has no finite
