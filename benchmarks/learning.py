@@ -1,6 +1,6 @@
-"""Trains a shipped config with three seeds, and scores it beside the classical methods.
+"""Trains a shipped config with each seed, and scores it beside the classical methods.
 
-    python benchmarks/learning.py calibration|grid_refinement|coherent
+    python benchmarks/learning.py STUDY [--seeds 0 1 2]
 
 Every figure is on the config's 5,000 test trials unless its row says otherwise. Times are CPU
 seconds of `Trainer.fit`, validation included.
@@ -10,21 +10,31 @@ import argparse
 import copy
 import tempfile
 import time
-from collections.abc import Callable
 from dataclasses import replace
 
 import torch
 from gcb_torch.training import SceneDataModule
-from gcb_torch.training.scores import bound_errors, summarize
+from gcb_torch.training.losses import mean_rms
+from gcb_torch.training.objective import through
+from gcb_torch.training.scores import bound_sums, summarize
 from learning_baseline import best_plain
-from torch import Tensor, nn
+from torch import nn
 
-from gcb_torch import GCB, DiagonalWeighting, LikelihoodRefinement, ParabolicRefinement
+from gcb_torch import (
+    GCB,
+    MUSIC,
+    AzimuthGrid,
+    Bartlett,
+    DiagonalWeighting,
+    LikelihoodRefinement,
+    ParabolicRefinement,
+    SensorArray,
+)
 from gcb_torch.cli.train import TrainingRun
 from gcb_torch.evaluation import angle_errors
+from gcb_torch.layers.chain import split_chain
 from gcb_torch.simulation import Trials
 
-SEEDS = (0, 1, 2)
 FEW_TRIALS = 1000
 # An error above this many degrees is a lost source, in the two scenes with 20 sensors.
 LOST = 4.0
@@ -53,32 +63,35 @@ def test_trials(data: SceneDataModule, count: int = 5000, **changes: object) -> 
 
 @torch.no_grad()
 def report(label: str, model: nn.Module, batches: list[Trials], period: float = 360) -> None:
-    def errors(trials: Trials) -> Tensor:
-        answer = model(trials.covariance, trials.num_sources)
+    def errors_of(trials: Trials) -> torch.Tensor:
+        layers, last = split_chain(model)
+        answer = last(through(layers, trials.covariance), trials.num_sources)
         return angle_errors(getattr(answer, "angles", answer), trials.angles, period=period)
 
-    show(label, errors, batches)
-
-
-def show(label: str, errors_of: Callable[[Trials], Tensor], batches: list[Trials]) -> None:
     errors = torch.cat([errors_of(trials) for trials in batches])
-    scores, lost = summarize(errors), errors.amax(-1) > LOST
+    lost = (errors > LOST).any(-1)
     print(
-        f"{label:58} RMSE {scores['rmse']:7.4f}  mean RMS {scores['mean_rms']:7.4f}  over "
-        f"{LOST:g}°: {int(lost.sum()):4}  RMSE of the rest {summarize(errors[~lost])['rmse']:.4f}",
+        f"{label:58} RMSE {errors.square().nanmean().sqrt():7.4f}  mean RMS "
+        f"{mean_rms(errors):7.4f}  over {LOST:g}°: {int(lost.sum()):4}  RMSE of the rest "
+        f"{errors[~lost].square().nanmean().sqrt():.4f}",
         flush=True,
     )
 
 
-def calibration() -> None:
+def report_bound(label: str, array: SensorArray, batches: list[Trials]) -> None:
+    scores = summarize(torch.stack([bound_sums(array, trials) for trials in batches]).sum(0))
+    print(f"{label:58} RMSE {scores['rmse']:7.4f}  mean RMS {scores['mean_rms']:7.4f}", flush=True)
+
+
+def calibration(seeds: list[int]) -> None:
     # The shipped array with each seed, then two other draws of its faults.
-    for array_seed, seed in [(0, seed) for seed in SEEDS] + [(1, 0), (2, 0)]:
+    for array_seed, seed in [(0, seed) for seed in seeds] + [(1, 0), (2, 0)]:
         run, seconds = train("calibration", seed, f"--data.faults.seed={array_seed}")
         model, batches = run.model.estimator, test_trials(run.datamodule)
         array, name = model.array, f"array {array_seed}"
         if seed == 0:
             known = DiagonalWeighting.known(batches[0].gains[0], batches[0].noise_power[0])
-            show(f"{name}: bound", lambda trials, on=array: bound_errors(on, trials), batches)  # type: ignore[misc]
+            report_bound(f"{name}: bound", array, batches)
             report(f"{name}: plain GCB", GCB(array, 3), batches)
             report(f"{name}: faults known", GCB(array, 3, weighting=known), batches)
             refined = GCB(array, 3, weighting=known, refine=LikelihoodRefinement())
@@ -88,13 +101,13 @@ def calibration() -> None:
         report(f"{name}, likelihood", model, batches)
 
 
-def grid_refinement() -> None:
-    for seed in SEEDS:
+def grid_refinement(seeds: list[int]) -> None:
+    for seed in seeds:
         run, seconds = train("grid_refinement", seed)
         model, batches = run.model.estimator, test_trials(run.datamodule)
         report(f"seed {seed}, {seconds:.0f} s", model, batches)
     array, grid = model.array, model.grid
-    show("bound", lambda trials: bound_errors(array, trials), batches)
+    report_bound("bound", array, batches)
     rivals = {
         "2° grid": GCB(array, 3, grid=grid),
         "2° grid, parabolic": GCB(array, 3, grid=grid, refine=ParabolicRefinement()),
@@ -108,8 +121,8 @@ def grid_refinement() -> None:
         report(f"{name}, 50,000 trials", each, many)
 
 
-def coherent() -> None:
-    for seed in SEEDS[::-1]:
+def coherent(seeds: list[int]) -> None:
+    for seed in seeds[::-1]:
         run, seconds = train("coherent", seed)
         model, data = run.model.estimator, run.datamodule
         batches = test_trials(data)
@@ -119,7 +132,7 @@ def coherent() -> None:
     report("GCB, likelihood", classical, batches, 180)
     unrefined = copy.deepcopy(model)
     unrefined.refine = None
-    report("seed 0 without its refinement", unrefined, batches, 180)
+    report(f"seed {seed} without its refinement", unrefined, batches, 180)
 
     plain = best_plain(data, seconds)
     sizes = [sum(weights.numel() for weights in each.parameters()) for each in (model, plain)]
@@ -145,8 +158,75 @@ def coherent() -> None:
         )
 
 
+def coupling(seeds: list[int]) -> None:
+    # The loss does not involve the method, so `coupling_music` learns this very array.
+    for seed in seeds:
+        run, seconds = train("coupling", seed)
+        model, data, name = run.model.estimator, run.datamodule, f"seed {seed}, {seconds:.0f} s"
+        music = MUSIC(model.array, 3, refine=ParabolicRefinement())
+        for level in (-10, 0, 10):
+            batches = test_trials(data, 2000, snr_db=level)
+            report_bound(f"{level} dB, 2,000 trials: bound", data.array, batches)
+            report(f"{level} dB, 2,000 trials: {name}", model, batches)
+            report(f"{level} dB, 2,000 trials: {name}, MUSIC", music, batches)
+    weighting = "{class_path: gcb_torch.DiagonalWeighting, init_args: {num_sensors: 16}}"
+    options = (
+        "--model.estimator.init_args.array.init_args.learnable=false",
+        "--trainer.max_epochs=1",
+    )
+    run, _ = train("coupling", seed, f"--model.estimator.init_args.weighting={weighting}", *options)
+    nominal = GCB(model.array.array, 3, refine=LikelihoodRefinement())
+    weighted = copy.deepcopy(nominal)
+    weighted.weighting = run.model.estimator.weighting
+    for level in (-10, 0, 10):
+        batches = test_trials(data, 2000, snr_db=level)
+        report(f"{level} dB, 2,000 trials: nominal array", nominal, batches)
+        report(f"{level} dB, 2,000 trials: DiagonalWeighting", weighted, batches)
+
+
+def readers(seeds: list[int]) -> None:
+    """The network of `coherent`, followed by each method."""
+    for seed in seeds:
+        run, seconds = train("coherent_root_music", seed)
+        (network, roots), batches = run.model.estimator, test_trials(run.datamodule)
+        options = {"grid": AzimuthGrid(-90, 90, 0.5), "refine": LikelihoodRefinement()}
+        for method in (roots, *(kind(roots.array, 5, **options) for kind in (GCB, Bartlett))):
+            name = f"seed {seed}, {seconds:.0f} s: network, {type(method).__name__}"
+            report(name, nn.Sequential(network, method), batches, 180)
+
+
+def pitfalls(seeds: list[int]) -> None:
+    """Three sources at −14 to −10 dB on a clean line, where GCB begins to lose them."""
+    part = "--model.estimator.init_args"
+    network = "{class_path: gcb_torch.CovarianceNetwork, init_args: {num_sensors: 20, width: 32}}"
+    spectrum = "--model.losses.huber_angle=0", "--model.losses.spectrum=1"
+    subspace = "--model.losses.huber_angle=0", "--model.losses.subspace=1"
+    variants = {
+        "stages, angle loss": (),
+        "stages, angle loss, temperature 0.3": (f"{part}.temperature=0.3",),
+        "stages, spectrum loss": spectrum,
+        "network in front, subspace loss": (f"{part}.front={network}", *subspace),
+        "networks between, spectrum loss": (f"{part}.between=[{network}, {network}]", *spectrum),
+    }
+    scene = ["--data.scenes.snr_db=[-14, -10]", "--data.scenes.num_snapshots=125"]
+    scene += ["--data.scenes.power_spread_db=0", "--data.batch_size=64", "--trainer.max_epochs=1"]
+    scene += [f"{part}.refine=gcb_torch.ParabolicRefinement", f"{part}.power_scale=1"]
+    scene += [f"{part}.grid.init_args.step=0.5", "--data.steps_per_epoch=200"]
+    for seed in seeds:
+        for name, options in variants.items():
+            run, seconds = train("grid_refinement", seed, *scene, *options)
+            model, batches = run.model.estimator, test_trials(run.datamodule)
+            report(f"seed {seed}, {seconds:.0f} s: {name}", model, batches)
+    for refine in (ParabolicRefinement(), LikelihoodRefinement()):
+        untrained = GCB(model.array, 3, grid=model.grid, refine=refine)
+        report(f"untrained GCB, {type(refine).__name__}", untrained, batches)
+
+
 if __name__ == "__main__":
-    studies = {study.__name__: study for study in (calibration, grid_refinement, coherent)}
+    every = (calibration, grid_refinement, coherent, coupling, readers, pitfalls)
+    studies = {study.__name__: study for study in every}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("config", choices=studies)
-    studies[parser.parse_args().config]()
+    parser.add_argument("study", choices=studies)
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
+    chosen = parser.parse_args()
+    studies[chosen.study](chosen.seeds)

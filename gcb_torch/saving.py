@@ -183,7 +183,8 @@ class _Builder:
             if place not in self.own:
                 raise ValueError(
                     f"it has a module that is not part of gcb_torch; in Python, pass one with "
-                    f"load(path, modules={{{place!r}: {data['own']}(...)}})"
+                    f"load(path, modules={{{place!r}: {data['own']}(...)}}); in a sweep's config, "
+                    f"add modules: {{{place!r}: my_module.{data['own']}}}"
                 )
             self.built[place] = self.own[place]
             return self.own[place]

@@ -4,16 +4,19 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from .losses import huber_angle_loss, likelihood_loss, rms_angle_loss, spectrum_loss, subspace_loss
+from .objective import LossWeights
 
 if TYPE_CHECKING:
     from .callbacks import TensorBoardReport
     from .data import SceneDataModule
-    from .module import EstimatorModule, LossWeights
+    from .module import EstimatorModule
+    from .stored_data import StoredDataModule
 
 __all__ = [
     "EstimatorModule",
     "LossWeights",
     "SceneDataModule",
+    "StoredDataModule",
     "TensorBoardReport",
     "huber_angle_loss",
     "likelihood_loss",
@@ -25,8 +28,8 @@ __all__ = [
 # Lightning takes seconds to import, and the losses do not need it.
 _NEED_LIGHTNING = {
     "EstimatorModule": "module",
-    "LossWeights": "module",
     "SceneDataModule": "data",
+    "StoredDataModule": "stored_data",
     "TensorBoardReport": "callbacks",
 }
 

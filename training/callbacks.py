@@ -6,8 +6,10 @@ import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 
+from ..evaluation.datasets import LabelledTrials
+from ..layers.chain import split_chain
 from ..layers.weighting import DiagonalWeighting
-from ..simulation import Trials
+from ..simulation.trials import SimulatedTrials
 from .module import EstimatorModule
 from .plots import errors_figure, spectra_figure, weighting_figure
 
@@ -19,7 +21,7 @@ class TensorBoardReport(Callback):
     """After each validation, draws the errors, some spectra and the learned weights."""
 
     def __init__(self) -> None:
-        self._trials: Trials | None = None
+        self._trials: SimulatedTrials | LabelledTrials | None = None
         self._history: list[dict[str, float]] = []
 
     def state_dict(self) -> dict[str, Any]:
@@ -32,19 +34,21 @@ class TensorBoardReport(Callback):
         self,
         trainer: Trainer,
         pl_module: LightningModule,
-        batch: Trials,
+        batch: Any,
         batch_idx: int,
         dataloader_idx: int = 0,
     ) -> None:
         if batch_idx == 0:
-            self._trials = batch.map(lambda part: part[:NUM_SPECTRA])
+            assert isinstance(pl_module, EstimatorModule)
+            self._trials = pl_module._as_trials(batch).map(lambda part: part[:NUM_SPECTRA])
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         boards = [logger for logger in trainer.loggers if isinstance(logger, TensorBoardLogger)]
         if trainer.sanity_checking or not trainer.is_global_zero or not boards:
             return
         assert isinstance(pl_module, EstimatorModule) and self._trials is not None
-        writer, step, estimator = boards[0].experiment, trainer.global_step, pl_module.estimator
+        writer, step, model = boards[0].experiment, trainer.global_step, pl_module.estimator
+        estimator = split_chain(model)[1]
         scores = {
             name.removeprefix("val/"): float(value)
             for name, value in trainer.callback_metrics.items()
@@ -58,13 +62,13 @@ class TensorBoardReport(Callback):
         writer.add_custom_scalars({"The model beside plain GCB and the bound": charts})
         writer.add_figure("report/errors", errors_figure(self._history, _CURVES), step, close=False)
         with torch.no_grad():
-            figure = spectra_figure(estimator, pl_module.plain, self._trials)
+            figure = spectra_figure(model, pl_module.plain, self._trials)
             writer.add_figure("report/spectra", figure, step, close=False)
             if isinstance(estimator.weighting, DiagonalWeighting):
                 figure = weighting_figure(estimator.weighting, self._trials)
                 writer.add_figure("report/weighting", figure, step, close=False)
 
-        for name, parameter in estimator.named_parameters():
+        for name, parameter in model.named_parameters():
             if name in ("log_loading", "log_power_scale", "height_weight"):
                 for stage, value in enumerate(parameter.reshape(-1).tolist(), 1):
                     writer.add_scalar(f"stages/{name}_{stage}", value, step)

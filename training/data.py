@@ -12,20 +12,43 @@ from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from .._utils.tensors import whole_number
 from ..geometry.arrays import SensorArray, frozen_copy
-from ..simulation import ArrayFaults, RandomScenes, Trials
+from ..simulation import ArrayFaults, RandomScenes
+from ..simulation.trials import SimulatedTrials
 
 TRAIN, VALIDATION, TEST = range(3)
 HELD_OUT_BATCH = 500
 
 
-class SceneDataModule(LightningDataModule):
+class NumberedBatches(LightningDataModule):
+    """Training batches that depend only on a seed and their number, so that a run can resume."""
+
+    def __init__(self, batch_size: int, seed: int | None, num_workers: int) -> None:
+        super().__init__()
+        self.batch_size = whole_number(batch_size, "batch_size")
+        self.seed = torch.initial_seed() if seed is None else whole_number(seed, "seed", 0)
+        self.num_workers = whole_number(num_workers, "num_workers", 0)
+        self.resumed_step = 0
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"seed": self.seed, "step": self.trainer.global_step if self.trainer else 0}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.seed, self.resumed_step = state_dict["seed"], state_dict["step"]
+
+    def _loader(self, batches: Dataset[Any], steps: int, *, fresh: bool) -> DataLoader[Any]:
+        """`fresh` batches differ in each epoch and rank. Of the others, every rank gets all."""
+        sampler, workers = _Steps(self, steps, fresh=fresh), self.num_workers * fresh
+        return DataLoader(batches, batch_size=None, sampler=sampler, num_workers=workers)
+
+
+class SceneDataModule(NumberedBatches):
     """Batches of `Trials`: new ones for each training step, and fixed ones to validate and test.
 
     Each batch has a random stream of its own, fixed by the seed and its number. No two ranks,
     workers or epochs share one, and a resumed run goes on with the batches that were due.
 
     Args:
-        array: the nominal array.
+        array: the array to simulate, before any faults.
         scenes: the law of the sources.
         faults: how the true array differs from the nominal one.
         batch_size: trials in a step, on each rank.
@@ -51,30 +74,21 @@ class SceneDataModule(LightningDataModule):
         seed: int | None = None,
         num_workers: int = 0,
     ) -> None:
-        super().__init__()
+        super().__init__(batch_size, seed, num_workers)
         # A copy, so that what is being learned does not change the simulated array.
         self.array = frozen_copy(array)
         self.scenes, self.faults = scenes, faults
-        self.batch_size = whole_number(batch_size, "batch_size")
         self.steps_per_epoch = whole_number(steps_per_epoch, "steps_per_epoch")
         if num_train_trials is not None:
             whole_number(num_train_trials, "num_train_trials")
         self.num_train_trials = num_train_trials
         self.num_validation_trials = whole_number(num_validation_trials, "num_validation_trials")
         self.num_test_trials = whole_number(num_test_trials, "num_test_trials")
-        self.seed = torch.initial_seed() if seed is None else whole_number(seed, "seed", 0)
-        self.num_workers = whole_number(num_workers, "num_workers", 0)
-        self.resumed_step = 0
-        (faults or ArrayFaults()).draw(self.array, generator=torch.Generator())
+        scenes.draw(self.array, 1, faults=faults, generator=torch.Generator())
 
     def train_dataloader(self) -> DataLoader[Any]:
         batches = _Batches(self, TRAIN, self.seed, self.batch_size, self.num_train_trials)
-        return DataLoader(
-            batches,
-            batch_size=None,
-            sampler=_Steps(self, self.steps_per_epoch, fresh=True),
-            num_workers=self.num_workers,
-        )
+        return self._loader(batches, self.steps_per_epoch, fresh=True)
 
     def val_dataloader(self) -> DataLoader[Any]:
         return self._held_out(VALIDATION, self.num_validation_trials)
@@ -82,20 +96,12 @@ class SceneDataModule(LightningDataModule):
     def test_dataloader(self) -> DataLoader[Any]:
         return self._held_out(TEST, self.num_test_trials)
 
-    def state_dict(self) -> dict[str, Any]:
-        return {"seed": self.seed, "step": self.trainer.global_step if self.trainer else 0}
-
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self.seed, self.resumed_step = state_dict["seed"], state_dict["step"]
-
     def _held_out(self, split: int, trials: int) -> DataLoader[Any]:
-        """Every rank gets all the trials, so that no figure depends on the number of ranks."""
         batches = _Batches(self, split, 0, HELD_OUT_BATCH, trials)
-        steps = _Steps(self, math.ceil(trials / HELD_OUT_BATCH), fresh=False)
-        return DataLoader(batches, batch_size=None, sampler=steps)
+        return self._loader(batches, math.ceil(trials / HELD_OUT_BATCH), fresh=False)
 
 
-class _Batches(Dataset[Trials]):
+class _Batches(Dataset[SimulatedTrials]):
     """The batch of any number."""
 
     def __init__(
@@ -104,7 +110,7 @@ class _Batches(Dataset[Trials]):
         self.array, self.scenes, self.faults = data.array, data.scenes, data.faults
         self.split, self.seed, self.size, self.total = split, seed, size, total
 
-    def __getitem__(self, index: int) -> Trials:
+    def __getitem__(self, index: int) -> SimulatedTrials:
         generator = self._generator(index + 1)
         if self.total is None:
             return self._draw(self.size, generator)
@@ -114,11 +120,11 @@ class _Batches(Dataset[Trials]):
         return self._pool.map(lambda part: part[chosen])
 
     @cached_property
-    def _pool(self) -> Trials:
+    def _pool(self) -> SimulatedTrials:
         assert self.total is not None
         return self._draw(self.total, self._generator(0))
 
-    def _draw(self, trials: int, generator: torch.Generator) -> Trials:
+    def _draw(self, trials: int, generator: torch.Generator) -> SimulatedTrials:
         return self.scenes.draw(self.array, trials, faults=self.faults, generator=generator)
 
     def _generator(self, stream: int) -> torch.Generator:
@@ -130,7 +136,7 @@ class _Batches(Dataset[Trials]):
 class _Steps(DistributedSampler[int]):
     """The numbers of an epoch's batches. Lightning leaves a `DistributedSampler` as it is."""
 
-    def __init__(self, data: SceneDataModule, steps: int, *, fresh: bool) -> None:
+    def __init__(self, data: NumberedBatches, steps: int, *, fresh: bool) -> None:
         trainer = self.trainer = data.trainer if fresh else None
         ranks, rank = (trainer.world_size, trainer.global_rank) if trainer else (1, 0)
         super().__init__(range(steps * ranks), ranks, rank, shuffle=False)  # type: ignore[arg-type]

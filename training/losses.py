@@ -4,10 +4,12 @@
 `elevation` and `period` are as in `gcb_torch.evaluation.angle_errors`.
 """
 
+import warnings
+
 import torch
 from torch import Tensor, nn
 
-from .._utils.tensors import full_precision, positive_number, widest_real
+from .._utils.tensors import full_precision, on_host, positive_number, widest_real
 from ..covariance import divide, mean_diagonal, screen
 from ..evaluation.metrics import angle_errors
 from ..geometry.angles import as_directions, unit_vectors
@@ -15,6 +17,10 @@ from ..geometry.grids import Grid
 
 # Of the mean diagonal. It keeps the likelihood finite without noise, or with few snapshots.
 LIKELIHOOD_LOADING = 1e-6
+_NO_GRADIENT = (
+    "no source was found in a whole batch, so the loss has no gradient: see Estimate.check() for "
+    "the cause, such as a network whose output is not Hermitian"
+)
 
 
 def huber_angle_loss(
@@ -30,7 +36,7 @@ def huber_angle_loss(
     It trains for RMSE, and a wrong peak does not swamp the gradient. Errors e follow the best
     pairing. A source that was not found counts as 90°, and gives no gradient.
     """
-    errors = angle_errors(angles, truth, elevation=elevation, period=period)
+    errors = _errors(angles, truth, elevation, period)
     known = errors.nan_to_num()
     losses = nn.functional.huber_loss(known, torch.zeros_like(known), reduction="sum", delta=delta)
     return losses / errors.isfinite().sum().clamp_min(1)
@@ -40,7 +46,7 @@ def rms_angle_loss(
     angles: Tensor, truth: Tensor, *, elevation: bool = False, period: float = 360.0
 ) -> Tensor:
     """The mean over trials of each trial's RMS error in degrees, under the best pairing."""
-    return mean_rms(angle_errors(angles, truth, elevation=elevation, period=period))
+    return mean_rms(_errors(angles, truth, elevation, period))
 
 
 def mean_rms(errors: Tensor) -> Tensor:
@@ -54,7 +60,8 @@ def spectrum_loss(spectrum: Tensor, truth: Tensor, grid: Grid, *, width: float =
     """Cross-entropy of the spectrum, scaled to sum to 1, against a bump at each source.
 
     Unlike an angle loss it raises peaks that were not chosen, and needs no refinement. The bumps
-    are Gaussian, with a standard deviation of `width` degrees.
+    are Gaussian, with a standard deviation of `width` degrees. A grid's distances or speeds are
+    summed over.
 
     Args:
         spectrum: `(..., *grid.shape)`, or `(..., S, *grid.shape)` to average over S stages.
@@ -63,7 +70,7 @@ def spectrum_loss(spectrum: Tensor, truth: Tensor, grid: Grid, *, width: float =
         width: in degrees.
     """
     axes = len(grid.shape)
-    directions = as_directions(truth, "truth", axes == 2).to(spectrum)
+    directions = as_directions(truth, "truth", len(grid.ranges()) == 2).to(spectrum)
     batch = directions.shape[:-2]
     extra = spectrum.ndim - axes - len(batch)
     if extra not in (0, 1) or spectrum.shape[: len(batch)] + spectrum.shape[-axes:] != (
@@ -74,7 +81,12 @@ def spectrum_loss(spectrum: Tensor, truth: Tensor, grid: Grid, *, width: float =
             f"grid, got {tuple(spectrum.shape)}"
         )
     present = directions.isfinite().all(-1, keepdim=True)
-    points = unit_vectors(grid.angles.reshape(grid.size, -1)).to(spectrum)
+    angles, values = grid.angles, spectrum.flatten(-axes)
+    if grid.extra_axis:
+        angles, values = angles[0], values.unflatten(-1, (grid.shape[0], -1)).sum(-2)
+    if values.requires_grad and on_host(values) and present.any() and not values.any():
+        warnings.warn(_NO_GRADIENT, stacklevel=2)
+    points = unit_vectors(angles.reshape(values.shape[-1], -1)).to(spectrum)
     with full_precision(spectrum.device):
         nearness = unit_vectors(directions.nan_to_num()) @ points.T
     sharpness = (180 / torch.pi / positive_number(width, "width")) ** 2
@@ -82,7 +94,6 @@ def spectrum_loss(spectrum: Tensor, truth: Tensor, grid: Grid, *, width: float =
     exponents = ((nearness - nearness.amax(-1, keepdim=True)) * sharpness).clamp_min(-30)
     target = (exponents.softmax(-1) * present).sum(-2) / present.sum(-2).clamp_min(1)
 
-    values = spectrum.flatten(-axes)
     rounding = torch.finfo(values.dtype)
     total = values.sum(-1, keepdim=True)
     shares = values / torch.where(total > 0, total, 1)
@@ -98,8 +109,9 @@ def subspace_loss(covariance: Tensor, steering: Tensor) -> Tensor:
     are scaled to the same trace.
 
     Args:
-        covariance: `(B, N, N)`.
-        steering: `(B, N, K)` towards the true directions; 0 or NaN where a trial has fewer sources.
+        covariance: `(B, N, N)`, or `(B, F, N, N)`.
+        steering: `(B, N, K)` or `(B, F, N, K)` towards the true directions; 0 or NaN where a trial
+            has fewer sources.
     """
     with torch.no_grad(), full_precision(covariance.device):
         basis = _basis(steering)
@@ -119,10 +131,14 @@ def likelihood_loss(
     loss pins down only loosely. It needs no search. A trial that is no covariance counts as 0.
 
     Args:
-        covariance: `(B, N, N)` as measured.
-        steering: `(B, N, K)` towards the true directions; 0 or NaN where a trial has fewer sources.
+        covariance: `(B, N, N)` as measured, or `(B, F, N, N)` to average over the bins.
+        steering: `(B, N, K)` or `(B, F, N, K)` towards the true directions; 0 or NaN where a trial
+            has fewer sources.
         weighting: the `DiagonalWeighting` to learn, if any.
     """
+    if covariance.ndim == 4:
+        steering = steering.expand(*covariance.shape[:2], -1, -1).flatten(0, 1)
+        covariance = covariance.flatten(0, 1)
     measured, usable, _ = screen(covariance.unsqueeze(1))
     measured = measured.squeeze(1).to(widest_real(measured.device).to_complex())
     identity = torch.eye(measured.shape[-1], dtype=measured.dtype, device=measured.device)
@@ -141,6 +157,14 @@ def likelihood_loss(
     jacobian = (_diagonal(whitened) / _diagonal(measured)).log().sum(-1)
     losses = 2 * signal.log().sum(-1) + room * noise.log() - jacobian
     return (losses * usable.squeeze(1)).mean().to(covariance.dtype.to_real())
+
+
+def _errors(angles: Tensor, truth: Tensor, elevation: bool, period: float) -> Tensor:
+    errors = angle_errors(angles, truth, elevation=elevation, period=period)
+    training = isinstance(angles, Tensor) and angles.requires_grad and on_host(angles)
+    if training and angles.isnan().all() and errors.isfinite().any():
+        warnings.warn(_NO_GRADIENT, stacklevel=3)
+    return errors
 
 
 def _basis(steering: Tensor) -> Tensor:

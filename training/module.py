@@ -2,99 +2,83 @@
 
 import math
 from collections import defaultdict
-from dataclasses import asdict, dataclass
+from contextlib import nullcontext
 from typing import Any
 
 import torch
 from lightning.pytorch import LightningModule
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
-from torch import Tensor
+from torch import Tensor, distributed, nn
 
 from .._utils.tensors import positive_number
 from ..estimators.base.estimator import Estimator
 from ..estimators.gcb import GCB
-from ..estimators.unrolled import UnrolledGCB
-from ..evaluation import angle_errors
+from ..evaluation.datasets import LabelledTrials, labelled_batch
 from ..geometry.arrays import frozen_copy
+from ..layers.chain import split_chain
 from ..saving import CHECKPOINT_KEY, check_version, pack
-from ..simulation import Trials
-from .losses import huber_angle_loss, likelihood_loss, rms_angle_loss, spectrum_loss, subspace_loss
-from .scores import bound_errors, summarize
+from ..simulation.trials import SimulatedTrials
+from .data import SceneDataModule
+from .objective import LossWeights, check_objective, hermitian_outputs, loss_terms, through
+from .scores import bound_sums, error_sums, summarize
 
 WARM_UP_SHARE = 0.03
-
-
-@dataclass(frozen=True, kw_only=True)
-class LossWeights:
-    """How much of each loss is minimised. One of weight 0 is not computed.
-
-    Attributes:
-        huber_angle: needs a refinement, since an angle on the grid has no gradient.
-        rms_angle: the same.
-        spectrum: on the spectrum; for `UnrolledGCB`, on those of all stages.
-        subspace: on the covariance that the networks of an `UnrolledGCB` return.
-        likelihood: of the data at the true directions, for a weighting or a learnable array.
-    """
-
-    huber_angle: float = 0.0
-    rms_angle: float = 0.0
-    spectrum: float = 0.0
-    subspace: float = 0.0
-    likelihood: float = 0.0
-
-    def __post_init__(self) -> None:
-        weights = asdict(self).values()
-        if not any(weights) or not all(0 <= weight < math.inf for weight in weights):
-            raise ValueError(f"loss weights must not be negative, nor all 0, got {self}")
+ADAM_BETAS = (0.9, 0.99)
+# Off the CPU, checking a network's output waits for the device, so only these steps do it.
+CHECK_EVERY = 50
+_OPTIMIZER_KEY = "gcb_torch_optimizer"
 
 
 class EstimatorModule(LightningModule):
-    """Trains an estimator on `Trials`, with Adam and a rate that warms up and then falls to 0.
+    """Trains an estimator with Adam, at a rate that warms up and then falls to 0.
+
+    A batch is `Trials`, or a pair `(data, angles)` from any loader. The data are complex
+    `(B, N, L)` snapshots or `(B, N, N)` covariances, with an axis of F bins after B for a wideband
+    array. The angles are `(B, K)` or `(B, K, 2)` degrees, with NaN where a trial has fewer sources.
 
     Validation logs `val/rmse` (per source) and `val/mean_rms` (the mean over trials of the RMS
-    error) in degrees, and both again ending in `_plain_gcb` and `_bound`. Testing logs `test/…`.
+    error) in degrees, and the share of trials that are `val/misdetected`. They are logged again
+    ending in `_plain_gcb`, and the errors also in `_bound` where simulated trials have a meaningful
+    one. Testing logs `test/…`.
 
     Args:
-        estimator: one with learnable parts. It is told each trial's number of sources.
+        estimator: one with learnable parts, or an `nn.Sequential` of layers that ends in an
+            estimator. It is told each trial's number of sources.
         losses: their weights.
+        preprocess: a layer to put before the estimator, which makes the two an `nn.Sequential`.
         learning_rate: at its highest.
         period: of the azimuth, in degrees. 180 wraps errors to ±90°.
     """
 
     def __init__(
         self,
-        estimator: Estimator,
+        estimator: Estimator | nn.Sequential,
         losses: LossWeights,
         *,
+        preprocess: nn.Module | None = None,
         learning_rate: float = 3e-3,
         period: float = 360.0,
     ) -> None:
         super().__init__()
-        if not any(parameter.requires_grad for parameter in estimator.parameters()):
-            raise ValueError(
-                f"this {type(estimator).__name__} has nothing to learn: give it a "
-                "DiagonalWeighting or a LearnedRefinement, or use UnrolledGCB"
-            )
-        if (losses.huber_angle or losses.rms_angle) and estimator.refine is None:
-            raise ValueError(
-                "an angle on the grid has no gradient: give the estimator a refinement, such as "
-                "ParabolicRefinement, or use the spectrum loss"
-            )
-        if losses.subspace and not isinstance(estimator, UnrolledGCB):
-            raise ValueError("the subspace loss needs an UnrolledGCB with a network")
-        self.estimator, self.losses = estimator, losses
+        self.estimator = estimator if preprocess is None else nn.Sequential(preprocess, estimator)
+        check_objective(self.estimator, losses)
+        self.losses = losses
         self.learning_rate = positive_number(learning_rate, "learning_rate")
         self.period = positive_number(period, "period")
+        last = split_chain(estimator)[1]
         #: The paper's method on the same grid, as a yardstick.
-        self.plain = GCB(frozen_copy(estimator.array), estimator.num_sources, grid=estimator.grid)
-        self._elevation = len(estimator.grid.ranges()) == 2
-        self._errors: dict[str, list[Tensor]] = defaultdict(list)
+        self.plain = GCB(frozen_copy(last.array), last.num_sources, grid=last.grid)
+        self._sums: dict[str, list[Tensor]] = defaultdict(list)
+        self._resumed: tuple[str | None, set[str]] | None = None
 
     def forward(self, covariance: Tensor, num_sources: Tensor | None = None) -> Any:
-        return self.estimator(covariance, num_sources)
+        layers, last = split_chain(self.estimator)
+        return last(through(layers, covariance), num_sources)
 
-    def training_step(self, trials: Trials) -> Tensor:
-        loss = self._loss(trials, "train")
+    def training_step(self, trials: Any) -> Tensor:
+        checked = self.device.type == "cpu" or self.global_step % CHECK_EVERY == 0
+        with hermitian_outputs(self.estimator) if checked else nullcontext():
+            loss = self._loss(self._as_trials(trials), "train")
         if not loss.requires_grad:
             raise ValueError(
                 "the losses do not depend on what is learned: a LearnedRefinement needs an angle "
@@ -105,10 +89,10 @@ class EstimatorModule(LightningModule):
             loss = loss + 0 * sum(parameter.sum() for parameter in self.parameters())
         return loss
 
-    def validation_step(self, trials: Trials) -> None:
+    def validation_step(self, trials: Any) -> None:
         self._measure(trials, "val")
 
-    def test_step(self, trials: Trials) -> None:
+    def test_step(self, trials: Any) -> None:
         self._measure(trials, "test")
 
     def on_validation_epoch_end(self) -> None:
@@ -119,7 +103,7 @@ class EstimatorModule(LightningModule):
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
         optimizer = torch.optim.Adam(
-            self.parameters(), self.learning_rate, betas=(0.9, 0.99), foreach=True
+            self.parameters(), self.learning_rate, betas=ADAM_BETAS, foreach=True
         )
         steps = self.trainer.estimated_stepping_batches
         if not 0 < steps < math.inf:
@@ -133,6 +117,7 @@ class EstimatorModule(LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[CHECKPOINT_KEY] = pack(self.estimator)
+        checkpoint[_OPTIMIZER_KEY] = self._optimizer_name()
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         check_version(checkpoint.get(CHECKPOINT_KEY, {}), "the checkpoint")
@@ -145,62 +130,81 @@ class EstimatorModule(LightningModule):
                 f"the checkpoint is of another model, which differs in {differing[0]}: pass the "
                 "config that it was trained with"
             )
+        for state in checkpoint.get("optimizer_states", [])[:1]:
+            self._resumed = checkpoint.get(_OPTIMIZER_KEY), set(state["param_groups"][0])
 
-    def _loss(self, trials: Trials, split: str, angles: Tensor | None = None) -> Tensor:
-        self._check(trials)
-        estimator, weights, truth = self.estimator, self.losses, trials.angles
-        given = trials.covariance, trials.num_sources
-        terms = {}
-        for name, loss in (("huber_angle", huber_angle_loss), ("rms_angle", rms_angle_loss)):
-            if getattr(weights, name):
-                angles = self(*given).angles if angles is None else angles
-                terms[name] = loss(angles, truth, elevation=self._elevation, period=self.period)
-        if weights.spectrum:
-            spectra = getattr(estimator, "stage_spectra", estimator.spectrum)(*given)
-            terms["spectrum"] = spectrum_loss(spectra, truth, estimator.grid)
-        if weights.likelihood:
-            steering = self._steering(truth)
-            terms["likelihood"] = likelihood_loss(trials.covariance, steering, estimator.weighting)
-        if weights.subspace:
-            assert isinstance(estimator, UnrolledGCB)
-            steering = self._steering(truth).detach()
-            if estimator.weighting is not None:
-                steering = steering * estimator.weighting(trials.covariance)[1].unsqueeze(-1)
-            terms["subspace"] = subspace_loss(estimator.final_covariance(*given), steering)
-
-        total = torch.stack([getattr(weights, name) * term for name, term in terms.items()]).sum()
-        logged = {f"{split}/{name}_loss": term for name, term in terms.items() if len(terms) > 1}
-        self.log_dict({f"{split}/loss": total, **logged}, batch_size=len(truth))
-        return total
-
-    def _steering(self, truth: Tensor) -> Tensor:
-        """`(B, N, K)` towards the true directions, and 0 where there is none."""
-        directions = torch.atleast_3d(truth)
-        steering = self.estimator.array.steering(*directions.nan_to_num().unbind(-1))
-        return steering * directions[..., 0].isfinite().unsqueeze(-2)
-
-    def _check(self, trials: Trials) -> None:
-        if (trials.angles.ndim == 3) != self._elevation:
-            raise ValueError("scenes with an elevation and a SphereGrid go together: give both")
-        if trials.angles.shape[1] > self.estimator.num_sources:
+    def on_fit_start(self) -> None:
+        # Lightning has built the optimizer by now, and is about to give it the checkpoint's state.
+        resumed, self._resumed = self._resumed, None
+        if resumed is None or self.trainer.ckpt_path is None:
+            return
+        (saved, options), name = resumed, self._optimizer_name()
+        if saved != name if saved else set(self.trainer.optimizers[0].defaults) - options:
             raise ValueError(
-                f"the scenes have up to {trials.angles.shape[1]} sources, but the estimator's "
-                f"num_sources is {self.estimator.num_sources}: raise it"
+                f"the checkpoint was trained with {saved or 'another optimizer'}, so it cannot "
+                f"resume with {name}: pass the optimizer and the scheduler that it was trained with"
             )
 
-    def _measure(self, trials: Trials, split: str) -> None:
+    def _optimizer_name(self) -> str:
+        schedulers = [config.scheduler for config in self.trainer.lr_scheduler_configs]
+        return " and ".join(type(part).__name__ for part in (*self.trainer.optimizers, *schedulers))
+
+    def _as_trials(self, batch: Any) -> SimulatedTrials | LabelledTrials:
+        plain = self.plain
+        if not isinstance(batch, SimulatedTrials | LabelledTrials):
+            batch = labelled_batch(batch, plain.array.num_bins)
+        if (batch.angles.ndim == 3) != (len(plain.grid.ranges()) == 2):
+            raise ValueError(
+                "(B, K, 2) angles with an elevation and a SphereGrid go together: give both"
+            )
+        if batch.angles.shape[1] > plain.num_sources:
+            raise ValueError(
+                f"the trials have up to {batch.angles.shape[1]} sources, but the estimator's "
+                f"num_sources is {plain.num_sources}: raise it"
+            )
+        sensors, has_layers = batch.covariance.shape[-1], isinstance(self.estimator, nn.Sequential)
+        if sensors != plain.array.num_sensors and not has_layers:
+            raise ValueError(
+                f"the array has {plain.array.num_sensors} sensors, but the data have {sensors}: "
+                "snapshots must be (B, N, L), with the sensors before the time"
+            )
+        return batch
+
+    def _loss(
+        self, trials: SimulatedTrials | LabelledTrials, split: str, angles: Tensor | None = None
+    ) -> Tensor:
+        weights = self.losses
+        terms = loss_terms(self.estimator, weights, trials, self.period, angles)
+        total = torch.stack([getattr(weights, name) * term for name, term in terms.items()]).sum()
+        logged = {f"{split}/{name}_loss": term for name, term in terms.items() if len(terms) > 1}
+        self.log_dict({f"{split}/loss": total, **logged}, batch_size=len(trials.angles))
+        return total
+
+    def _measure(self, batch: Any, split: str) -> None:
+        trials = self._as_trials(batch)
         given = trials.covariance, trials.num_sources
         angles = self(*given).angles
         self._loss(trials, split, angles)
-        for suffix, estimated in (("", angles), ("_plain_gcb", self.plain(*given).angles)):
-            errors = angle_errors(
-                estimated, trials.angles, elevation=self._elevation, period=self.period
-            )
-            self._errors[suffix].append(errors)
-        self._errors["_bound"].append(bound_errors(self.plain.array, trials))
+        self._sums[""].append(error_sums(angles, trials.angles, self.period))
+        # After a layer such as spatial smoothing, the estimator's array is not the data's.
+        sensors, array = trials.covariance.shape[-1], self.plain.array
+        if sensors == array.num_sensors:
+            plain = self.plain(*given).angles
+            self._sums["_plain_gcb"].append(error_sums(plain, trials.angles, self.period))
+        data = getattr(self.trainer, "datamodule", None)
+        array = data.array if isinstance(data, SceneDataModule) else array
+        if (
+            isinstance(trials, SimulatedTrials)
+            and trials.angles.shape[1] < sensors == array.num_sensors
+        ):
+            self._sums["_bound"].append(bound_sums(array, trials))
 
     def _log_scores(self, split: str) -> None:
-        for suffix, errors in self._errors.items():
-            for name, score in summarize(torch.cat(errors)).items():
+        shares = [dict(self._sums)] * self.trainer.world_size
+        if len(shares) > 1:
+            distributed.all_gather_object(shares, shares[0])
+        for suffix in self._sums:
+            sums = torch.stack([each for share in shares for each in share.get(suffix, [])]).sum(0)
+            for name, score in summarize(sums).items():
                 self.log(f"{split}/{name}{suffix}", score, prog_bar=not suffix)
-        self._errors.clear()
+        self._sums.clear()

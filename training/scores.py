@@ -1,42 +1,37 @@
-"""What validation and testing measure, for the model and for its yardsticks."""
+"""What validation and testing measure, as sums that add up over batches and processes."""
+
+import math
 
 import torch
 from torch import Tensor
 
-from ..evaluation import cramer_rao_bound
-from ..evaluation.metrics import MISSING_ERROR
+from ..evaluation.efficiency import efficient_errors
+from ..evaluation.metrics import angle_errors, misdetected
 from ..geometry.arrays import SensorArray
-from ..simulation import Trials
-from .losses import mean_rms
+from ..simulation.trials import SimulatedTrials
 
 
-def bound_errors(array: SensorArray, trials: Trials) -> Tensor:
-    """`(B, K)` the Cramér–Rao bound in degrees, on the CPU, with gains, coupling and noise known.
-
-    It uses the nominal positions. An angle that cannot be identified counts as a missed one.
-    """
-    trials = trials.map(Tensor.cpu)
-    elevation = trials.angles.ndim == 3
-    bound = cramer_rao_bound(
-        array,
-        trials.angles,
-        trials.powers,
-        trials.num_snapshots,
-        elevation=elevation,
-        noise_power=trials.noise_power,
-        correlation=trials.correlation,
-        gains=trials.gains,
-        coupling=trials.coupling,
-    )
-    if elevation:
-        across = bound[..., 0] * trials.angles[..., 1].deg2rad().cos()
-        bound = torch.hypot(across, bound[..., 1])
-    return bound.clamp_max(MISSING_ERROR).float()
+def error_sums(angles: Tensor, truth: Tensor, period: float = 360.0) -> Tensor:
+    """The sums for `summarize`, of a batch's estimated and true angles."""
+    angles, truth, elevation = angles.cpu(), truth.cpu(), truth.ndim == 3
+    errors = angle_errors(angles, truth, elevation=elevation, period=period).double()
+    missed = misdetected(angles, truth, elevation=elevation, period=period)
+    return _sums(errors, errors.square().nanmean(-1).sqrt(), int(missed.sum()))
 
 
-def summarize(errors: Tensor) -> dict[str, float]:
-    """The RMSE per source, and the mean over trials of the RMS, of `(B, K)` errors in degrees."""
-    return {
-        "rmse": float(errors.square().nanmean().sqrt()),
-        "mean_rms": float(mean_rms(errors)),
-    }
+def bound_sums(array: SensorArray, trials: SimulatedTrials) -> Tensor:
+    """The same for an estimator that reaches the Cramér–Rao bound."""
+    return _sums(*efficient_errors(array, trials.map(Tensor.cpu)), math.nan)
+
+
+def summarize(sums: Tensor) -> dict[str, float]:
+    """The RMSE per source, the mean RMS of a trial and the misdetected share, where they exist."""
+    squares, sources, rms, trials, missed = sums
+    scores = {"rmse": (squares / sources).sqrt(), "mean_rms": rms / trials}
+    scores["misdetected"] = missed / trials
+    return {name: float(score) for name, score in scores.items() if score.isfinite()}
+
+
+def _sums(errors: Tensor, rms: Tensor, missed: float) -> Tensor:
+    parts = errors.square().nansum(), (~errors.isnan()).sum(), rms.nansum(), (~rms.isnan()).sum()
+    return torch.tensor([*map(float, parts), missed], dtype=torch.float64)

@@ -2,6 +2,9 @@
 
 import os
 import re
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib import resources
 from pathlib import Path
 from typing import Any
@@ -54,6 +57,24 @@ def read_config(path: Path) -> dict[str, Any]:
             f"{CONFIG_VERSION}: upgrade gcb-torch"
         )
     return content
+
+
+def beside(folder: Path, name: str) -> Path:
+    """A file that a config names: in the config's folder, or else from the working directory."""
+    path = Path(name).expanduser()
+    return folder / path if (folder / path).is_file() else path
+
+
+@contextmanager
+def importable(*folders: Path) -> Iterator[None]:
+    """Let a config name the user's own modules. They come last, so that they shadow nothing."""
+    added = [entry for folder in folders if (entry := str(folder.resolve())) not in sys.path]
+    sys.path.extend(added)
+    try:
+        yield
+    finally:
+        for entry in added:
+            sys.path.remove(entry)
 
 
 class _Loader(yaml.SafeLoader):

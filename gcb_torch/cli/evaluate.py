@@ -51,7 +51,7 @@ def main(argv: list[str]) -> None:
 def _parser() -> Parser:
     parser = Parser(
         prog="gcb-torch evaluate",
-        description="Compare estimators on the same simulated trials, and write CSV and plots.",
+        description="Compare estimators on the same trials, and write CSV and plots.",
         epilog=_EXAMPLES,
     )
     add = parser.add_argument

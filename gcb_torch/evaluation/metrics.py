@@ -11,11 +11,12 @@ The functions share these arguments, whose leading axes broadcast:
 
 import itertools
 import math
+import warnings
 
 import torch
 from torch import Tensor, nn
 
-from .._utils.tensors import TensorLike, as_real, positive_number, widest_real
+from .._utils.tensors import TensorLike, as_real, on_host, positive_number, widest_real
 from ..geometry.angles import as_directions, unit_vectors
 
 #: The error of a source that was not found: the mean error of a blind guess on a circle or sphere.
@@ -89,6 +90,8 @@ def angle_errors(
     `pairing` is from `pair_greedily`, or by default from `pair_optimally`. A source without an
     estimate counts as `missing_error`. The result is NaN only where `truth` is.
     """
+    if not elevation:
+        _check_one_angle(as_real(estimated, "estimated"), as_real(truth, "truth"))
     if pairing is None:
         pairing = pair_optimally(estimated, truth, elevation=elevation, period=period)
     distances, present = _distances(estimated, truth, elevation, period, differentiable=True)
@@ -132,6 +135,33 @@ def misdetected(
         estimated, truth, elevation=elevation, period=period, missing_error=math.inf
     )
     return ((errors > limit) | errors.isinf()).any(-1)
+
+
+def _check_one_angle(estimated: Tensor, truth: Tensor) -> None:
+    """Catch K pairs of angles that would be read as a batch of K items with two sources each.
+
+    The shapes are the same, but an estimate's azimuths rise along its source axis. Values on a GPU
+    are not looked at, since that would wait for it.
+    """
+    if estimated.ndim < 3 or estimated.shape[-1] != 2 or truth.shape[-1:] != (2,):
+        return
+    message = (
+        f"angles of shape {tuple(estimated.shape)} look like azimuths and elevations: pass "
+        "elevation=True, or, if they are the azimuths of two sources, flatten the batch axes"
+    )
+    if on_host(estimated) and on_host(truth):
+        for first, second in (estimated.unbind(-1), truth.unbind(-1)):
+            if (second.abs() > 90).any() or (first.isnan() != second.isnan()).any():
+                return
+        as_sources = not (estimated.diff(dim=-1) < 0).any()
+        as_pairs = not (estimated[..., 0].diff(dim=-1) < 0).any()
+        if as_pairs and not as_sources:
+            raise ValueError(message)
+        if as_sources and not as_pairs:
+            return
+    elif estimated.device.type == "cpu":
+        return
+    warnings.warn(message, stacklevel=3)
 
 
 def _distances(

@@ -17,9 +17,9 @@ class FaultyArray:
     """One draw of `ArrayFaults`, in double precision. Leading axes are the trials', if any.
 
     Attributes:
-        array: the nominal, narrowband array.
+        array: the nominal array. All bins of a wideband one have the same faults.
         gains: `(..., N)` complex G.
-        displacements: `(..., N, 3)` δp in wavelengths, or None.
+        displacements: `(..., N, 3)` δp in wavelengths (the shortest, of several), or None.
         coupling: `(..., N, N)` C, or None.
         noise_power: `(..., N)` of each sensor; 1 for a sound one.
     """
@@ -33,13 +33,18 @@ class FaultyArray:
     def steering(
         self, angles: TensorLike, elevation: TensorLike | None = None, **extra: Any
     ) -> Tensor:
-        """The `(..., N, K)` true steering vectors, for the arguments of `SensorArray.steering`."""
+        """The true steering vectors, with the arguments and the shape of the array's own."""
         nominal = self.array.steering(angles, elevation, **extra).detach()
-        vectors = nominal * self.gains.to(nominal).unsqueeze(-1)
+        vectors = nominal if self.array.num_bins else nominal.unsqueeze(-3)
+        vectors = vectors * self.gains.to(vectors)[..., None, :, None]
         if self.displacements is not None:
             towards = unit_vectors(stack_angles(angles, elevation))
-            vectors = vectors * (2j * math.pi * (self.displacements.to(towards) @ towards.mT)).exp()
-        return vectors if self.coupling is None else self.coupling.to(vectors) @ vectors
+            lengths = self.array.wavelength.detach().to(towards).reshape(-1, 1, 1)
+            turns = (self.displacements.to(towards) @ towards.mT).unsqueeze(-3)
+            vectors = vectors * (2j * math.pi * turns * (lengths.min() / lengths)).exp()
+        if self.coupling is not None:
+            vectors = self.coupling.to(vectors).unsqueeze(-3) @ vectors
+        return vectors if self.array.num_bins else vectors.squeeze(-3)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -87,11 +92,6 @@ class ArrayFaults:
 
         `batch_shape` and `generator` are those of the trials, and count only if `seed` is None.
         """
-        if array.num_bins:
-            raise ValueError(
-                f"faults and random scenes are narrowband, but the array has {array.num_bins} "
-                "wavelengths: give it one"
-            )
         if self.noisy_sensors > array.num_sensors:
             raise ValueError(
                 f"noisy_sensors must be at most the array's {array.num_sensors} sensors, "
@@ -116,6 +116,8 @@ class ArrayFaults:
     ) -> Tensor:
         positions = array.positions.detach().cpu().double()
         distances = (positions - positions.unsqueeze(1)).norm(dim=-1)
+        if not distances.any():
+            raise ValueError("coupling falls with distance: give the array its sensors' positions")
         closest = distances[distances > 0].min()
         magnitudes = self.coupling * (closest / distances.clamp_min(closest)).square()
         turns = torch.rand((*shape, shape[-1]), dtype=torch.float64, generator=generator)

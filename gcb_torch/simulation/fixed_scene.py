@@ -10,8 +10,8 @@ from torch import Tensor
 from .._utils.tensors import whole_number
 from ..geometry.arrays import SensorArray
 from .faults import ArrayFaults
-from .random_scenes import Trials
 from .signals import Waveform, correlation_factor, simulate_covariance
+from .trials import SimulatedTrials, Trials, with_extra
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,11 +79,11 @@ class FixedScene:
         faults: ArrayFaults | None = None,
         generator: torch.Generator | None = None,
         dtype: torch.dtype = torch.complex64,
-    ) -> Trials:
-        """Simulate trials on the CPU, with the sources in the order of `angles`.
+    ) -> SimulatedTrials:
+        """Simulate `Trials` on the CPU, with the sources in the order of `angles`.
 
-        A wideband array, which can have no faults, gives `(B, F, N, N)` covariances. They have the
-        precision of `dtype`, and the truth is in double precision.
+        A wideband array gives `(B, F, N, N)` covariances. They have the precision of `dtype`, and
+        the truth is in double precision. Any distances or speeds are in one more field, `extra`.
         """
         trials = whole_number(num_trials, "num_trials")
         extra = self.extra_arguments(array)
@@ -100,13 +100,13 @@ class FixedScene:
             steering.to(dtype),
             powers,
             self.num_snapshots,
-            noise_power=noise_power,
+            noise_power=noise_power.unsqueeze(-2) if array.num_bins else noise_power,
             correlation=correlation,
             waveform=self.waveform,
             batch_shape=(trials, *array.wavelength.shape),
             generator=generator,
         )
-        return Trials(
+        drawn = Trials(
             covariance,
             directions.expand(trials, -1, -1).squeeze(-1),
             powers.expand(trials, -1),
@@ -117,6 +117,7 @@ class FixedScene:
             None if coupling is None else coupling.expand(trials, -1, -1),
             noise_power.expand(trials, -1),
         )
+        return with_extra(drawn, extra)
 
     def extra_arguments(self, array: SensorArray) -> dict[str, Any]:
         """The distances or the speeds, as keywords for the array's `steering` and for its bound."""

@@ -1,52 +1,20 @@
 """Trials whose sources differ each time: directions, number, powers, coherence and snapshots."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils import _pytree as pytree
 
-from .._utils.tensors import whole_number
+from .._utils.tensors import positive_number, whole_number
 from ..geometry.angles import wrap_azimuth
 from ..geometry.arrays import SensorArray
 from .faults import ArrayFaults
 from .signals import Waveform, simulate_covariance
+from .trials import SimulatedTrials, Trials, with_extra
 
 # Trials that are simulated in one call, and so share their number of snapshots.
 GROUP_SIZE = 32
-
-
-class Trials(NamedTuple):
-    """B simulated covariances with their truth, in single precision.
-
-    Attributes:
-        covariance: `(B, N, N)`.
-        angles: `(B, K)` or `(B, K, 2)` degrees by rising azimuth; NaN beyond a trial's count.
-        powers: `(B, K)` linear; 0 beyond a trial's count.
-        num_sources: `(B,)` each trial's count.
-        num_snapshots: `(B,)`.
-        correlation: `(B, K, K)` of the sources, or None if they are uncorrelated.
-        gains: `(B, N)` the sensors' complex gains.
-        coupling: `(B, N, N)`, or None.
-        noise_power: `(B, N)`.
-    """
-
-    covariance: Tensor
-    angles: Tensor
-    powers: Tensor
-    num_sources: Tensor
-    num_snapshots: Tensor
-    correlation: Tensor | None
-    gains: Tensor
-    coupling: Tensor | None
-    noise_power: Tensor
-
-    def map(self, function: Callable[[Tensor], Tensor]) -> "Trials":
-        """The trials with a function applied to each tensor, as to pick some or move them."""
-        return pytree.tree_map_only(Tensor, function, self)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,16 +22,18 @@ class RandomScenes:
     """A law of scenes. Each pair is a range, drawn uniformly with both ends included.
 
     Attributes:
-        num_sources: K.
+        num_sources: K; a trial with 0 holds only noise.
         azimuth: in degrees.
         elevation: in degrees. If given, each source has two angles.
         min_separation: between azimuths, in degrees.
-        snr_db: of the trial, against a sound sensor's noise.
+        snr_db: of the trial, against a sound sensor's noise; in each bin, for a wideband array.
         power_spread_db: each source lies up to this far above or below the trial's SNR.
         num_snapshots: L.
         coherence: magnitude of the correlation of any two sources; at 1 they share one waveform.
         in_phase: whether correlated sources are in phase at the origin, or have random phases.
         waveform: "gaussian" or "constant_modulus".
+        distance: of each source, for a `NearFieldArray`.
+        speed: of each wave, for a `SlownessArray`.
     """
 
     num_sources: int | tuple[int, int]
@@ -76,11 +46,15 @@ class RandomScenes:
     coherence: float | tuple[float, float] = 0.0
     in_phase: bool = False
     waveform: Waveform = "gaussian"
+    distance: float | tuple[float, float] | None = None
+    speed: float | tuple[float, float] | None = None
 
     def __post_init__(self) -> None:
-        for name in ("num_sources", "num_snapshots"):
+        for name, least in (("num_sources", 0), ("num_snapshots", 1)):
             for end in self._range(name):
-                whole_number(end, name)
+                whole_number(end, name, least)
+        for name in self._extra_axes:
+            positive_number(self._range(name)[0], name)
         self._range("snr_db", -200, 200)
         self._range("power_spread_db", 0, 100)
         self._range("min_separation", 0, 360)
@@ -108,11 +82,18 @@ class RandomScenes:
         *,
         faults: ArrayFaults | None = None,
         generator: torch.Generator | None = None,
-    ) -> Trials:
-        """Simulate trials on the CPU, on a narrowband array with any faults."""
+    ) -> SimulatedTrials:
+        """Simulate `Trials` on the CPU, on an array with any faults.
+
+        The bins of a wideband array are independent, and have the same powers. With a `distance` or
+        a `speed`, the result has one more field, `extra`, which holds their `(B, K)` values.
+        """
         trials = whole_number(num_trials, "num_trials")
-        if array.extra_axis:
-            raise ValueError(f"random scenes have no {array.extra_axis}s: use a FixedScene")
+        if self._extra_axes != {array.extra_axis} - {None}:
+            needed = (
+                f"a range of {array.extra_axis}" if array.extra_axis else "no distance or speed"
+            )
+            raise ValueError(f"random scenes for {type(array).__name__} need {needed}")
         shape = (trials, self.max_sources)
         counts = self._integers("num_sources", trials, generator)
         present = torch.arange(self.max_sources) < counts.unsqueeze(-1)
@@ -121,21 +102,23 @@ class RandomScenes:
         spread = (2 * torch.rand(shape, generator=generator) - 1) * self.power_spread_db
         powers = present * 10 ** ((self._uniform("snr_db", (trials, 1), generator) + spread) / 10)
         correlation = self._correlation(shape, generator)
+        extra = {name: self._uniform(name, shape, generator) for name in self._extra_axes}
 
         faulty = (faults or ArrayFaults()).draw(array, batch_shape=(trials,), generator=generator)
-        steering = faulty.steering(azimuth, elevation).to(torch.complex64)
+        steering = faulty.steering(azimuth, elevation, **extra).to(torch.complex64)
         noise_power = faulty.noise_power.float().expand(trials, -1)
         fewest, most = self._range("num_snapshots")
         group = trials if fewest == most else GROUP_SIZE
         lengths = self._integers("num_snapshots", math.ceil(trials / group), generator)
         parts = [slice(start, start + group) for start in range(0, trials, group)]
+        bins = (None,) if array.num_bins else ()
         covariances = [
             simulate_covariance(
                 steering[part],
-                powers[part],
+                powers[part, *bins],
                 length,
-                noise_power=noise_power[part],
-                correlation=None if correlation is None else correlation[part],
+                noise_power=noise_power[part, *bins],
+                correlation=None if correlation is None else correlation[part, *bins],
                 waveform=self.waveform,
                 generator=generator,
             )
@@ -146,7 +129,7 @@ class RandomScenes:
         if elevation is not None:
             angles = torch.stack([angles, elevation.masked_fill(~present, math.nan)], dim=-1)
         coupling = faulty.coupling
-        return Trials(
+        drawn = Trials(
             torch.cat(covariances),
             angles,
             powers,
@@ -157,6 +140,11 @@ class RandomScenes:
             None if coupling is None else coupling.to(torch.complex64).expand(trials, -1, -1),
             noise_power,
         )
+        return with_extra(drawn, extra)
+
+    @property
+    def _extra_axes(self) -> set[str]:
+        return {name for name in ("distance", "speed") if getattr(self, name) is not None}
 
     @property
     def _circular(self) -> bool:

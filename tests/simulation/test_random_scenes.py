@@ -104,3 +104,26 @@ def test_sources_in_phase_add_up_at_the_first_sensor():
 def test_wrong_laws_say_why(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_each_bin_of_a_wideband_trial_is_that_of_its_own_faulty_array():
+    lengths, faults = [1.0, 2.0], ArrayFaults(gain_db=2, coupling=0.2, position=0.05, noise_db=2)
+    scenes = RandomScenes(num_sources=(0, 2), num_snapshots=10**7)
+    wideband = SensorArray(ARRAY.positions, lengths)
+    trials = scenes.draw(wideband, 12, faults=faults, generator=torch.Generator().manual_seed(0))
+    assert set(trials.num_sources.tolist()) == {0, 1, 2}
+    faulty, angles = faults.draw(ARRAY), trials.angles.nan_to_num()
+    moved = torch.nn.functional.pad(ARRAY.positions, (0, 1)) + faulty.displacements
+    for index, length in enumerate(lengths):
+        plane = SensorArray(moved, length).steering(angles.double())
+        steering = faulty.coupling @ (faulty.gains.unsqueeze(-1) * plane)
+        expected = model_covariance(steering, trials.powers, noise_power=faulty.noise_power)
+        torch.testing.assert_close(
+            trials.covariance[:, index].cdouble(), expected, atol=0.02, rtol=0
+        )
+
+
+def test_scenes_without_sources_are_noise():
+    trials = RandomScenes(num_sources=0, num_snapshots=10**7).draw(ARRAY, 2)
+    assert trials.angles.shape == (2, 0)
+    torch.testing.assert_close(trials.covariance[0], torch.eye(6) + 0j, atol=0.01, rtol=0)

@@ -12,7 +12,15 @@ from gcb_torch.training import (
     subspace_loss,
 )
 
-from gcb_torch import ULA, AzimuthGrid, DiagonalWeighting, SensorArray, SphereGrid
+from gcb_torch import (
+    ULA,
+    AzimuthGrid,
+    DiagonalWeighting,
+    ParabolicRefinement,
+    SensorArray,
+    SphereGrid,
+    UnrolledGCB,
+)
 from gcb_torch.simulation import ArrayFaults, model_covariance
 
 NAN, ARRAY = math.nan, ULA(6)
@@ -87,3 +95,23 @@ def test_the_likelihood_survives_bad_and_singular_trials():
     covariance = torch.ones(3, 6, 6) * torch.tensor([1, 0, NAN])[:, None, None] + 0j
     likelihood_loss(covariance, steering, weighting).backward()
     assert all(weights.grad.isfinite().all() for weights in weighting.parameters())
+
+
+@pytest.mark.parametrize("loss", [huber_angle_loss, rms_angle_loss])
+def test_two_angles_without_elevation_do_not_pass_in_silence(loss):
+    angles = torch.tensor([[[10.0, 50.0], [100.0, 30.0]]])
+    with pytest.raises(ValueError, match="elevation=True"):
+        loss(angles, torch.tensor([[[12.0, 50.0], [100.0, 33.0]]]))
+    with pytest.warns(UserWarning, match="elevation=True"):
+        loss(angles[:, :1], angles[:, :1])
+    azimuths = torch.tensor([[[10.0, 50.0], [-20.0, 30.0]]])
+    assert loss(azimuths + 1, azimuths) == loss(azimuths[0] + 1, azimuths[0])
+
+
+def test_a_batch_with_no_gradient_gets_a_warning():
+    model = UnrolledGCB(ULA(4), 1, refine=ParabolicRefinement())
+    lopsided, truth = torch.ones(3, 4, 4).triu().requires_grad_(), torch.zeros(3, 1)
+    with pytest.warns(UserWarning, match="not Hermitian"):
+        huber_angle_loss(model(lopsided).angles, truth)
+    with pytest.warns(UserWarning, match="not Hermitian"):
+        spectrum_loss(model.spectrum(lopsided), truth, model.grid)

@@ -196,7 +196,7 @@ def test_the_seed_changes_training_alone():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ([], "calibration, coherent, grid_refinement"),
+        ([], "calibration, coherent, "),
         (["--config=calibrate"], "no config 'calibrate'"),
         ([*TINY, "--data.batchsize=3"], "batchsize"),
         ([*TINY, "--data.scenes.num_sources=3"], "up to 3 sources"),

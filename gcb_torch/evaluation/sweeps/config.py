@@ -2,7 +2,7 @@
 
 import copy
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -16,8 +16,9 @@ from ...simulation.random_scenes import RandomScenes
 from .methods import BOUND, Method, build_method, source_digests
 from .parsing import build, check_keys, naming
 from .published import published_curves
+from .stored_scene import StoredScene
 
-Metric = Literal["rmse", "source_rmse", "misdetection", "time"]
+Metric = Literal["rmse", "mean_rms", "source_rmse", "misdetection", "time"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,7 +70,7 @@ class Point:
 
     value: Any
     array: SensorArray
-    scene: FixedScene | RandomScenes
+    scene: FixedScene | RandomScenes | StoredScene
     faults: ArrayFaults | None
     settings: TrialSettings
     methods: list[Method]
@@ -85,14 +86,15 @@ class Sweep:
     report: Report
 
 
-_SECTIONS = ("array", "scene", "random_scenes", "faults", "estimators")
+_SCENES = ("scene", "random_scenes", "dataset")
+_SECTIONS = ("array", *_SCENES, "faults", "estimators")
 _SETTINGS = tuple(TrialSettings.__dataclass_fields__)
 
 
 def parse_sweep(config: dict[str, Any], folder: Path) -> Sweep:
     """Check the config and build every point, so that no mistake waits for hours of trials.
 
-    Model files are looked for in `folder`, and then in the working directory.
+    Model files and datasets are looked for in `folder`, and then in the working directory.
     """
     check_keys(config, (*_SECTIONS, *_SETTINGS, "sweep", "report"))
     report = build(Report, config.get("report") or {}, "report")
@@ -113,31 +115,42 @@ def parse_sweep(config: dict[str, Any], folder: Path) -> Sweep:
 
 def _point(config: dict[str, Any], value: Any, folder: Path) -> Point:
     check_keys(config, (*_SECTIONS, *_SETTINGS), required=("array", "estimators"))
-    if ("scene" in config) == ("random_scenes" in config):
-        raise ValueError("the config needs either the key 'scene' or the key 'random_scenes'")
+    given = [key for key in _SCENES if key in config]
+    if len(given) != 1:
+        raise ValueError("the config needs one of the keys 'scene', 'random_scenes' and 'dataset'")
     array = build(SensorArray, config["array"], "array")
-    scene: FixedScene | RandomScenes
-    if "scene" in config:
-        scene = build(FixedScene, config["scene"], "scene")
-    else:
-        scene = build(RandomScenes, config["random_scenes"], "random_scenes")
     faults = build(ArrayFaults, config["faults"], "faults") if config.get("faults") else None
     settings = build(TrialSettings, {key: config[key] for key in _SETTINGS if key in config}, "")
-    with naming("scene" if "scene" in config else "random_scenes"):
-        example = scene.draw(array, 1, faults=faults)
+    scene: FixedScene | RandomScenes | StoredScene
+    with naming(given[0]):
+        if "dataset" in config:
+            if faults or settings.pairing == "greedy":
+                raise ValueError("faults and greedy pairing need simulated trials: leave them out")
+            scene = StoredScene(config["dataset"], array, folder)
+            trials = min(config.get("trials", len(scene.numbers)), len(scene.numbers))
+            settings = replace(settings, trials=trials, bound=None)
+            length = scene.trials.num_snapshots
+        else:
+            if "scene" in config:
+                scene = build(FixedScene, config["scene"], "")
+            else:
+                scene = build(RandomScenes, config["random_scenes"], "")
+            length = int(scene.draw(array, 1, faults=faults).num_snapshots[0])
+        if not scene.max_sources:
+            raise ValueError("a sweep scores angles, so some trials must have a source")
+    facts = {"array": array, "num_sources": scene.max_sources, "num_snapshots": length}
+    facts = {name: fact for name, fact in facts.items() if fact is not None}
 
     entries = config["estimators"]
     if not isinstance(entries, dict) or not entries:
         raise ValueError("estimators must give each a name, as in 'GCB: gcb_torch.GCB'")
     if BOUND in entries:
         raise ValueError(f"estimators: the name {BOUND!r} is the bound's; choose another")
-    methods = [
-        build_method(str(name), entry, array, example, folder) for name, entry in entries.items()
-    ]
+    methods = [build_method(str(name), entry, facts, folder) for name, entry in entries.items()]
     scoring = {key: item for key, item in vars(settings).items() if key not in ("trials", "bound")}
     identity = {
         "array": [config["array"], _fingerprint(array), source_digests(array)],
-        "scene": vars(scene),
+        "scene": scene.identity if isinstance(scene, StoredScene) else vars(scene),
         "faults": faults and vars(faults),
         **scoring,
     }

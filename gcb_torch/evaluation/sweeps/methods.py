@@ -12,16 +12,20 @@ import torch
 from torch import Tensor, nn
 
 from ..._utils.building import argument_names, construct
+from ..._utils.configs import beside
 from ..._utils.tensors import as_real
 from ...estimate import Estimate
 from ...estimators.base.estimator import Estimator
-from ...geometry.arrays import SensorArray
+from ...layers.chain import split_chain
 from ...saving import load
-from ...simulation.random_scenes import Trials
+from ...simulation.trials import SimulatedTrials
+from ..datasets import LabelledTrials
 from .parsing import build, check_keys, naming, parse_arguments
 
 #: The name under which the Cramér–Rao bound stands among the estimators.
 BOUND = "CRB"
+
+AnyTrials = SimulatedTrials | LabelledTrials
 
 
 @dataclass(frozen=True)
@@ -41,14 +45,15 @@ class Method:
 
     def __call__(self, covariance: Tensor, counts: Tensor) -> Any:
         """What the estimator returns. Those of this package are told each trial's count."""
-        if self.preprocess is not None:
-            covariance = self.preprocess(covariance)
-        if isinstance(self.estimator, Estimator) and (counts < self.estimator.num_sources).any():
-            return self.estimator(covariance, counts.clamp_max(self.estimator.num_sources))
-        return self.estimator(covariance)
+        layers, last = split_chain(self.estimator)
+        for layer in layers if self.preprocess is None else [self.preprocess, *layers]:
+            covariance = layer(covariance)
+        if isinstance(last, Estimator) and (counts < last.num_sources).any():
+            return last(covariance, counts.clamp_max(last.num_sources))
+        return last(covariance)
 
     @torch.no_grad()
-    def estimate(self, trials: Trials, device: torch.device) -> tuple[Tensor, Tensor]:
+    def estimate(self, trials: AnyTrials, device: torch.device) -> tuple[Tensor, Tensor]:
         """The angles found and the `(B,)` mask of trials with a bad status, on the CPU."""
         with naming(f"estimators.{self.name}"):
             # A copy, so that an estimator which writes to its input cannot spoil the next one's.
@@ -68,22 +73,25 @@ class Method:
         return angles, torch.zeros(len(angles), dtype=torch.bool)
 
 
-def build_method(
-    name: str, entry: Any, array: SensorArray, example: Trials, folder: Path
-) -> Method:
-    """The method of one entry under `estimators`, for trials like the example."""
+def build_method(name: str, entry: Any, facts: dict[str, Any], folder: Path) -> Method:
+    """The method of one entry under `estimators`, given the facts of the scene."""
     entry = {"class_path": entry} if isinstance(entry, str) else entry
     with naming(f"estimators.{name}"), torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(0)
-        check_keys(entry, ("class_path", "init_args", "model", "preprocess"))
+        check_keys(entry, ("class_path", "init_args", "model", "modules", "preprocess"))
         if ("model" in entry) == ("class_path" in entry) or {"model", "init_args"} <= set(entry):
             raise ValueError("give either 'class_path', with any 'init_args', or 'model'")
+        if "modules" in entry and not ("model" in entry and isinstance(entry["modules"], dict)):
+            raise ValueError("'modules' goes with 'model', as in modules: {front: mine.Network}")
         if "model" in entry:
-            path = Path(entry["model"]).expanduser()
-            path = folder / path if (folder / path).is_file() else path
-            estimator, files = load(path), [path]
+            path = beside(folder, entry["model"])
+            own = {
+                str(place): build(nn.Module, module, f"modules.{place}")
+                for place, module in entry.get("modules", {}).items()
+            }
+            estimator, files = load(path, modules=own), [path]
         else:
-            estimator = _construct(entry["class_path"], entry.get("init_args"), array, example)
+            estimator = _construct(entry["class_path"], entry.get("init_args"), facts)
             files = []
         preprocess = None
         if entry.get("preprocess") is not None:
@@ -92,7 +100,7 @@ def build_method(
     return Method(name, estimator, preprocess, {**entry, "files": digests})
 
 
-def _construct(class_path: str, given: Any, array: SensorArray, example: Trials) -> Any:
+def _construct(class_path: str, given: Any, facts: dict[str, Any]) -> Any:
     """The class's instance, given those of the scene's facts that its constructor asks for."""
     try:
         kind = pkgutil.resolve_name(class_path if "." in class_path else f"gcb_torch.{class_path}")
@@ -101,11 +109,6 @@ def _construct(class_path: str, given: Any, array: SensorArray, example: Trials)
     if not (inspect.isclass(kind) and any("__call__" in vars(base) for base in kind.__mro__)):
         raise ValueError(f"the class_path {class_path!r} must be a class with callable instances")
     given = {} if given is None else given
-    facts = {
-        "array": array,
-        "num_sources": example.powers.shape[-1],
-        "num_snapshots": int(example.num_snapshots[0]),
-    }
     supplied = frozenset((facts.keys() & argument_names(kind)) - set(given))
     with naming("init_args"):
         options = parse_arguments(kind, given, supplied)

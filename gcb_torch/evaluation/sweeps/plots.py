@@ -71,6 +71,8 @@ def metric_column(report: Report) -> tuple[str, str]:
     """The column that the report plots, and its label."""
     if report.metric == "misdetection":
         return "misdetection_percent", "Misdetection (%)"
+    if report.metric == "mean_rms":
+        return "mean_rms_deg", "Mean RMS error (degrees)"
     if report.metric == "source_rmse":
         return f"rmse_source_{report.source}_deg", f"RMSE of source {report.source} (degrees)"
     return "rmse_deg", "RMSE (degrees)"

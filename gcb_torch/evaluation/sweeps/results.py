@@ -3,6 +3,7 @@
 import csv
 import json
 import math
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -33,6 +34,14 @@ def accuracy_rows(sweep: Sweep, tallies: list[dict[str, Tally]]) -> list[Row]:
                 exists = source < point.scene.max_sources
                 interval = tally.rmse(source) if exists else (math.nan,) * 3
                 row |= _interval(f"rmse_source_{source}_deg", interval)
+            row |= _interval("mean_rms_deg", tally.mean_rms())
+            if name == BOUND and math.isinf(row["rmse_deg"]):
+                warnings.warn(
+                    "the bound is left out where a trial's exceeds the error of a blind guess, as "
+                    "for sources at endfire or very close together",
+                    stacklevel=2,
+                )
+                row = {key: math.nan if cell == math.inf else cell for key, cell in row.items()}
             rows.append(row | {"version": RESULT_VERSION})
     return rows
 

@@ -8,13 +8,14 @@ import numpy as np
 import torch
 from torch import distributed
 
-from ...bounds import cramer_rao_bound
 from ...simulation.fixed_scene import FixedScene
-from ...simulation.random_scenes import Trials
+from ..datasets import LabelledTrials
+from ..efficiency import efficient_errors
 from ..metrics import angle_errors, misdetected, pair_greedily, pair_optimally
 from .config import Point
-from .methods import BOUND, Method
+from .methods import BOUND, AnyTrials, Method
 from .store import Store
+from .stored_scene import StoredScene
 from .tally import Tally
 
 # The most trials and numbers in a block. A change to either draws other trials from a seed.
@@ -54,19 +55,23 @@ def run_points(
     return totals
 
 
-def draw_blocks(point: Point) -> Iterator[Trials]:
+def draw_blocks(point: Point) -> Iterator[AnyTrials]:
     """All the point's trials, block by block."""
     return (_draw(point, index, size) for index, size in _blocks(point))
 
 
 def _blocks(point: Point) -> Iterator[tuple[int, int]]:
     """Each block's index and its number of trials."""
-    array, scene, trials = point.array, point.scene, point.settings.trials
-    numbers = array.num_sensors**2
-    if scene.waveform != "gaussian":
-        numbers = max(numbers, scene.max_sources * int(np.max(scene.num_snapshots)) // 4)
-    size = min(max(BLOCK_NUMBERS // (numbers * (array.num_bins or 1)), 1), BLOCK_TRIALS)
+    size, trials = _block_size(point), point.settings.trials
     return enumerate(min(size, trials - start) for start in range(0, trials, size))
+
+
+def _block_size(point: Point) -> int:
+    array, scene = point.array, point.scene
+    numbers = array.num_sensors**2
+    if not isinstance(scene, StoredScene) and scene.waveform != "gaussian":
+        numbers = max(numbers, scene.max_sources * int(np.max(scene.num_snapshots)) // 4)
+    return min(max(BLOCK_NUMBERS // (numbers * (array.num_bins or 1)), 1), BLOCK_TRIALS)
 
 
 def _seed(point: Point, index: int) -> int:
@@ -74,12 +79,16 @@ def _seed(point: Point, index: int) -> int:
     return int(np.random.SeedSequence([point.settings.seed, index]).generate_state(1)[0])
 
 
-def _draw(point: Point, index: int, size: int) -> Trials:
+def _draw(point: Point, index: int, size: int) -> AnyTrials:
     generator = torch.Generator().manual_seed(_seed(point, index))
     scene, dtype = point.scene, getattr(torch, point.settings.dtype)
     if isinstance(scene, FixedScene):
         return scene.draw(point.array, size, faults=point.faults, generator=generator, dtype=dtype)
-    trials = scene.draw(point.array, size, faults=point.faults, generator=generator)
+    trials: AnyTrials
+    if isinstance(scene, StoredScene):
+        trials = scene.read(index * _block_size(point), size)
+    else:
+        trials = scene.draw(point.array, size, faults=point.faults, generator=generator)
     return trials._replace(covariance=trials.covariance.to(dtype))
 
 
@@ -104,12 +113,13 @@ def _run_block(point: Point, index: int, size: int, store: Store, device: torch.
     return tallies
 
 
-def _score(point: Point, trials: Trials, method: Method, device: torch.device) -> Tally:
+def _score(point: Point, trials: AnyTrials, method: Method, device: torch.device) -> Tally:
     method.to(device)
     angles, flagged = method.estimate(trials, device)
     settings, truth = point.settings, trials.angles.double()
     space: dict[str, Any] = {"elevation": truth.ndim == 3, "period": settings.period}
     if settings.pairing == "greedy":
+        assert not isinstance(trials, LabelledTrials)
         pairing = pair_greedily(angles, truth, trials.powers, **space)
     else:
         pairing = pair_optimally(angles, truth, **space)
@@ -119,31 +129,14 @@ def _score(point: Point, trials: Trials, method: Method, device: torch.device) -
     return Tally.of(errors.numpy(), missed.numpy(), int(lost.sum()), int(flagged.sum()))
 
 
-def _bound(point: Point, trials: Trials) -> Tally:
+def _bound(point: Point, trials: AnyTrials) -> Tally:
     """The tally of an estimator whose every error equals the bound."""
+    assert not isinstance(trials, LabelledTrials)
     size, faults = len(trials.angles), point.faults
     if isinstance(point.scene, FixedScene) and (faults is None or faults.seed is not None):
-        trials = Trials._make(None if field is None else field[:1] for field in trials)
-
-    def for_bins(values: torch.Tensor | None) -> Any:
-        return values.unsqueeze(1) if values is not None and point.array.num_bins else values
-
-    elevation = trials.angles.ndim == 3
-    extra = point.scene.extra_arguments(point.array) if isinstance(point.scene, FixedScene) else {}
-    bound = cramer_rao_bound(
-        point.array,
-        trials.angles,
-        for_bins(trials.powers),
-        trials.num_snapshots,
-        elevation=elevation,
-        noise_power=for_bins(trials.noise_power),
-        correlation=for_bins(trials.correlation) if point.settings.bound == "scene" else None,
-        gains=for_bins(trials.gains),
-        coupling=trials.coupling,
-        **extra,
-    ).detach()
-    bound = bound[..., :-1].squeeze(-1) if extra else bound
-    if elevation:
-        # Along a great circle, a degree of azimuth shrinks towards the poles.
-        bound = torch.hypot(bound[..., 0] * trials.angles[..., 1].deg2rad().cos(), bound[..., 1])
-    return Tally.of(bound.expand(size, -1).numpy(), np.zeros(size, dtype=bool))
+        trials = trials.map(lambda field: field[:1])
+    if point.settings.bound == "uncorrelated":
+        trials = trials._replace(correlation=None)
+    errors, rms = efficient_errors(point.array, trials)
+    missed = np.zeros(size, dtype=bool)
+    return Tally.of(errors.expand(size, -1).numpy(), missed, rms=rms.expand(size).numpy())

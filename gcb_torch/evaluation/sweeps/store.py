@@ -34,7 +34,8 @@ class Store:
         try:
             content = json.loads(path.read_bytes())
             if content["version"] <= RESULT_VERSION:
-                return Tally(np.array(content["counts"]), np.array(content["moments"]))
+                sums = content["counts"], content["moments"], content.get("rms", [0, 0, 0])
+                return Tally(*map(np.array, sums))
         except (FileNotFoundError, ValueError, KeyError, TypeError):
             return None
         raise ValueError(
@@ -44,7 +45,7 @@ class Store:
 
     def write(self, key: Any, method: str, tally: Tally) -> None:
         """Keep the tally. The method's name is only there for whoever opens the file."""
-        content = {"counts": tally.counts.tolist(), "moments": tally.moments.tolist()}
+        content = {name: sums.tolist() for name, sums in vars(tally).items()}
         with atomic_path(self._path(key)) as path:
             path.write_text(json.dumps({"version": RESULT_VERSION, "method": method, **content}))
 

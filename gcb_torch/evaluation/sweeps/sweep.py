@@ -1,9 +1,7 @@
 """From a config to its rows, CSV and plots."""
 
 import logging
-import sys
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +9,7 @@ import torch
 from torch import distributed
 from tqdm import tqdm
 
-from ..._utils.configs import find_config, read_config
+from ..._utils.configs import find_config, importable, read_config
 from .config import Sweep, parse_sweep
 from .parsing import naming
 from .plots import save_plot
@@ -29,7 +27,7 @@ def load_sweep(
     """The config's name and its checked sweep, with any other trials or only some estimators."""
     path = find_config(name_or_file, "paper")
     config = read_config(path)
-    with naming(path.name), _importable(path.parent, Path.cwd()):
+    with naming(path.name), importable(path.parent, Path.cwd()):
         if trials is not None:
             config["trials"] = trials
         if estimators:
@@ -73,15 +71,3 @@ def _chosen(entries: Any, names: Sequence[str]) -> Any:
             raise ValueError(f"no estimator {name!r}: it has {', '.join(map(repr, entries))}")
     wanted = {known[name.lower()] for name in names}
     return {key: entry for key, entry in entries.items() if key in wanted}
-
-
-@contextmanager
-def _importable(*folders: Path) -> Iterator[None]:
-    """Let a config name the user's own modules. They come last, so that they shadow nothing."""
-    added = [entry for folder in folders if (entry := str(folder.resolve())) not in sys.path]
-    sys.path.extend(added)
-    try:
-        yield
-    finally:
-        for entry in added:
-            sys.path.remove(entry)

@@ -1,7 +1,7 @@
 """Sums over trials, whose size does not grow with their number, and the intervals they give."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,23 +16,36 @@ class Tally:
         counts: the trials, the misdetected ones, the sources not found, and the bad statuses.
         moments: `(2, 3, 1 + K)`. For the detected and the misdetected trials: the sums of x⁰, x and
             x², where x is the squared error, first summed over the sources and then of each.
+        rms: the same three sums for x the RMS error of each trial that has sources.
     """
 
     counts: NDArray[np.int64]
     moments: NDArray[np.float64]
+    rms: NDArray[np.float64] = field(default_factory=lambda: np.zeros(3))
 
     @classmethod
     def of(
-        cls, errors: NDArray[np.float64], missed: NDArray[np.bool_], lost: int = 0, flagged: int = 0
+        cls,
+        errors: NDArray[np.float64],
+        missed: NDArray[np.bool_],
+        lost: int = 0,
+        flagged: int = 0,
+        rms: NDArray[np.float64] | None = None,
     ) -> "Tally":
-        """From `(B, K)` errors, NaN for a source that does not exist, and `(B,)` misdetections."""
+        """From `(B, K)` errors, NaN for a source that does not exist, and `(B,)` misdetections.
+
+        `rms` takes the place of each trial's own RMS error.
+        """
         squares = np.column_stack([np.nansum(errors**2, axis=1), errors**2])
         powers = np.stack([~np.isnan(squares), squares, squares**2])
         moments = np.stack([np.nansum(powers[:, part], axis=1) for part in (~missed, missed)])
-        return cls(np.array([len(errors), missed.sum(), lost, flagged]), moments)
+        sources = (~np.isnan(errors)).sum(1)
+        rms = (np.sqrt(squares[:, 0] / sources.clip(1)) if rms is None else rms)[sources > 0]
+        sums = np.array([len(rms), rms.sum(), (rms**2).sum()])
+        return cls(np.array([len(errors), missed.sum(), lost, flagged]), moments, sums)
 
     def __add__(self, other: "Tally") -> "Tally":
-        return Tally(self.counts + other.counts, self.moments + other.moments)
+        return Tally(self.counts + other.counts, self.moments + other.moments, self.rms + other.rms)
 
     def rmse(self, source: int | None = None) -> tuple[float, float, float]:
         """The RMSE of all sources or of one, and its 95% interval.
@@ -49,6 +62,14 @@ class Tally:
         below, above = np.hypot(*margins)
         value, low, high = np.sqrt(np.array([total, max(total - below, 0), total + above]) / trials)
         return float(value), float(low), float(high)
+
+    def mean_rms(self) -> tuple[float, float, float]:
+        """The mean over trials of each trial's RMS error, and its 95% gamma interval."""
+        trials, total, squares = self.rms.tolist()
+        if not (trials and math.isfinite(total)):
+            return (math.inf if trials else math.nan,) * 3
+        below, above = _margins(total, squares, trials)
+        return total / trials, float(total - below) / trials, float(total + above) / trials
 
     def rmse_detected(self) -> float:
         """The RMSE of the trials that were not misdetected."""
