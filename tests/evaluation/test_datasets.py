@@ -104,7 +104,7 @@ def test_a_sweep_scores_a_part_of_a_file_and_sees_it_change(tmp_path, monkeypatc
         assert rows["GCB"]["mean_rms_deg"] == pytest.approx(expected, rel=1e-3)
 
 
-POSITIONS = gt.UCA(6, 0.6).positions.tolist()
+POSITIONS = gt.UCA(7, 0.5).positions.tolist()
 SWEEPS = {
     "gcb_torch.CoupledArray": ({"array": LINE, "coupling": (torch.eye(4) + 0.1).tolist()}, {}),
     "gcb_torch.PatternedArray": ({"array": LINE, "coefficients": [0.5, 0.5]}, {}),

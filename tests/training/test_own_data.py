@@ -152,11 +152,11 @@ def fitted(model, array, losses, steps=2, **scene):
     return run.callback_metrics
 
 
-CIRCLE, TURN = gt.UCA(6, 0.6), torch.arange(-180.0, 180, 10)
+CIRCLE, TURN = gt.UCA(7, 0.5), torch.arange(-180.0, 180, 10)
 RESPONSES = {
     "coupled": (lambda: gt.CoupledArray(ARRAY, learnable=True), {}),
     "patterned": (
-        lambda: gt.PatternedArray(CIRCLE, [1, 0.3], 60 * torch.arange(6), learnable=True),
+        lambda: gt.PatternedArray(CIRCLE, [1, 0.3], 360 / 7 * torch.arange(7), learnable=True),
         {},
     ),
     "measured": (
