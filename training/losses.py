@@ -9,7 +9,8 @@ import warnings
 import torch
 from torch import Tensor, nn
 
-from .._utils.tensors import full_precision, on_host, positive_number, widest_real
+from .._utils.devices import full_precision, on_host, widest_real
+from .._utils.tensors import positive_number
 from ..covariance import divide, mean_diagonal, screen
 from ..evaluation.metrics import angle_errors
 from ..geometry.angles import as_directions, unit_vectors

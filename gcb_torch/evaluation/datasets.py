@@ -11,7 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._utils.tensors import as_complex, as_real, on_host, whole_number
+from .._utils.devices import on_host
+from .._utils.tensors import as_complex, as_real, whole_number
 from ..covariance import sample_covariance, screen
 from ..estimate import Status
 from ..geometry.arrays import SensorArray
