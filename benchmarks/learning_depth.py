@@ -20,8 +20,8 @@ from gcb_torch.cli.train import TrainingRun
 from gcb_torch.simulation import Trials
 
 # Steps after each source but the last, and after the last.
-TRAINED = [(0, 1), (0, 2), (0, 3), (0, 4), (1, 3), (2, 4)]
-UNTRAINED = [*TRAINED, (0, 5), (0, 6), (1, 4), (0, 8), (1, 6), (2, 6), (3, 8)]
+TRAINED = [(0, 1), (0, 2), (0, 3), (0, 4)]
+UNTRAINED = [(0, 0), *TRAINED, (0, 5), (0, 6), (1, 4), (2, 4), (0, 8), (2, 6)]
 METRICS = {"mean_rms": "mean RMS error (°)", "rmse": "RMSE per source (°)"}
 
 
@@ -61,6 +61,7 @@ def main(seeds: list[int], path: str | None) -> None:
     array, grid, batches = run.model.plain.array, run.model.plain.grid, test_trials(run.datamodule)
     bound = summarize(torch.stack([bound_sums(array, trials) for trials in batches]).sum(0))
     print("bound", bound)
+    measure("Bartlett alone", Bartlett(array, 3, grid=grid, backend="torch"), batches)
     curves: dict[str, list[dict[str, float]]] = {"untrained": [], "trained, each seed": []}
     for steps, final in UNTRAINED:
         refine = UnrolledLikelihood(3, steps=steps, final_steps=final)

@@ -11,7 +11,7 @@ model:
       grid: {class_path: gcb_torch.AzimuthGrid, init_args: {start: -90, stop: 90, step: 0.5}}
       refine:
         class_path: gcb_torch.UnrolledLikelihood
-        init_args: {num_sources: 3, steps: 0, final_steps: 3}
+        init_args: {num_sources: 3, steps: 0, final_steps: 2}
   losses: {rms_angle: 1.0}
   learning_rate: 0.05
 data:
@@ -26,5 +26,4 @@ data:
   steps_per_epoch: 100
 trainer:
   max_epochs: 2
-  # A trial whose sources nearly collide has a huge gradient.
   gradient_clip_val: 0.1

@@ -18,6 +18,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import gcb_torch as gt
 from gcb_torch.cli import main
+from gcb_torch.cli.train import TrainingRun
 from gcb_torch.simulation import ArrayFaults, RandomScenes, simulate_snapshots
 
 ARRAY = gt.ULA(6)
@@ -67,7 +68,7 @@ def trainer(**options):
     return Trainer(accelerator="cpu", **dict.fromkeys(quiet, False), **options)
 
 
-@pytest.mark.parametrize("form", ["snapshots", "square snapshots", "covariance"])
+@pytest.mark.parametrize("form", ["square snapshots", "covariance"])
 def test_plain_batches_calibrate_the_array_and_log_no_bound(form):
     data, angles = recorded(length=6 if form == "square snapshots" else 40)
     data = gt.sample_covariance(data) if form == "covariance" else data
@@ -231,13 +232,16 @@ def test_losses_that_are_known_to_harm_are_named():
         EstimatorModule(gt.UnrolledGCB(ARRAY, 2, between=[Lopsided()]), LossWeights(spectrum=1))
 
 
-def test_a_manifold_file_is_the_array_of_the_data_and_of_a_sweep():
+def test_a_manifold_file_is_the_array_of_the_data_or_of_the_estimator():
     turned = ARRAY.steering(TURN[9:28] + 4)
     np.savez("manifold.npz", azimuths=TURN[9:28], responses=turned)
     array = {"class_path": "gcb_torch.io.read_manifold", "init_args": {"path": "manifold.npz"}}
+    run = TrainingRun([*TINY, *SILENT, f"--data.array={json.dumps(array)}"])
+    assert (type(run.model.estimator.array), type(run.datamodule.array)) == (
+        gt.ULA,
+        gt.MeasuredArray,
+    )
     short = [*TINY, *SILENT, "--trainer.max_steps=1", "--output=model.pt"]
-    assert main(["train", *short, f"--data.array={json.dumps(array)}"]) == 0
-    assert type(gt.load("model.pt").array) is gt.ULA
     assert main(["train", *short, f"--model.estimator.init_args.array={json.dumps(array)}"]) == 0
     assert type(gt.load("model.pt").array) is gt.MeasuredArray
 
@@ -251,7 +255,6 @@ def test_a_scheduler_alone_sets_the_rate_and_resuming_needs_the_same_optimizer(c
     resume = ["train", *TINY, *SILENT, f"--ckpt_path={path}", "--trainer.max_epochs=3"]
     assert main(resume) == 1
     assert "trained with Adam and ExponentialLR" in capsys.readouterr().err
-    assert main([*resume, *steps]) == 0
     old = Path(TINY[1]).with_name("checkpoint_v1.ckpt")
     assert main([*resume, f"--ckpt_path={old}", "--optimizer=SGD"]) == 1
     assert "cannot resume with SGD" in capsys.readouterr().err

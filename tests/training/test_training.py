@@ -1,5 +1,6 @@
 """`gcb-torch train` and the Lightning parts behind it."""
 
+import copy
 import json
 import os
 import socket
@@ -82,10 +83,12 @@ def test_calibration_learns_the_faults_and_estimate_uses_it(capsys):
 
 @pytest.mark.parametrize("name", shipped_configs("train"))
 def test_each_shipped_config_takes_a_step(name):
-    few = ["--data.batch_size=8", "--data.num_validation_trials=4", "--data.num_test_trials=4"]
-    model = trained("--config", name, "--trainer.max_steps=2", *few)
-    start = TrainingRun(["--config", name]).model.estimator
-    pairs = list(zip(model.parameters(), start.parameters(), strict=True))
+    few = ["--data.batch_size=8", "--trainer.max_steps=2", "--trainer.enable_checkpointing=false"]
+    run = TrainingRun(["--config", name, *few, *SILENT])
+    start = copy.deepcopy(run.model.estimator)
+    run.trainer.fit(run.model, datamodule=run.datamodule)
+    gt.save(run.model.estimator, "model.pt")
+    pairs = list(zip(gt.load("model.pt").parameters(), start.parameters(), strict=True))
     assert all(new.isfinite().all() for new, _ in pairs)
     assert any(not torch.equal(new, old) for new, old in pairs)
 
