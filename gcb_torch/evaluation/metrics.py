@@ -151,9 +151,9 @@ def _check_one_angle(estimated: Tensor, truth: Tensor) -> None:
         "elevation=True, or, if they are the azimuths of two sources, flatten the batch axes"
     )
     if on_host(estimated) and on_host(truth):
-        for first, second in (estimated.unbind(-1), truth.unbind(-1)):
-            if (second.abs() > 90).any() or (first.isnan() != second.isnan()).any():
-                return
+        half_missing = (each[..., 0].isnan() != each[..., 1].isnan() for each in (estimated, truth))
+        if (estimated[..., 1].abs() > 90).any() or any(map(Tensor.any, half_missing)):
+            return
         as_sources = not (estimated.diff(dim=-1) < 0).any()
         as_pairs = not (estimated[..., 0].diff(dim=-1) < 0).any()
         if as_pairs and not as_sources:

@@ -17,7 +17,7 @@ from .variables import Index, Variable, read_variables
 _DATA = re.compile(r"covariances?|snapshots", re.IGNORECASE)
 _ANGLES = re.compile(r"(angles?|doas?|thetas?|azimuths?)(_deg)?|labels?|y", re.IGNORECASE)
 # Where the trial, any bin, the sensor and the snapshot lie in the file, the likeliest first.
-_LAYOUTS = {
+_LAYOUTS: dict[int, list[tuple[int, ...]]] = {
     3: [(0, 1, 2), (2, 0, 1), (0, 2, 1), (2, 1, 0)],
     4: [(0, 1, 2, 3), (3, 2, 0, 1), (0, 1, 3, 2)],
 }
@@ -110,8 +110,8 @@ def _torch_variables(path: Path) -> dict[str, Variable]:
             content = None
         if isinstance(content, list | tuple) and not all(map(torch.is_tensor, content)):
             data, angles = zip(*content, strict=True)
-            angles = [torch.atleast_1d(each).double() for each in angles]
-            padded = torch.nn.utils.rnn.pad_sequence(angles, True, torch.nan)
+            rows = [torch.atleast_1d(each).double() for each in angles]
+            padded = torch.nn.utils.rnn.pad_sequence(rows, True, torch.nan)
             content = torch.stack(data), padded
     if isinstance(content, list | tuple) and len(content) == 2:
         content = {"data": content[0], "angles": content[1]}
