@@ -22,6 +22,7 @@ def network():
 
 
 MODELS = {
+    "unrolled search": lambda: gt.Bartlett(ARRAY, 2, refine=gt.UnrolledLikelihood(2, steps=1)),
     "weighted": lambda: gt.GCB(
         gt.UCA(6, 0.5), 2, weighting=gt.DiagonalWeighting(6), refine=gt.LikelihoodRefinement()
     ).double(),

@@ -10,13 +10,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..covariance import screen
 from ..estimate import Status
 from ..estimators.base.estimator import Estimator
 from ..estimators.base.gridless import GridlessEstimator
 from ..estimators.unrolled import UnrolledGCB
 from ..evaluation.datasets import LabelledTrials
 from ..layers.chain import split_chain
+from ..search.screening import screen
 from ..simulation.trials import SimulatedTrials, extra_arguments
 from .losses import huber_angle_loss, likelihood_loss, rms_angle_loss, spectrum_loss, subspace_loss
 

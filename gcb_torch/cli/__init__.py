@@ -14,7 +14,7 @@ _COMMANDS = {
     "calibrate": "learn an array's faults from sources in unknown directions",
     "manifold": "measure an array's response from recordings at known directions",
     "evaluate": "compare estimators in a Monte Carlo sweep",
-    "train": "train a learnable estimator on simulated scenes",
+    "train": "train a learnable estimator on simulated scenes or on your own data",
     "check": "hold a device's answers against the CPU's, and measure its speed",
     "compile": "compile the CPU kernels now, and not in the background",
 }

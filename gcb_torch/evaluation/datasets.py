@@ -13,10 +13,11 @@ from torch import Tensor
 
 from .._utils.devices import on_host
 from .._utils.tensors import as_complex, as_real, whole_number
-from ..covariance import sample_covariance, screen
+from ..covariance import sample_covariance
 from ..estimate import Status
 from ..geometry.arrays import SensorArray
 from ..readers.datasets import DatasetFile, open_dataset
+from ..search.screening import screen
 
 Part = Literal["all", "train", "validation", "test"]
 # The most numbers in covariances that are kept in memory, and in one read from a file.

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from .._utils.devices import full_precision, widest_real
 from .._utils.tensors import TensorLike
 from ..geometry.arrays import SensorArray, has_plane_waves
-from ..search.hermitian import hermitian_part, identity_like, loaded
+from ..search.hermitian import eigvalsh, hermitian_part, identity_like, loaded
 from ..search.screening import as_covariance, divide, mean_diagonal, screen
 
 # Positions count as whole multiples of a step to within this share of it.
@@ -79,10 +79,10 @@ class Coarray(nn.Module):
             weighted = (weights @ marks @ weights).flatten(-2)
             normal = marks.flatten(-2) @ weighted.mT
             target = marks.flatten(-2) @ (weights @ scaled @ weights).flatten(-2).mT
-            values = torch.linalg.solve_ex(normal, target).result[..., 0]
+            values = (torch.linalg.inv_ex(normal).inverse @ target)[..., 0]
             places = torch.arange(size, device=device)
             toeplitz = hermitian_part(values[:, len(self._present) // 2 + places[:, None] - places])
-            least = torch.linalg.eigvalsh(toeplitz)[:, 0]
+            least = eigvalsh(toeplitz)[:, 0]
             toeplitz = loaded(toeplitz, (LEAST_EIGENVALUE - least).clamp_min(0))
         result = torch.where(
             usable[..., None], toeplitz.to(matrices.dtype) * scale[..., None], torch.nan

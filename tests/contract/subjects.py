@@ -12,7 +12,7 @@ ESTIMATORS = {
     "gcb+likelihood": partial(gt.GCB, refine=gt.LikelihoodRefinement()),
     "gcb+robust": partial(gt.GCB, refine=gt.LikelihoodRefinement(calibration_error=0.1)),
     "gcb+learned": partial(gt.GCB, refine=gt.LearnedRefinement()),
-    "bartlett+unrolled": partial(gt.Bartlett, refine=gt.UnrolledLikelihood(7)),
+    "bartlett+unrolled": partial(gt.Bartlett, refine=gt.UnrolledLikelihood(7, final_steps=8)),
     "unrolled": gt.UnrolledGCB,
     "bartlett": gt.Bartlett,
     "capon": partial(gt.Capon, loading="auto"),
