@@ -37,7 +37,8 @@ def descend(work: Workspace, directions: ndarray, steps: int, loading: float) ->
             copy_directions(directions, trial)
         else:
             radius = taken / 4
-        if taken <= CONVERGED * work.longest:
+        # What is left after a step is about its square, so single precision can stop earlier.
+        if taken <= max(CONVERGED, 4 * math.sqrt(work.resolution) * fresh) * work.longest:
             break
     return cost
 

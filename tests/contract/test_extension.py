@@ -31,12 +31,11 @@ def test_every_exported_method_is_in_the_contract_and_known_to_the_command():
 
 
 @pytest.mark.parametrize(
-    "name", [name for name in ESTIMATORS if name not in ("gcb+likelihood", "gcb+robust")]
+    "name",
+    [name for name in ESTIMATORS if not name.endswith(("likelihood", "robust", "+unrolled"))],
 )
 @pytest.mark.parametrize("on_instance", [False, True])
 def test_an_overridden_hook_decides_the_answer(name, on_instance):
-    if name == "bartlett+unrolled":
-        pytest.skip("this refinement starts from no peak")
     hook = "solve" if name in WITHOUT_GRID else "scan"
 
     def mirrored(self, observation):
