@@ -25,6 +25,15 @@ def beamformer_weights(estimate: Estimate, array: SensorArray) -> Tensor:
     Returns:
         `(..., N, K)`, or `(..., F, N, K)` for a wideband array, with zeros for sources that were
         not found. The `(..., K, L)` signals are `weights.mH @ snapshots`.
+
+    Examples:
+        >>> from gcb_torch import ULA, beamformer_weights, find_sources
+        >>> from gcb_torch.simulation import model_covariance
+        >>> covariance = model_covariance(ULA(8).steering([-20.0, 30.0]), powers=10.0)
+        >>> weights = beamformer_weights(find_sources(covariance, ULA(8), max_sources=2), ULA(8))
+        >>> (weights.mH @ ULA(8).steering([-20.0, 30.0])).abs().round(decimals=2)
+        tensor([[1., 0.],
+                [0., 1.]])
     """
     if not isinstance(estimate, Estimate):
         raise TypeError(

@@ -59,6 +59,13 @@ def cramer_rao_bound(
         float64, shaped like `angles`: NaN for a source that is left out, and infinite for an angle
         that cannot be identified. The bound on the paper's RMSE is its norm over the sources.
         With a distance or a speed it is `(..., K, D)`, and the bound on that comes last.
+
+    Examples:
+        >>> from gcb_torch import ULA
+        >>> from gcb_torch.evaluation import cramer_rao_bound
+        >>> bound = cramer_rao_bound(ULA(8), [0.0], powers=1.0, num_snapshots=100)
+        >>> round(bound.item(), 3)
+        0.211
     """
     directions = as_directions(angles, "angles", elevation)
     directions = _with_extra(array, directions.to(widest_real(directions.device)), distance, speed)

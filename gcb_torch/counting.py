@@ -60,6 +60,13 @@ def count_sources(
 
     Returns:
         `(...)` integers, with 0 for noise alone and for a bad item.
+
+    Examples:
+        >>> from gcb_torch import ULA, count_sources
+        >>> from gcb_torch.simulation import model_covariance
+        >>> covariance = model_covariance(ULA(8).steering([-20.0, 30.0]), powers=10.0)
+        >>> count_sources(covariance, ULA(8), num_snapshots=100)
+        tensor(2)
     """
     if criterion not in ("greedy", "mdl", "aic"):
         raise ValueError(f'criterion must be "greedy", "mdl" or "aic", got {criterion!r}')
@@ -86,10 +93,28 @@ def find_sources(
 ) -> Estimate:
     """Count the sources and find their directions by maximum likelihood, in one call.
 
-    The arguments are those of `count_sources`.
+    Sources are added one at a time, and kept if they stand above both the noise and what stronger
+    sources leak through the array's errors. They may be coherent.
+
+    Args:
+        covariance: `(..., N, N)`, or `(..., F, N, N)` for a wideband array.
+        array: the sensors.
+        num_snapshots: L, the number of independent snapshots in each covariance, if it is known.
+        max_sources: the largest count; by default N − 1, but at most 16.
+        grid: where to look; by default, the directions that the array can tell apart.
+        calibration_error: the RMS relative error of each sensor's response. The default suits an
+            ordinary real array, with about 0.5 dB and 5°, and 0 an exact one.
+        weighting: a `DiagonalWeighting`, for known or learned gains, phases and noise levels.
 
     Returns:
         An `Estimate` with `max_sources` places. Each item's count is `found.sum(-1)`.
+
+    Examples:
+        >>> from gcb_torch import ULA, find_sources
+        >>> from gcb_torch.simulation import model_covariance
+        >>> covariance = model_covariance(ULA(8).steering([-20.0, 30.0]), powers=10.0)
+        >>> find_sources(covariance, ULA(8), max_sources=3).angles.round(decimals=1)
+        tensor([-20.,  30.,  nan])
     """
     counter = shared_counter(array, _most(array, max_sources, DEFAULT_MOST), grid, weighting)
     return counter.find(covariance, source_test(num_snapshots, calibration_error))

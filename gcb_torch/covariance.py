@@ -21,6 +21,12 @@ def sample_covariance(snapshots: TensorLike) -> Tensor:
 
     No mean is removed. Real input gives a complex result of the same precision. On a CPU the sums
     are taken in complex128, as their rounding would otherwise show beside a 60 dB interferer.
+
+    Examples:
+        >>> import torch
+        >>> from gcb_torch import sample_covariance
+        >>> sample_covariance(torch.randn(5, 8, 100, dtype=torch.complex64)).shape
+        torch.Size([5, 8, 8])
     """
     samples = as_complex(snapshots, "snapshots")
     if samples.ndim < 2 or samples.shape[-1] == 0:

@@ -60,6 +60,17 @@ class Estimate:
         status: `(...)` integers from `Status`: 0 where all is fine.
         distance: `(..., K)` from the array's centre, for a `NearFieldArray`; otherwise None.
         speed: `(..., K)` of each wave, for a `SlownessArray`; otherwise None.
+
+    Examples:
+        >>> from gcb_torch import GCB, ULA, Status
+        >>> from gcb_torch.simulation import model_covariance
+        >>> covariance = model_covariance(ULA(8).steering([30.0]), powers=10.0)
+        >>> import torch
+        >>> estimate = GCB(ULA(8), 1)(torch.stack([covariance, 0 * covariance]))
+        >>> estimate[0].angles, estimate[1].angles
+        (tensor([30.]), tensor([nan]))
+        >>> Status(int(estimate.status[1])).name
+        'NO_POWER'
     """
 
     angles: Tensor

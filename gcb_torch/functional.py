@@ -89,6 +89,14 @@ def gcb(
 
     Returns:
         `(..., K)` rising indices from 0 to M − 1; −1, and last, where none was found.
+
+    Examples:
+        >>> from gcb_torch import ULA, functional
+        >>> from gcb_torch.simulation import model_covariance
+        >>> covariance = model_covariance(ULA(8).steering([20.0, 50.0]), powers=10.0)
+        >>> import torch
+        >>> functional.gcb(covariance, ULA(8).steering(torch.arange(0.0, 90, 5)), num_sources=2)
+        tensor([ 4, 10])
     """
     columns = as_complex(steering, "steering")
     if columns.ndim != 2:

@@ -1,4 +1,4 @@
-"""The import direction, the public names, and the examples in the manual."""
+"""The import direction, the public names, and the version."""
 
 import ast
 import importlib
@@ -8,11 +8,11 @@ from importlib.metadata import version
 from pathlib import Path
 
 import pytest
+import yaml
 
 import gcb_torch
 
 ROOT = Path(__file__).resolve().parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 # From the bottom up. A part may import its own layer and those below.
 LAYERS = [
@@ -95,12 +95,15 @@ def test_the_public_names_are_these_and_are_documented(package):
     assert all(inspect.getdoc(getattr(module, name)) for name in module.__all__)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_examples_run_and_the_links_lead_somewhere(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    text, namespace = page.read_text(encoding="utf-8"), {"__name__": "example"}
-    for code in re.findall(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
-        exec(compile(code, page.name, "exec"), namespace)
-    prose = re.sub(r"```.*?```", "", text, flags=re.DOTALL)
-    links = re.findall(r"\]\((?!https?:)([^)#]+)", prose)
-    assert [link for link in links if not (page.parent / link).exists()] == []
+@pytest.mark.parametrize("package", PUBLIC)
+def test_the_reference_has_every_public_name(package):
+    text = "".join(page.read_text("utf-8") for page in ROOT.glob("docs/api/*.md"))
+    listed = set(re.findall(r"^::: (?:gcb_torch)?\.?(\S+)$", text, re.MULTILINE))
+    wanted = {f"{package}.{name}"[1:] for name in PUBLIC[package].split()}
+    assert wanted - listed <= {"functional"}
+
+
+def test_the_citation_and_the_changelog_name_this_version():
+    citation = yaml.safe_load((ROOT / "CITATION.cff").read_text("utf-8"))
+    assert citation["version"] == gcb_torch.__version__
+    assert f"\n## {gcb_torch.__version__}\n" in (ROOT / "CHANGELOG.md").read_text("utf-8")

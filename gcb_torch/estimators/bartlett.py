@@ -13,7 +13,20 @@ class Bartlett(SpectralEstimator):
     It works on any covariance, but cannot separate sources within a beamwidth, and a strong
     source's side lobes hide weak ones.
 
-    The arguments are those of `GCB`.
+    Args:
+        array: the sensors.
+        num_sources: K, with 1 ≤ K < N.
+        grid: the directions to search; by default, those that the array can tell apart.
+        refine: a module that moves the peaks off the grid, such as `ParabolicRefinement()`.
+        weighting: a `DiagonalWeighting`, for sensors of unequal gain, phase or noise.
+        backend: `"numba"` for the CPU kernels, `"torch"`, or `"auto"` for the kernels if possible.
+
+    Examples:
+        >>> from gcb_torch import ULA, Bartlett
+        >>> from gcb_torch.simulation import model_covariance
+        >>> covariance = model_covariance(ULA(8).steering([30.0]), powers=10.0)
+        >>> Bartlett(ULA(8), num_sources=1)(covariance).angles
+        tensor([30.])
     """
 
     def scan(self, observation: Observation) -> tuple[Tensor, None]:

@@ -29,10 +29,21 @@ class Capon(SpectralEstimator):
     singular bins are left out, and an item gets that status if none remains.
 
     Args:
+        array: the sensors.
+        num_sources: K, with 1 ≤ K < N.
+        grid: the directions to search; by default, those that the array can tell apart.
+        refine: a module that moves the peaks off the grid, such as `ParabolicRefinement()`.
         loading: δ as a fraction of the mean sensor power tr(R) / N, or "auto" for each
             covariance's own noise level: the mean of its N − K smallest eigenvalues.
+        weighting: a `DiagonalWeighting`, for sensors of unequal gain, phase or noise.
+        backend: `"numba"` for the CPU kernels, `"torch"`, or `"auto"` for the kernels if possible.
 
-    The other arguments are those of `GCB`.
+    Examples:
+        >>> from gcb_torch import ULA, Capon
+        >>> from gcb_torch.simulation import model_covariance
+        >>> covariance = model_covariance(ULA(8).steering([-20.0, 30.0]), powers=10.0)
+        >>> Capon(ULA(8), num_sources=2, loading="auto")(covariance).angles
+        tensor([-20.,  30.])
     """
 
     def __init__(

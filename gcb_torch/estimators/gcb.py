@@ -36,6 +36,15 @@ class GCB(Estimator):
         weighting: a `DiagonalWeighting`, for sensors of unequal gain, phase or noise.
         backend: `"numba"` searches in a compiled kernel, which takes narrowband CPU tensors;
             `"torch"` runs anywhere; `"auto"` takes the kernel where it can. Gradients flow in all.
+
+    Examples:
+        >>> from gcb_torch import GCB, ULA, LikelihoodRefinement
+        >>> from gcb_torch.simulation import model_covariance
+        >>> covariance = model_covariance(ULA(8).steering([-20.0, 30.0]), powers=10.0)
+        >>> gcb = GCB(ULA(8), num_sources=2, refine=LikelihoodRefinement())
+        >>> estimate = gcb(covariance)
+        >>> estimate.angles.round(decimals=2), estimate.powers.round(decimals=2)
+        (tensor([-20.,  30.]), tensor([10., 10.]))
     """
 
     wideband = True

@@ -16,7 +16,20 @@ class MUSIC(SpectralEstimator):
     snapshots, and sources that are not coherent (or `SpatialSmoothing` in front). In wideband input
     each bin's pseudo-spectrum is scaled to a maximum of 1 before the bins are combined.
 
-    The arguments are those of `GCB`.
+    Args:
+        array: the sensors.
+        num_sources: K, with 1 ≤ K < N.
+        grid: the directions to search; by default, those that the array can tell apart.
+        refine: a module that moves the peaks off the grid, such as `ParabolicRefinement()`.
+        weighting: a `DiagonalWeighting`, for sensors of unequal gain, phase or noise.
+        backend: `"numba"` for the CPU kernels, `"torch"`, or `"auto"` for the kernels if possible.
+
+    Examples:
+        >>> from gcb_torch import MUSIC, ULA
+        >>> from gcb_torch.simulation import model_covariance
+        >>> covariance = model_covariance(ULA(8).steering([-20.0, 30.0]), powers=10.0)
+        >>> MUSIC(ULA(8), num_sources=2)(covariance).angles
+        tensor([-20.,  30.])
     """
 
     spectrum_is_power = False

@@ -34,6 +34,12 @@ class SensorArray(nn.Module):
 
     A tensor that was computed from a parameter holds for one step of an optimizer. Build the array
     anew in each step, or use `torch.nn.utils.parametrize`.
+
+    Examples:
+        >>> from gcb_torch import SensorArray
+        >>> array = SensorArray([[0, 0], [0.3, 0], [0, 0.3]], wavelength=0.69)  # metres
+        >>> array.steering([-120.0, 35.0]).shape
+        torch.Size([3, 2])
     """
 
     #: The keyword of `steering` for a coordinate that is searched beside the angles, if any.
@@ -135,6 +141,11 @@ class ULA(SensorArray):
     """A uniform linear array of `n` sensors along −y, `spacing` wavelengths apart.
 
     Azimuth is then the angle θ from broadside, and sensor i answers with exp(−j 2π i d sin θ).
+
+    Examples:
+        >>> from gcb_torch import ULA
+        >>> ULA(2).steering([30.0])[1].angle().rad2deg().round()
+        tensor([-90.])
     """
 
     def __init__(self, n: int, spacing: float = 0.5) -> None:

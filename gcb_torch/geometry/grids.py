@@ -153,7 +153,16 @@ class AzimuthGrid(Grid):
 
 @dataclass(frozen=True)
 class SphereGrid(Grid):
-    """Azimuths and elevations `step` degrees apart: by default, the upper hemisphere."""
+    """Azimuths and elevations `step` degrees apart: by default, the upper hemisphere.
+
+    That is all that a flat array can tell apart; `min_elevation=-90` gives the whole sphere. On
+    this grid, an estimate's angles are `(..., K, 2)` azimuths and elevations.
+
+    Examples:
+        >>> from gcb_torch import SphereGrid
+        >>> SphereGrid(10, max_elevation=60).shape  # elevations by azimuths
+        (7, 37)
+    """
 
     step: float
     min_elevation: float = 0.0

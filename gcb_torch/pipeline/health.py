@@ -66,7 +66,7 @@ class ChannelMonitor:
             self._check_levels((some != 0).any(axis=1).astype(float))
             return
         # A channel stuck at one value is dead too, unless all are (a tone at the carrier).
-        powers = np.vecdot(some, some).real / some.shape[1]
+        powers = np.array([np.vdot(row, row).real for row in some]) / some.shape[1]
         varying = powers - np.abs(some.mean(axis=1)) ** 2
         self._check_levels(varying if varying.max() > 1e-9 * powers.max() else powers)
         self._check_clipping(some.view(np.float64))
