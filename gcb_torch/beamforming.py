@@ -31,9 +31,8 @@ def beamformer_weights(estimate: Estimate, array: SensorArray) -> Tensor:
         >>> from gcb_torch.simulation import model_covariance
         >>> covariance = model_covariance(ULA(8).steering([-20.0, 30.0]), powers=10.0)
         >>> weights = beamformer_weights(find_sources(covariance, ULA(8), max_sources=2), ULA(8))
-        >>> (weights.mH @ ULA(8).steering([-20.0, 30.0])).abs().round(decimals=2)
-        tensor([[1., 0.],
-                [0., 1.]])
+        >>> (weights.mH @ ULA(8).steering([-20.0, 30.0])).abs().round(decimals=2).tolist()
+        [[1.0, 0.0], [0.0, 1.0]]
     """
     if not isinstance(estimate, Estimate):
         raise TypeError(

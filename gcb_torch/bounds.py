@@ -118,7 +118,8 @@ def standard_errors(
         array: the sensors.
         angles: `Estimate.angles`, `(..., K)` or `(..., K, 2)`.
         num_snapshots: L, a number or `(...)`; in each bin, for a wideband array.
-        distance, speed: the estimate's, if it has one. The result then has a last axis for all.
+        distance: the estimate's, if it has one. The result then has a last axis for all.
+        speed: the estimate's, in the same way.
 
     Returns:
         Shaped like `angles`: NaN where they are or the covariance is bad, and infinite where the

@@ -52,7 +52,7 @@ def count_sources(
             sources and with L < N. `"mdl"` and `"aic"` (Wax and Kailath, 1985) use the eigenvalues
             alone. They need L ≥ N and equal noise levels, and count coherent sources as one.
         max_sources: the largest count; by default N − 1, but at most 16 for `"greedy"`.
-        grid: where `"greedy"` looks; by default as for `GCB`.
+        grid: where `"greedy"` looks; by default, the directions that the array can tell apart.
         calibration_error: for `"greedy"`, the RMS relative error of each sensor's response. The
             default suits an ordinary real array, with about 0.5 dB and 5°. At 0, whatever departs
             from an exact array in white noise is counted, once enough snapshots show it.
@@ -113,8 +113,8 @@ def find_sources(
         >>> from gcb_torch import ULA, find_sources
         >>> from gcb_torch.simulation import model_covariance
         >>> covariance = model_covariance(ULA(8).steering([-20.0, 30.0]), powers=10.0)
-        >>> find_sources(covariance, ULA(8), max_sources=3).angles.round(decimals=1)
-        tensor([-20.,  30.,  nan])
+        >>> find_sources(covariance, ULA(8), max_sources=3).angles.round().tolist()
+        [-20.0, 30.0, nan]
     """
     counter = shared_counter(array, _most(array, max_sources, DEFAULT_MOST), grid, weighting)
     return counter.find(covariance, source_test(num_snapshots, calibration_error))

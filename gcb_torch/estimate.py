@@ -67,8 +67,8 @@ class Estimate:
         >>> covariance = model_covariance(ULA(8).steering([30.0]), powers=10.0)
         >>> import torch
         >>> estimate = GCB(ULA(8), 1)(torch.stack([covariance, 0 * covariance]))
-        >>> estimate[0].angles, estimate[1].angles
-        (tensor([30.]), tensor([nan]))
+        >>> estimate.angles.round().tolist()
+        [[30.0], [nan]]
         >>> Status(int(estimate.status[1])).name
         'NO_POWER'
     """

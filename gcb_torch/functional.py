@@ -83,7 +83,7 @@ def gcb(
             matter, and a column of zeros is never chosen.
         num_sources: K, with 1 ≤ K < N.
         grid_shape: the grid's axes, in row-major order, if it has more than one.
-        backend: `"auto"`, `"torch"` or `"numba"`, as for `GCB`.
+        backend: `"numba"` for the CPU kernel, `"torch"`, or `"auto"` for the kernel if possible.
         full_output: whether to return a named tuple of `indices`, `powers`, `noise_power` and
             `spectrum`, in place of the indices alone.
 

@@ -9,6 +9,8 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import pytest
 
+import gcb_torch
+
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")])
 WITH_EXAMPLES = [
@@ -64,7 +66,8 @@ def test_the_stages_uncover_the_weak_source():
 
 @pytest.mark.parametrize("name", WITH_EXAMPLES)
 def test_the_docstrings_examples_print_what_they_say(name):
-    failed, attempted = doctest.testmod(importlib.import_module(name))
+    public = {each: getattr(gcb_torch, each) for each in gcb_torch.__all__}
+    failed, attempted = doctest.testmod(importlib.import_module(name), extraglobs=public)
     assert attempted > 0
     assert failed == 0
 

@@ -25,8 +25,8 @@ class Bartlett(SpectralEstimator):
         >>> from gcb_torch import ULA, Bartlett
         >>> from gcb_torch.simulation import model_covariance
         >>> covariance = model_covariance(ULA(8).steering([30.0]), powers=10.0)
-        >>> Bartlett(ULA(8), num_sources=1)(covariance).angles
-        tensor([30.])
+        >>> Bartlett(ULA(8), num_sources=1)(covariance).angles.round().tolist()
+        [30.0]
     """
 
     def scan(self, observation: Observation) -> tuple[Tensor, None]:

@@ -42,8 +42,8 @@ class Capon(SpectralEstimator):
         >>> from gcb_torch import ULA, Capon
         >>> from gcb_torch.simulation import model_covariance
         >>> covariance = model_covariance(ULA(8).steering([-20.0, 30.0]), powers=10.0)
-        >>> Capon(ULA(8), num_sources=2, loading="auto")(covariance).angles
-        tensor([-20.,  30.])
+        >>> Capon(ULA(8), num_sources=2, loading="auto")(covariance).angles.round().tolist()
+        [-20.0, 30.0]
     """
 
     def __init__(

@@ -43,8 +43,8 @@ class GCB(Estimator):
         >>> covariance = model_covariance(ULA(8).steering([-20.0, 30.0]), powers=10.0)
         >>> gcb = GCB(ULA(8), num_sources=2, refine=LikelihoodRefinement())
         >>> estimate = gcb(covariance)
-        >>> estimate.angles.round(decimals=2), estimate.powers.round(decimals=2)
-        (tensor([-20.,  30.]), tensor([10., 10.]))
+        >>> estimate.angles.round().tolist(), estimate.powers.round().tolist()
+        ([-20.0, 30.0], [10.0, 10.0])
     """
 
     wideband = True

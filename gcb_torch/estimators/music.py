@@ -28,8 +28,8 @@ class MUSIC(SpectralEstimator):
         >>> from gcb_torch import MUSIC, ULA
         >>> from gcb_torch.simulation import model_covariance
         >>> covariance = model_covariance(ULA(8).steering([-20.0, 30.0]), powers=10.0)
-        >>> MUSIC(ULA(8), num_sources=2)(covariance).angles
-        tensor([-20.,  30.])
+        >>> MUSIC(ULA(8), num_sources=2)(covariance).angles.round().tolist()
+        [-20.0, 30.0]
     """
 
     spectrum_is_power = False

@@ -144,8 +144,8 @@ class ULA(SensorArray):
 
     Examples:
         >>> from gcb_torch import ULA
-        >>> ULA(2).steering([30.0])[1].angle().rad2deg().round()
-        tensor([-90.])
+        >>> ULA(2).steering([30.0])[1].angle().rad2deg().round().item()
+        -90.0
     """
 
     def __init__(self, n: int, spacing: float = 0.5) -> None:
