@@ -11,6 +11,8 @@ theme:
   font: false # so that the site works offline
   features: [navigation.sections, navigation.footer, content.code.copy]
 
+extra_css: [wide.css]
+
 nav:
   - Home: index.md
   - The first ten minutes: start.md

@@ -10,7 +10,7 @@ from gcb_torch import UCA
 from gcb_torch.io import locate, track
 
 rng = np.random.default_rng(0)
-rate, length = 16_000, 48_000
+rate, length = 16_000, 32_000
 room, centre = np.array([6.0, 5.0, 2.8]), np.array([2.7, 2.2, 1.2])  # metres
 microphones = np.pad(UCA(6, 0.05).positions, [(0, 0), (0, 1)])  # (6, 3), level
 truth = np.array([-60.0, 35.0])
@@ -18,8 +18,7 @@ truth = np.array([-60.0, 35.0])
 
 def speech() -> np.ndarray:
     """A stand-in for speech: syllables of noise that start sharply and die away."""
-    onsets = np.zeros(length)
-    onsets[np.cumsum(rng.integers(2500, 5000, 9))] = 1
+    onsets = np.isin(np.arange(length), np.cumsum(rng.integers(2500, 5000, 20))).astype(float)
     loudness = signal.lfilter([1], [1, -0.998], onsets)
     return loudness * signal.lfilter([1], [1, -0.8], rng.normal(size=length))
 
