@@ -46,8 +46,8 @@ PUBLIC = {
         simulate_covariance simulate_snapshots""",
     ".evaluation": """angle_errors cramer_rao_bound misdetected pair_greedily pair_optimally rmse
         rmse_per_source standard_errors Assessment assess""",
-    ".training": """EstimatorModule LossWeights SceneDataModule TensorBoardReport huber_angle_loss
-        likelihood_loss rms_angle_loss spectrum_loss subspace_loss""",
+    ".training": """EstimatorModule LossWeights SceneDataModule StoredDataModule TensorBoardReport
+        huber_angle_loss likelihood_loss rms_angle_loss spectrum_loss subspace_loss""",
 }
 
 
