@@ -83,12 +83,20 @@ def gcb(
             matter, and a column of zeros is never chosen.
         num_sources: K, with 1 ≤ K < N.
         grid_shape: the grid's axes, in row-major order, if it has more than one.
-        backend: `"auto"`, `"torch"` or `"numba"`, as for `GCB`.
+        backend: `"numba"` for the CPU kernel, `"torch"`, or `"auto"` for the kernel if possible.
         full_output: whether to return a named tuple of `indices`, `powers`, `noise_power` and
             `spectrum`, in place of the indices alone.
 
     Returns:
         `(..., K)` rising indices from 0 to M − 1; −1, and last, where none was found.
+
+    Examples:
+        >>> from gcb_torch import ULA, functional
+        >>> from gcb_torch.simulation import model_covariance
+        >>> covariance = model_covariance(ULA(8).steering([20.0, 50.0]), powers=10.0)
+        >>> import torch
+        >>> functional.gcb(covariance, ULA(8).steering(torch.arange(0.0, 90, 5)), num_sources=2)
+        tensor([ 4, 10])
     """
     columns = as_complex(steering, "steering")
     if columns.ndim != 2:
