@@ -1,15 +1,4 @@
-"""The signal model x = A s + n, drawn in batches.
-
-All three functions share these arguments, whose leading axes broadcast:
-
-- `steering`: `(..., N, K)` A, from `array.steering`. Its device and precision are the result's. A
-  wideband array's bins are one more batch axis, and are drawn independently.
-- `powers`: `(..., K)` each source's power at a sensor, linear. 0 switches a source off.
-- `noise_power`: a number, or `(..., N)` for each sensor.
-- `correlation`: `(..., K, K)` of the sources, with 1 on the diagonal; a magnitude of 1 elsewhere
-  makes two sources coherent. By default they are uncorrelated.
-- `batch_shape`: the least batch shape of the result, such as `(trials,)`.
-"""
+"""The signal model x = A s + n, drawn in batches."""
 
 from typing import Literal
 
@@ -30,7 +19,16 @@ def model_covariance(
     noise_power: TensorLike = 1.0,
     correlation: TensorLike | None = None,
 ) -> Tensor:
-    """The exact `(..., N, N)` covariance A P Aᴴ + diag(σ²). See the module for the arguments."""
+    """The exact `(..., N, N)` covariance A P Aᴴ + diag(σ²).
+
+    Args:
+        steering: `(..., N, K)` A, from `array.steering`. Its device and precision are the result's,
+            and a wideband array's bins are one more batch axis. All leading axes broadcast.
+        powers: `(..., K)` each source's power at a sensor, linear. 0 switches a source off.
+        noise_power: a number, or `(..., N)` for each sensor.
+        correlation: `(..., K, K)` of the sources, with 1 on the diagonal; a magnitude of 1
+            elsewhere makes two sources coherent. By default they are uncorrelated.
+    """
     mixing, noise = _model(steering, powers, noise_power, correlation, ())
     return mixing @ mixing.mH + torch.diag_embed(noise.square())
 
@@ -46,10 +44,20 @@ def simulate_snapshots(
     batch_shape: tuple[int, ...] = (),
     generator: torch.Generator | None = None,
 ) -> Tensor:
-    """`(..., N, L)` snapshots in circular Gaussian noise. See the module for the arguments.
+    """`(..., N, L)` snapshots in circular Gaussian noise.
 
-    The `waveform` is circular Gaussian, or has a constant modulus and a uniform phase. Sources keep
-    a constant modulus where they are uncorrelated or coherent; a partial correlation mixes them.
+    Args:
+        steering: `(..., N, K)` A, from `array.steering`. Its device and precision are the result's,
+            and a wideband array's bins are one more batch axis. All leading axes broadcast.
+        powers: `(..., K)` each source's power at a sensor, linear. 0 switches a source off.
+        num_snapshots: L.
+        noise_power: a number, or `(..., N)` for each sensor.
+        correlation: `(..., K, K)` of the sources, with 1 on the diagonal; a magnitude of 1
+            elsewhere makes two sources coherent. By default they are uncorrelated.
+        waveform: circular Gaussian, or of constant modulus and uniform phase. Sources keep a
+            constant modulus where they are uncorrelated or coherent.
+        batch_shape: the least batch shape of the result, such as `(trials,)`.
+        generator: of the random numbers.
     """
     mixing, noise = _model(steering, powers, noise_power, correlation, batch_shape)
     length = whole_number(num_snapshots, "num_snapshots")
@@ -71,6 +79,8 @@ def simulate_covariance(
     generator: torch.Generator | None = None,
 ) -> Tensor:
     """`(..., N, N)` with the law of `sample_covariance(simulate_snapshots(...))`, drawn faster.
+
+    It takes the same arguments: `(..., N, K)` steering vectors, `(..., K)` linear powers, and L.
 
     White noise looks the same after any rotation of the L snapshots, so they are rotated until the
     signals fill K of them. The others hold noise alone, whose Wishart law has a triangular factor.

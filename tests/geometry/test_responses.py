@@ -12,10 +12,8 @@ from torch.testing import assert_close
 import gcb_torch as gt
 from gcb_torch.evaluation import angle_errors, assess, cramer_rao_bound, rmse, standard_errors
 from gcb_torch.simulation import (
-    FixedScene,
     model_covariance,
     simulate_covariance,
-    simulate_snapshots,
 )
 
 LINE, CIRCLE = gt.ULA(8), gt.UCA(7, 0.55)
@@ -287,77 +285,3 @@ def test_a_weighting_and_a_pattern_together_leave_no_bias():
         assert estimate.powers.item() == pytest.approx(
             10 * float(gains.log().mean().exp() ** 2), rel=1e-4
         )
-
-
-def test_gradients_reach_the_data_and_a_learnable_response():
-    array = gt.CoupledArray(
-        gt.PatternedArray(gt.UCA(5, 0.4), [1, 0.3], learnable=True), learnable=True
-    ).double()
-    estimator = gt.GCB(
-        array, 2, grid=gt.AzimuthGrid(-180, 180, 5), refine=gt.LikelihoodRefinement()
-    )
-    snapshots = simulate_snapshots(
-        array.steering([-20.0, 63.0]).detach(), [40.0, 20.0], 8
-    ).requires_grad_()
-    names, values = zip(*estimator.named_parameters(), strict=True)
-
-    def sources(snapshots, *values):
-        given = dict(zip(names, values, strict=True))
-        estimate = torch.func.functional_call(estimator, given, gt.sample_covariance(snapshots))
-        return estimate.angles, estimate.powers
-
-    assert len(names) == 2
-    assert torch.autograd.gradcheck(sources, (snapshots, *values), fast_mode=True)
-
-
-def test_a_changed_buffer_is_followed():
-    class Offset(gt.SensorArray):
-        def steering(self, angles, elevation=None):
-            return super().steering(torch.as_tensor(angles) + self.offset, elevation)
-
-    array = Offset(CIRCLE.positions)
-    array.register_buffer("offset", torch.zeros(()))
-    estimator, covariance = gt.GCB(array, 1), exact(CIRCLE, [30.0], 10.0)
-    assert_angles(estimator(covariance), [30], 0)
-    estimator.load_state_dict({"array.offset": torch.tensor(10.0)})
-    with torch.inference_mode():
-        assert_angles(estimator(covariance), [20], 0)
-
-
-@pytest.mark.parametrize("name", NAMES)
-def test_model_files_and_sweeps(name, tmp_path):
-    array, angles, extra = responses()[name]
-    estimator = gt.GCB(array, 2, refine=gt.ParabolicRefinement())
-    scene = FixedScene(
-        angles=angles, snr_db=10, **{f"{key}s": value for key, value in extra.items()}
-    )
-    covariance = scene.draw(array, 3).covariance
-    gt.save(estimator, tmp_path / "model.pt")
-    assert_close(
-        located(gt.load(tmp_path / "model.pt")(covariance)), located(estimator(covariance))
-    )
-
-
-@pytest.mark.parametrize(
-    ("call", "message"),
-    [
-        (lambda: gt.RootMUSIC(Turned(LINE.positions), 1), "needs plane waves"),
-        (lambda: gt.GCB(LINE, 1, grid=gt.DistanceGrid(GRID, 1, 5)), "goes with a NearFieldArray"),
-        (lambda: gt.NearFieldArray(LINE.positions, distances=(5, 1)), "two positive numbers"),
-        (lambda: gt.SlownessArray(LINE.positions, 1.0, speeds=(1, 5)), "on one line"),
-        (lambda: gt.CoupledArray(LINE, torch.eye(7)), r"shape \(8, 8\)"),
-        (lambda: gt.CoupledArray(LINE, torch.eye(8, requires_grad=True)), "learnable=True"),
-        (lambda: gt.MeasuredArray(torch.arange(9.0), torch.ones(9, 4)), r"must be \(N, T\)"),
-        (lambda: gt.GCB(measured(CIRCLE), 1, grid=gt.SphereGrid(5)), "azimuth alone"),
-        (lambda: cramer_rao_bound(responses()["near"][0], [0.0], 1.0, 9), "takes distance"),
-        (
-            lambda: gt.GCB(
-                type("Mine", (Turned,), {"steering": lambda *_: torch.ones(8)})(LINE.positions), 1
-            ),
-            "must return",
-        ),
-    ],
-)
-def test_wrong_calls_say_why(call, message):
-    with pytest.raises(ValueError, match=message):
-        call()

@@ -35,9 +35,15 @@ class CGDP(IterativeEstimator):
     and is piecewise constant. A `refine` module takes its place.
 
     Args:
+        array: the sensors, narrowband.
+        num_sources: K, with 1 ≤ K < N.
         num_snapshots: L, which weighs the data against the prior.
-
-    The other arguments are those of `IterativeEstimator`.
+        grid: the directions to search; by default, those that the array can tell apart.
+        refine: a module that moves the peaks off the grid.
+        max_iterations: an item that needs more steps gets `Status.NOT_CONVERGED`.
+        tolerance: an item stops once a step changes its spectrum by this fraction, in the 1-norm.
+        weighting: a `DiagonalWeighting`, for sensors of unequal gain, phase or noise.
+        backend: `"numba"` for the CPU kernels, `"torch"`, or `"auto"` for the kernels if possible.
     """
 
     def __init__(

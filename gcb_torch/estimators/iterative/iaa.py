@@ -22,7 +22,15 @@ class IAA(IterativeEstimator):
     grid's own steering vectors stand for the noise. Where they cannot, as on a sector or with
     closely spaced sensors, white noise at the spectrum's lowest level makes up the difference.
 
-    The arguments are those of `IterativeEstimator`.
+    Args:
+        array: the sensors, narrowband.
+        num_sources: K, with 1 ≤ K < N.
+        grid: the directions to search; by default, those that the array can tell apart.
+        refine: a module that moves the peaks off the grid.
+        max_iterations: an item that needs more steps gets `Status.NOT_CONVERGED`.
+        tolerance: an item stops once a step changes its spectrum by this fraction, in the 1-norm.
+        weighting: a `DiagonalWeighting`, for sensors of unequal gain, phase or noise.
+        backend: `"numba"` for the CPU kernels, `"torch"`, or `"auto"` for the kernels if possible.
     """
 
     def __init__(

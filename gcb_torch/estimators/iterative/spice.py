@@ -15,7 +15,15 @@ class SPICE(IterativeEstimator):
     It minimises ‖Σ^(−1/2) (R − Σ) R^(−1/2)‖², which is convex in γ and σ², and has nothing to tune.
     An item whose R is singular gets the method's other criterion, ‖Σ^(−1/2) (R − Σ)‖².
 
-    The arguments are those of `IterativeEstimator`.
+    Args:
+        array: the sensors, narrowband.
+        num_sources: K, with 1 ≤ K < N.
+        grid: the directions to search; by default, those that the array can tell apart.
+        refine: a module that moves the peaks off the grid.
+        max_iterations: an item that needs more steps gets `Status.NOT_CONVERGED`.
+        tolerance: an item stops once a step changes its spectrum by this fraction, in the 1-norm.
+        weighting: a `DiagonalWeighting`, for sensors of unequal gain, phase or noise.
+        backend: `"numba"` for the CPU kernels, `"torch"`, or `"auto"` for the kernels if possible.
     """
 
     def start(self, bartlett: Fit, observation: Observation) -> Fit:
