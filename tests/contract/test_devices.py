@@ -73,6 +73,7 @@ SCENES = {
     "weak": (PAPER_ANGLES, PAPER_DB - 8.5, None),
     "coherent": (PAPER_ANGLES, PAPER_DB, COHERENT),
     "close": ([10.03, 11.03], [20.0, 20.0], None),
+    "swamped": ([-20.03, 11.04, 40.02], [60.0, 0.0, -5.0], None),
     "jammed": ([-20.0, 10.03, 30.0], [0.0, 40.0, 0.0], None),
 }
 

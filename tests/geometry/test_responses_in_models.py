@@ -5,7 +5,7 @@ import torch
 from geometry.test_responses import (
     CIRCLE,
     GRID,
-    NAMES,
+    LINE,
     Turned,
     located,
     measured,

@@ -170,19 +170,21 @@ def addition_scan(
     covariance, sensors = observation.covariance, observation.covariance.shape[-1]
     if fit is None:
         scan = observation.quadratic_form(covariance) / sensors
-        noise = torch.ones_like(observation.scale)
+        noise = torch.full_like(observation.scale, 1 + resolution(observation))
         residual = sensors * noise
     else:
         outside = sensors - observation.quadratic_form(product(fit.steering.mT, fit.beams))
-        scan = observation.quadratic_form(fit.remainder(covariance))
+        # Rounding is taken off first, since beside a nulled source the division would magnify it.
+        scan = observation.quadratic_form(fit.remainder(covariance)) - sensors * resolution(
+            observation
+        )
         scan = scan / outside.clamp(min=least_share * sensors)
         noise, residual = fit.noise, fit.residual
-    level = noise + resolution(observation)
     if scan.shape[1] == 1:
-        scan, level = scan[:, 0], level[:, 0]
+        scan, level = scan[:, 0], noise[:, 0]
     else:
         weights = deterministic_cost(observation, residual)[1]
-        scan, level = (scan * weights.unsqueeze(-1)).sum(1), (level * weights).sum(1)
+        scan, level = (scan * weights.unsqueeze(-1)).sum(1), (noise * weights).sum(1)
     visible = observation.tables.topology.visible
     return scan if visible is None else scan * visible, level
 
