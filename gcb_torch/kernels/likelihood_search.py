@@ -7,7 +7,6 @@ import numpy as np
 from numpy import ndarray
 
 from ..search.likelihood.search import (
-    BUILD_STEPS,
     COHERENT,
     FINAL_STEPS,
     MARGIN,
@@ -29,7 +28,7 @@ from .likelihood_newton import copy_directions, descend
 from .peaks import highest_point
 
 # As Python integers these would be two types, and `descend` would be compiled for each.
-BUILD, TRIAL, FINAL = np.int64(BUILD_STEPS), np.int64(TRIAL_STEPS), np.int64(FINAL_STEPS)
+BUILD, TRIAL, FINAL = np.int64(1), np.int64(TRIAL_STEPS), np.int64(FINAL_STEPS)
 
 
 class Scanner(NamedTuple):
@@ -117,7 +116,10 @@ def best_fit(
 def _main_path(
     work: Workspace, scanner: Scanner, layout: Layout, given: ndarray, built: ndarray
 ) -> bool:
-    """The search of fixed depth. If it confirms the `given` directions, it replaces them."""
+    """The search of fixed depth. If it confirms the `given` directions, it replaces them.
+
+    One exact Newton step after each source does the work of PyTorch's two Gauss–Newton steps.
+    """
     count = len(given)
     for source in range(count):
         if not _best_addition(work, scanner, layout, built[: source + 1]):

@@ -95,7 +95,7 @@ def peak_heights(spectrum: Tensor, topology: Topology) -> Tensor:
     CPU is several times faster than booleans.
     """
     values = spectrum.reshape(spectrum.shape[0], *topology.shape)
-    before, after = values.index_select(-1, topology.ends).split(1, dim=-1)
+    before, after = values[..., topology.ends].split(1, dim=-1)
     first, last = values[..., :1] >= before, after > values[..., -1:]
     if on_host(values):
         rising = values.new_empty(*values.shape[:-1], values.shape[-1] + 1)
