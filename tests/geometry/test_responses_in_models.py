@@ -6,6 +6,7 @@ from geometry.test_responses import (
     CIRCLE,
     GRID,
     LINE,
+    NAMES,
     Turned,
     located,
     measured,
