@@ -5,7 +5,7 @@ import warnings
 import torch
 from torch import Tensor
 
-from .._utils.messages import log
+from .._utils.messages import log, option
 
 # How far the reference source must stand above all else, as a ratio of eigenvalues.
 DOMINANCE = 4.0
@@ -30,7 +30,8 @@ def measure_gains(covariance: Tensor, steering: Tensor) -> Tensor:
     clear = values[..., -1] > DOMINANCE * values[..., -2]
     if clear.double().mean() < 0.5:
         warnings.warn(
-            "no one source dominates the calibration recording, so the gains may be wrong",
+            "no one source dominates the calibration recording, so the gains may be wrong; with "
+            f"{option('band')}, it must lie in that band",
             stacklevel=2,
         )
     if gains.ndim == 1:

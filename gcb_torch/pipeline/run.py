@@ -14,6 +14,7 @@ from torch import Tensor
 from .._utils.messages import log, option
 from ..estimate import Status
 from ..geometry.arrays import SensorArray, has_plane_waves
+from ..geometry.grids import Grid
 from ..readers.sources import PathName, Source
 from .bearings import Bearings
 from .blocks import Duration
@@ -141,7 +142,7 @@ class Pipeline:
 
     def _solve(self, progress: bool | None) -> Iterator[tuple[Bearings, Statistics]]:
         """Each block's answer, with the batch that the block was in."""
-        data, solver, number = self.input, self.solver, 0
+        data, solver, number, warned = self.input, self.solver, 0, False
         with data.monitored(progress) as monitor:
             fit = FitMonitor(solver.array, monitor)
             for blocks in [data.blocks, *data.later]:
@@ -150,6 +151,7 @@ class Pipeline:
                         data = self.input.tuned(blocks)
                         solver = self._new_solver(data, data.array)
                 for index, (bearings, batch) in enumerate(self._part(data, solver, monitor, fit)):
+                    warned = warned or _warn_at_limit(bearings, solver.grid)
                     yield self._place(bearings, data, number, index), batch
                     number += 1
 
@@ -192,6 +194,24 @@ class Pipeline:
         elif bearings.status:
             raise ValueError(f"{self.recording.name}: {bearings.status.cause}")
         return bearings
+
+
+def _warn_at_limit(bearings: Bearings, grid: Grid) -> bool:
+    """Warn of a source at the slowest or the fastest speed, or at the nearest distance."""
+    if grid.extra_axis is None:
+        return False
+    axis, values = grid.axes[-1], getattr(bearings, grid.extra_axis)
+    # Beyond the farthest distance, directions are still right.
+    limits = [axis.last] if axis.name == "distance" else [axis.first, axis.last]
+    pressed = values[np.isclose(1 / values[:, None], limits, rtol=1e-3, atol=0).any(1)]
+    if len(pressed):
+        warnings.warn(
+            f"a source's {axis.name} of {pressed[0]:.4g} is at the end of the range searched, so "
+            "its direction and error bars may be wrong, or it may be a side lobe: widen "
+            f"{option('distance' if axis.name == 'distance' else 'speeds')}",
+            stacklevel=2,
+        )
+    return bool(len(pressed))
 
 
 def _check_elevation(geometry: Geometry, options: Options) -> None:

@@ -138,6 +138,13 @@ def test_a_distance_has_error_bars_in_json(tmp_path, capsys):
     assert abs(source["distance_m"] - 2.5) < 3 * source["distance_std_m"] < 0.5
 
 
+def test_a_source_nearer_than_the_range_searched_gets_a_warning():
+    array = gt.NearFieldArray(gt.ULA(16, 0.05).positions, 0.1, distances=(1, 50))
+    samples, options = heard(array, [20.0], distance=2.5), {"frequency": 3430, "speed": 343}
+    with pytest.warns(UserWarning, match="distance of 2.8 is at the end of the range"):
+        locate(samples, "ula:16:50mm", 1, distance=(2.8, 50), **options)
+
+
 def test_infrasound_gives_its_bearing_and_speed(shared, tmp_path):
     pytest.importorskip("obspy")
     files = sorted((shared / "recordings" / "infrasound").glob("BRP*.SAC"))
