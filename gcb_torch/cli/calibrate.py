@@ -6,7 +6,7 @@ import math
 from typing import TYPE_CHECKING, Any
 
 from .console import Parser
-from .estimate import add_reading, add_time, channel_list, hertz, with_negative_values
+from .estimate import add_reading, add_time, add_waves, channel_list, with_negative_values
 
 if TYPE_CHECKING:
     from ..calibration.verdict import Calibration
@@ -120,11 +120,8 @@ def _parser() -> Parser:
     )
     add("--json", action="store_true", help="print the result as one line of JSON")
 
-    add = parser.add_argument_group("the waves").add_argument
-    add("--frequency", type=hertz, metavar="HZ", help="the carrier; for audio, one tone to use")
-    add("--speed", metavar="light|sound|M_PER_S", help="default: sound for audio, light for radio")
-    add("--band", type=hertz, nargs=2, metavar=("LOW", "HIGH"), help="the band to use, in Hz")
-    add("--conjugate", action="store_true", help="for data whose phase has the opposite sign")
+    add_waves(waves := parser.add_argument_group("the waves"))
+    add = waves.add_argument
     add("--elevation", action="store_true", help="the sources are not all at elevation 0")
     add("--sector", type=float, nargs=2, metavar=("FROM", "TO"), help="the azimuths to search")
     add("--step", type=float, metavar="DEG", help="of the model's grid")

@@ -138,26 +138,12 @@ def _add_scene(group: argparse._ArgumentGroup) -> None:
         help="ula:N[:SPACING], uca:N:RADIUS or ura:RxC[:SPACING], in wavelengths or with a unit "
         "(42mm), or a file of positions in metres",
     )
-    add(
-        "--frequency",
-        type=hertz,
-        metavar="HZ",
-        help="the capture's centre; for audio, one tone to use",
-    )
-    add("--speed", metavar="light|sound|M_PER_S", help="default: sound for audio, light for radio")
+    add_waves(group)
     pair: dict[str, Any] = {"type": float, "nargs": 2, "metavar": ("MIN", "MAX")}
     add("--speeds", **pair, help="search the waves' speed too, in m/s")
     add("--distance", **pair, help="search the sources' distance too, in metres")
     add("--manifold", metavar="FILE", help="the array's measured responses: .npz, .mat or CSV")
-    add(
-        "--band",
-        type=hertz,
-        nargs=2,
-        metavar=("LOW", "HIGH"),
-        help="the frequencies to use; for IQ, absolute or as offsets from the centre",
-    )
     add("--signals", action="store_true", help="find every occupied channel of an IQ capture")
-    add("--conjugate", action="store_true", help="for data whose phase has the opposite sign")
     add("--calibration", metavar="FILE", help="each channel's gain and phase, or a recording")
     add(
         "--calibration-azimuth",
@@ -172,6 +158,26 @@ def _add_scene(group: argparse._ArgumentGroup) -> None:
         metavar="FRACTION",
         help="RMS error of each sensor's response; default: 0.1, about 0.5 dB and 5 degrees",
     )
+
+
+def add_waves(group: argparse._ArgumentGroup) -> None:
+    """The flags that say which waves a recording holds."""
+    add = group.add_argument
+    add(
+        "--frequency",
+        type=hertz,
+        metavar="HZ",
+        help="the capture's centre; for audio, one tone to use",
+    )
+    add("--speed", metavar="light|sound|M_PER_S", help="default: sound for audio, light for radio")
+    add(
+        "--band",
+        type=hertz,
+        nargs=2,
+        metavar=("LOW", "HIGH"),
+        help="the frequencies to use; for IQ, absolute or as offsets from the centre",
+    )
+    add("--conjugate", action="store_true", help="for data whose phase has the opposite sign")
 
 
 def _add_method(group: argparse._ArgumentGroup) -> None:

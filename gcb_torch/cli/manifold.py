@@ -3,7 +3,7 @@
 import argparse
 
 from .console import Parser
-from .estimate import add_reading, add_time, hertz, with_negative_values
+from .estimate import add_reading, add_time, add_waves, with_negative_values
 
 _DESCRIPTION = """\
 Measure an array's response from recordings of one source at known directions: a file for each
@@ -56,10 +56,7 @@ def _parser() -> Parser:
     add("--elevations", type=angles, metavar="LIST", help="likewise, for a table over both angles")
     add("--array", required=True, metavar="SPEC", help="the nominal array, as for `estimate`")
     add("--output", required=True, metavar="TABLE.npz", help="the file to write")
-    add("--frequency", type=hertz, metavar="HZ", help="the carrier; for audio, one tone to use")
-    add("--speed", metavar="light|sound|M_PER_S", help="default: sound for audio, light for radio")
-    add("--band", type=hertz, nargs=2, metavar=("LOW", "HIGH"), help="the band to use, in Hz")
-    add("--conjugate", action="store_true", help="for data whose phase has the opposite sign")
+    add_waves(parser.add_argument_group("the waves"))
     add_reading(parser.add_argument_group("reading the files"))
     add_time(parser.add_argument_group("time, in samples (4096) or with a unit (10ms, 0.5s)"))
     return parser
