@@ -10,10 +10,10 @@ from torch.utils import _pytree as pytree
 from .. import kernels
 from .._utils.devices import may_wait, widest_real
 from ..kernels.runtime import attempt
-from ..search.likelihood.cost import residual_moments
 from ..search.likelihood.fixed_depth import fixed_depth_growth, fixed_depth_optima
 from ..search.likelihood.newton import with_implicit_gradient
 from ..search.likelihood.optima import Optima, converge, cost_at, interpolate, stochastic_loading
+from ..search.likelihood.scoring import residual_moments
 from ..search.likelihood.search import FINAL_STEPS, Depth, best_fit
 from ..search.observation import Observation, in_widest_precision, on_coarse_grid
 from ..search.sources import Sources

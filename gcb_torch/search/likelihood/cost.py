@@ -19,9 +19,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._utils.tensors import squared_magnitude
 from ..bins import signal_share
-from ..hermitian import identity_like, trace
+from ..hermitian import identity_like
 from ..observation import Observation
 from ..sources import inverse_gram
 
@@ -60,19 +59,6 @@ def null_projector(observation: Observation, directions: Tensor, found: Tensor) 
     steering = observation.steering_towards(directions) * found[:, None, :, None]
     pseudoinverse = inverse_gram(steering, found) @ steering.conj()
     return identity_like(observation.covariance) - steering.mT @ pseudoinverse
-
-
-def residual_moments(
-    observation: Observation, directions: Tensor, found: Tensor
-) -> tuple[Tensor, Tensor]:
-    """`(B, F)` tr E and ‖E − σ² P⊥‖², for E = P⊥ R P⊥ and its mean eigenvalue σ²."""
-    steering = observation.steering_towards(directions) * found[:, None, :, None]
-    pseudoinverse = inverse_gram(steering, found) @ steering.conj()
-    half = observation.covariance - steering.mT @ (pseudoinverse @ observation.covariance)
-    matrix = half - (half @ steering.mT) @ pseudoinverse
-    residual, dimension = trace(matrix), matrix.shape[-1] - found.sum(-1, keepdim=True)
-    scatter = squared_magnitude(matrix).sum((-2, -1)) - residual.square() / dimension
-    return residual, scatter.clamp_min(0)
 
 
 def residual_power(observation: Observation, directions: Tensor, found: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """The likelihood search of fixed depth, which also tells which items need more than it gives.
 
 Sources are added one at a time where they explain most, and after each all take a few steps
-together. `kernels/likelihood_search.py` has the same main path.
+together. `kernels/likelihood_search.py` has the same main path, with exact Newton steps.
 """
 
 import torch
@@ -14,8 +14,10 @@ from .cost import MAX_INFLATION, deterministic_cost, resolution
 from .newton import Candidate
 from .optima import BLEND_STEPS, LOADING, Optima
 from .scoring import Move, Projection, addition_scan, project, scoring_step, similarities
-from .search import BUILD_STEPS, COHERENT, MARGIN, SAME_SPOT
+from .search import COHERENT, MARGIN, SAME_SPOT
 
+# Steps after each source that is added.
+BUILD_STEPS = 2
 # Steps on the deterministic cost and then on the stochastic one, once all sources are there.
 DETERMINISTIC_STEPS, STOCHASTIC_STEPS = 1, 3
 # Steps from a start that nothing has improved yet, and after counting has added a source.

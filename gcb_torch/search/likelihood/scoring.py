@@ -192,3 +192,10 @@ def addition_scan(
 def similarities(first: Tensor, second: Tensor) -> Tensor:
     """`(B, K, K)` cos² between two sets of `(B, F, K, N)` steering vectors."""
     return squared_magnitude(first @ second.mH).mean(1) / first.shape[-1] ** 2
+
+
+def residual_moments(
+    observation: Observation, directions: Tensor, found: Tensor
+) -> tuple[Tensor, Tensor]:
+    """`Projection.moments` for the found ones of `(B, K, D)` directions."""
+    return project(observation, directions, found).moments(observation.covariance)

@@ -14,13 +14,12 @@ from ..._utils.tensors import squared_magnitude
 from ..interference import Interference, NodeForms
 from ..observation import Observation
 from ..sources import inverse_gram
-from .cost import deterministic_cost, residual_moments, residual_power, resolution
+from .cost import deterministic_cost, residual_power, resolution
 from .newton import Candidate, descend
+from .scoring import residual_moments
 
 # Newton steps for a candidate, and for the winner.
 TRIAL_STEPS, FINAL_STEPS = 8, 12
-# Steps after each source that the main path adds.
-BUILD_STEPS = 2
 # By how many standard deviations of the noise in one beam a challenger answer must fit better.
 MARGIN = 1.5
 # A source that keeps this much cos² with its old steering vector has not changed its peak.
