@@ -19,7 +19,7 @@ def is_station_xml(path: Path) -> bool:
 
 def read_inventory(path: Path) -> Any:
     """The file as an ObsPy `Inventory`."""
-    obspy = import_extra("obspy", "StationXML", "seismic")
+    obspy = import_extra("obspy", "StationXML")
     with parsing(path, "StationXML"), path.open("rb") as file:
         return obspy.read_inventory(file, format="STATIONXML")
 
@@ -39,7 +39,7 @@ def channel_places(
     inventory: Any, names: Sequence[str], time: datetime | None, label: str
 ) -> np.ndarray:
     """`(N, 3)` latitudes, longitudes and heights of these SEED identifiers at this time."""
-    obspy = import_extra("obspy", "StationXML", "seismic")
+    obspy = import_extra("obspy", "StationXML")
     when = None if time is None else obspy.UTCDateTime(time)
     sensors = []
     for name in names:

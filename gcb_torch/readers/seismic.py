@@ -48,7 +48,7 @@ def seismic_format(path: Path) -> str | None:
 
 def read_stream(paths: Sequence[Path]) -> Any:
     """The traces of all the files."""
-    obspy = import_extra("obspy", "SAC and miniSEED files", "seismic")
+    obspy = import_extra("obspy", "SAC and miniSEED files")
     stream = obspy.Stream()
     for path in paths:
         # Left to guess the format, ObsPy would also try to unpickle the file.
@@ -159,7 +159,7 @@ def _group(stream: Any, name: str, code: str | None) -> dict[str, list[Any]]:
 
 def _on_grid(traces: list[Any], start: Any, rate: float, length: int) -> np.ndarray:
     """One station's samples at the times `start + n / rate`, scaled by its `calib`."""
-    obspy = import_extra("obspy", "a Stream", "seismic")
+    obspy = import_extra("obspy", "a Stream")
     pieces = obspy.Stream()
     for trace in traces:
         piece = obspy.Trace(header=trace.stats.copy())

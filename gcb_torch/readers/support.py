@@ -17,14 +17,12 @@ from typing import IO
 SIGNATURES = (b"RIFF", b"RF64", b"riff.", b"FORM", b"fLaC", b"OggS", b"\x93NUMPY", b"MATLAB")
 
 
-def import_extra(module: str, purpose: str, extra: str = "formats") -> ModuleType:
+def import_extra(module: str, purpose: str) -> ModuleType:
     """Import an optional library, or say how to install it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        raise ImportError(
-            f"reading {purpose} needs {module.partition('.')[0]}: pip install 'gcb-torch[{extra}]'"
-        ) from error
+        raise ImportError(f"reading {purpose} needs {module}: pip install {module}") from error
 
 
 def warn(message: str) -> None:

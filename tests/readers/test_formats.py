@@ -269,7 +269,7 @@ def test_audio(tmp_path, name):
 def test_a_missing_extra_is_named(tmp_path, monkeypatch, module, name):
     save_v73(tmp_path / name, x=SAMPLES)
     monkeypatch.setitem(sys.modules, module, None)
-    with pytest.raises(ImportError, match=rf"{module}: pip install 'gcb-torch\[formats\]'"):
+    with pytest.raises(ImportError, match=f"pip install {module}$"):
         open_recording(tmp_path / name, 4)
 
 
