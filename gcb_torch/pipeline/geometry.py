@@ -12,7 +12,6 @@ import torch
 
 from .._utils.messages import option
 from ..geometry.arrays import UCA, ULA, URA, SensorArray, has_plane_waves
-from ..readers.coordinates import METRES
 from ..readers.manifolds import Manifold, holds_manifold, open_manifold
 from ..readers.opening import open_recording
 from ..readers.positions import read_layout
@@ -20,6 +19,7 @@ from ..readers.recording import Recording
 from ..readers.sigmf_files import SIGMF_SUFFIXES
 from ..readers.sources import PathName, Source, is_seismic, list_paths
 from ..readers.stations import place_stations
+from ..readers.units import METRES
 from .manifolds import measured_array, own_frequency
 
 ArraySpec = str | os.PathLike[str] | SensorArray | np.ndarray | torch.Tensor

@@ -27,7 +27,7 @@ def open_variable(
     num_sensors: int | None,
     channels: Sequence[int] | None,
     sensor_axis: Axes | None,
-    block_axis: Axes | None = None,
+    block_axis: Axes | None,
     column_major: bool = False,
 ) -> Recording:
     """Interpret an array as snapshots or a covariance, or as a stack of either.

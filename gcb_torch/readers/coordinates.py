@@ -12,16 +12,8 @@ from .geodesy import EAST, east_north_up
 from .headings import split_words
 from .support import warn
 from .table import Column, Table, is_number
+from .units import DEGREES, METRES
 
-METRES = {
-    **{
-        prefix + stem: scale
-        for prefix, scale in (("", 1.0), ("centi", 1e-2), ("milli", 1e-3), ("kilo", 1e3))
-        for stem in ("metre", "metres", "meter", "meters")
-    },
-    **{"m": 1.0, "cm": 1e-2, "mm": 1e-3, "km": 1e3, "ft": 0.3048, "feet": 0.3048},
-    **{"inch": 0.0254, "inches": 0.0254, "um": 1e-6, "µm": 1e-6, "μm": 1e-6},
-}
 _AXES = (
     {"x", "east", "easting", "west"},
     {"y", "north", "northing", "south"},
@@ -146,8 +138,7 @@ def _degrees(table: Table, column: Column, hemispheres: str) -> np.ndarray:
     """Decimal degrees, negative where a cell or the heading names the second of `hemispheres`."""
     cells = [re.sub(rf"(?<=[\d°])\s*[{hemispheres}]$", "", cell) for cell in column.cells]
     letters = [cell[-1:] for cell in column.cells]
-    units = {"deg": 1.0, "°": 1.0, "rad": 180 / np.pi, "radians": 180 / np.pi}
-    values = table.numbers(dataclasses.replace(column, cells=cells), units)
+    values = table.numbers(dataclasses.replace(column, cells=cells), DEGREES)
     is_reversed = bool({hemispheres[1], "south", "west"}.intersection(column.words))
     return np.where([each == hemispheres[1] or is_reversed for each in letters], -values, values)
 

@@ -14,17 +14,14 @@ from .sources import Source
 from .structured import acoular_values, read_any_table, table_of
 from .support import warn
 from .table import Column, Table, is_number
+from .units import DEGREES
 from .variables import VARIABLE_SUFFIXES, Variable, read_variables
 
-_RADIANS = {
-    **dict.fromkeys(("deg", "degree", "degrees", "°"), np.pi / 180),
-    **dict.fromkeys(("rad", "radian", "radians"), 1.0),
-}
 # The words that head each kind of column. A heading that has several is of the first kind.
 _KINDS = {
     "real": {"real", "re"},
     "imaginary": {"imag", "im", "imaginary"},
-    "phase": {"phase", "angle", "phi", "arg", "φ", *_RADIANS},
+    "phase": {"phase", "angle", "phi", "arg", "φ", *DEGREES},
     "gain": {"gain", "amplitude", "ampl", "amp", "magnitude", "mag", "abs", "db"},
 }
 # Words that may stand beside those without changing what the numbers mean.
@@ -201,13 +198,13 @@ def gains_of_table(table: Table) -> np.ndarray:
 
 def _phases(table: Table, column: Column) -> np.ndarray:
     """In radians. The unit is in the cells, the heading or the title, or else is the degree."""
-    stated = {_RADIANS[word] for word in split_words(table.preamble) if word in _RADIANS}
+    stated = {DEGREES[word] for word in split_words(table.preamble) if word in DEGREES}
     unit = stated.pop() if len(stated) == 1 else None
-    phases = table.numbers(column, _RADIANS, unit or _RADIANS["deg"])
-    if unit is None and not np.array_equal(phases, table.numbers(column, _RADIANS, 1.0)):
+    phases = table.numbers(column, DEGREES, unit or 1.0)
+    if unit is None and not np.array_equal(phases, table.numbers(column, DEGREES, DEGREES["rad"])):
         message = f"{table.path}: taking {column.heading!r} as degrees"
-        if np.degrees(np.abs(phases).max()) <= 2 * np.pi:
+        if np.abs(phases).max() <= 2 * np.pi:
             warn(f"{message}, though it could be radians; head it phase_deg or phase_rad")
         else:
             log.info("%s", message)
-    return phases
+    return np.asarray(np.radians(phases))

@@ -9,12 +9,14 @@ import numpy as np
 
 from .._utils.files import atomic_path
 from .._utils.messages import option
+from .coordinates import is_coordinate
 from .gains import gains_of_table, kind_of_heading
 from .headings import split_words
 from .sources import PathName
 from .support import warn
 from .table import Column, Table, read_table
-from .variables import read_variables
+from .units import DEGREES, HERTZ, METRES
+from .variables import Variable, read_variables
 
 FORMAT_VERSION = 1
 _NAMES = {
@@ -26,12 +28,7 @@ _NAMES = {
 }
 # In a file of variables, these can only be the directions. In a table they might be phases.
 _LOOSE_AZIMUTHS = {"angle", "theta", "phi"}
-_UNITS = {
-    "azimuths": {"deg": 1.0, "°": 1.0, "degrees": 1.0, "rad": 180 / np.pi, "radians": 180 / np.pi},
-    "frequencies": {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9},
-    "positions": {"m": 1.0, "cm": 1e-2, "mm": 1e-3},
-}
-_UNITS["elevations"] = _UNITS["azimuths"]
+_UNITS = {"azimuths": DEGREES, "elevations": DEGREES, "frequencies": HERTZ, "positions": METRES}
 
 
 @dataclass(frozen=True)
@@ -53,15 +50,31 @@ class Manifold:
 def holds_manifold(path: Path) -> bool:
     """Whether a file has responses over azimuth, rather than positions alone."""
     if path.suffix.lower() in (".npz", ".mat"):
-        return any(each.is_complex and each.size > 8 for each in read_variables(path).values())
+        return _are_manifold(read_variables(path))
     if path.suffix.lower() not in (".csv", ".tsv", ".txt"):
         return False
     headings = [column.heading for column in read_table(path).columns]
     return "azimuths" in map(_role, headings) and any(map(kind_of_heading, headings))
 
 
+def _are_manifold(variables: dict[str, Variable]) -> bool:
+    """A complex array is a table of responses, unless it is a recording beside its positions."""
+    tables = [each for each in variables.values() if each.is_complex and each.size > 8]
+    real = {name: each for name, each in variables.items() if not each.is_complex and each.size > 1}
+    counts = {each.size for name, each in real.items() if _role(name, loose=True) == "azimuths"}
+    has_positions = any(
+        _role(name) == "positions"
+        or is_coordinate(name.rpartition(".")[2])
+        or (len(each.shape) == 2 and min(each.shape) in (2, 3))
+        for name, each in real.items()
+    )
+    if has_positions:
+        return len(tables) == 1 and not counts.isdisjoint(tables[0].shape)
+    return bool(tables)
+
+
 def open_manifold(name: PathName) -> Manifold:
-    """The table in a .npz, .mat or CSV file, in the forms that docs/files.md lists."""
+    """The table in a .npz, .mat or CSV file."""
     path = Path(name)
     is_binary = path.suffix.lower() in (".npz", ".mat")
     manifold = _from_variables(path) if is_binary else _from_table(read_table(path))
@@ -184,7 +197,7 @@ def _from_table(table: Table) -> Manifold:
         [gains_of_table(replace(table, columns=by_sensor[each])) for each in sorted(by_sensor)]  # type: ignore[type-var]
     )
     kinds = [{kind_of_heading(each.heading) for each in group} for group in by_sensor.values()]
-    if any(each in ({"gain"}, {"real"}) for each in kinds):
+    if any(each == {"gain"} for each in kinds):
         warn(f"{table.path} lacks the phases of some sensor, so they are taken as 0")
     rows = np.zeros(values.shape[1])
     angles = np.stack([keys["azimuths"], keys.get("elevations", rows)], axis=1)

@@ -11,6 +11,7 @@ from .._utils.messages import log, option
 from .axes import Axes, open_variable
 from .recording import Recording
 from .support import warn
+from .units import HERTZ
 from .variables import Variable, read_variables
 
 # Names without case or underscores, the most telling first: `freq` is often a signal's.
@@ -19,7 +20,6 @@ _FACTS = {
     "frequency": "carrierfreq(?:uency)?|cent[er]{2}freq(?:uency)?|fc|carrier|frequency|freq",
     "num_snapshots": "numsnapshots",
 }
-_HERTZ = {None: 1.0, "hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
 # Structs that describe the recording, unlike a filter's or another capture's.
 _SETTINGS = re.compile(
     r"(param(eter)?s?|meta(_?data)?|config|cfg|settings|info|header|hdr|setup)", re.IGNORECASE
@@ -34,7 +34,7 @@ def open_matrices(
     variable: str | None,
     sensor_axis: Axes | None,
     block_axis: Axes | None,
-    given: Sequence[str] = (),
+    given: Sequence[str],
 ) -> Recording:
     """Open the one variable of a file that fits an array of `num_sensors`.
 
@@ -79,7 +79,7 @@ def _find_fact(path: Path, variables: dict[str, Variable], data: str, fact: str)
             match = re.fullmatch(pattern + "([kmg]?hz)?", field)
             if match is None or variable.size != 1 or variable.is_complex:
                 continue
-            value = float(variable.read().item()) * _HERTZ[match[1]]
+            value = float(variable.read().item()) * HERTZ[match[1] or "hz"]
             distance = _distance(name, data)
             if distance is None or not 0 < value < math.inf:
                 foreign.append(f"`{name}` = {value:g}")

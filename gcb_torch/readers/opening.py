@@ -19,9 +19,7 @@ from .raw import open_raw
 from .recording import Recording, pair_iq, side_by_side
 from .seismic import open_stream, read_stream
 from .sigmf_files import open_sigmf
-from .sources import PathName as PathName
-from .sources import Source as Source
-from .sources import describe_order, is_pipe, kind_of, kinds_of, list_paths, own_kind
+from .sources import Source, describe_order, is_pipe, kind_of, kinds_of, list_paths, own_kind
 from .support import warn
 from .variables import Variable, read_variables
 
@@ -251,8 +249,7 @@ def _check_channel_count(
     if channels is not None:
         raise ValueError(
             f"{option('channels')} names {len(channels)} of the {found} channels of "
-            f"{recording.name}, but "
-            f"the array has {num_sensors} sensors; name one channel for each"
+            f"{recording.name}, but the array has {num_sensors} sensors; name one channel for each"
         )
     remedy = f"check {option('array')}, or give one file for each channel"
     if found > num_sensors:

@@ -8,7 +8,6 @@ import numpy as np
 import torch
 
 from .._utils.messages import log
-from .coordinates import METRES as METRES
 from .coordinates import NOT_CARTESIAN, Layout, from_matrix, from_table, is_coordinate
 from .geodesy import EAST, east_north_up
 from .headings import split_words
@@ -16,6 +15,7 @@ from .inventories import is_station_xml, read_inventory, station_places
 from .sigmf_files import SIGMF_SUFFIXES, open_sigmf
 from .structured import acoular_values, read_any_table, table_of
 from .support import warn
+from .units import METRES
 from .variables import VARIABLE_SUFFIXES, read_variables
 
 _EARTH = (6.3e6, 6.4e6)  # The distances from its centre, in metres, at which its surface lies.

@@ -211,8 +211,6 @@ def check_alike(parts: Sequence[Recording], facts: Sequence[str]) -> None:
 def side_by_side(parts: Sequence[Recording]) -> Recording:
     """Join recordings that were made at the same time, one after the other's channels."""
     first = parts[0]
-    if len(parts) == 1:
-        return first
     for part in parts:
         if part.is_covariance:
             raise ValueError(f"{part.name} holds a covariance, which cannot be joined to others")

@@ -77,7 +77,7 @@ class Column:
 
 @dataclass(frozen=True)
 class Table:
-    """Columns of lower-case cells, and the file's decimal mark, and the text above them."""
+    """Columns of lower-case cells, the file's decimal mark, and the text above them."""
 
     path: Path
     columns: list[Column]
@@ -170,9 +170,8 @@ def read_table(path: Path) -> Table:
         raise ValueError(f"{path} holds no numbers; expected a table with one row for each sensor")
 
     # Above the table, a row with fewer numbers and some words is a title ("Station,509").
-    usual = Counter(sum(map(is_number, row)) for row in reversed(data.values())).most_common(1)[0][
-        0
-    ]
+    widths = Counter(sum(map(is_number, row)) for row in reversed(data.values()))
+    ((usual, _),) = widths.most_common(1)
     for number, row in list(data.items()):
         if sum(map(is_number, row)) >= usual or _is_row(row, data):
             break
@@ -236,7 +235,10 @@ def _split_unit(cell: str) -> tuple[str, str]:
 def _split(line: str, delimiter: str) -> list[str]:
     if delimiter == " ":
         line = re.sub(r"\s+", " ", re.sub(r"\s+(?=[(\[][^\d]*[)\]])", "_", line)).strip()
-    cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    try:
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    except csv.Error:  # A cell is longer than the csv module allows.
+        cells = line.split(delimiter)
     return [cell.strip().lstrip("=").strip("'\"").strip() for cell in cells]
 
 

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from scipy.io import savemat
 
-from gcb_torch.io import locate, track
+from gcb_torch import UCA
+from gcb_torch.io import locate, read_manifold, track
 
 SPACING = 299_792_458 / 2e9  # Half a wavelength at 1 GHz.
 PHASES = np.array([0, 40, 95, 130])
@@ -43,6 +44,12 @@ def carrier_beside_another_structs(folder):
     return path, f"ula:4:{SPACING}m", {"speed": "light"}
 
 
+def positions_beside_the_samples(folder):
+    positions = np.outer(np.arange(4), [0, -SPACING])
+    savemat(path := folder / "a.mat", {"x": scene().T, "pos": positions, "doa": 20, "fc": 1e9})
+    return path, path, {"speed": "light", "sector": (-90, 90)}
+
+
 def unsigned_samples(folder):
     pairs = scene().view(np.float32).reshape(-1, 4, 2)
     np.save(path := folder / "a.npy", (127.5 * pairs + 128).astype(np.uint8))
@@ -75,6 +82,7 @@ def spatial_sigmf(folder):
         real_calibration,
         positions_in_inches,
         carrier_beside_another_structs,
+        positions_beside_the_samples,
         unsigned_samples,
         spatial_sigmf,
     ],
@@ -89,3 +97,10 @@ def test_each_range_bin_of_a_cube_gets_its_own_angle(tmp_path):
     savemat(path := tmp_path / "cube.mat", {"cube": cube.transpose(0, 3, 2, 1)})
     found = [each.azimuth[0] for each in track(path, "ula:4", block_axis=1, **QUICK)]
     assert found == pytest.approx([-20, 0, 35], abs=0.5)
+
+
+def test_a_manifolds_positions_may_have_any_unit_of_length(tmp_path):
+    ring, azimuths = UCA(6, 0.3), np.arange(0, 360.0, 10)
+    table = {"a": ring.steering(azimuths), "azimuths": azimuths, "frequency": 1e9}
+    np.savez(path := tmp_path / "a.npz", **table, positions_inch=ring.positions / 0.0254)
+    assert read_manifold(path).positions[0, 0] == pytest.approx(0.3)

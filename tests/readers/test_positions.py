@@ -187,3 +187,8 @@ def test_acoular_xml(tmp_path):
 def test_acoulars_own_files(shared):
     assert read_positions(shared / "formats/array_64.xml")[0].tolist() == [0.152, 0.1141, 0]
     assert read_positions(shared / "formats/minidsp_uma-16.xml").shape == (16, 3)
+
+
+def test_a_very_long_comment_is_skipped(tmp_path):
+    (path := tmp_path / "a.txt").write_text("w" * 140_000 + "\n1 2\n3 4\n")
+    assert read_positions(path).tolist() == [[1, 2, 0], [3, 4, 0]]
