@@ -69,8 +69,7 @@ def to_samples(duration: Duration, recording: Recording, name: str, minimum: int
         if recording.sample_rate is None:
             raise ValueError(
                 f"{option(name, duration)} is a time, but {recording.name} does not give its "
-                "sample "
-                f"rate: pass {option('sample_rate')}, or a whole number of samples"
+                f"sample rate: pass {option('sample_rate')}, or a whole number of samples"
             )
         samples = round(float(match[1]) * _SECONDS[match[2]] * recording.sample_rate)
     if samples < minimum:
@@ -117,7 +116,7 @@ def count_snapshots(recording: Recording, front_end: FrontEnd, blocks: Blocks) -
 
 
 def summarize_blocks(
-    monitor: ChannelMonitor, front_end: FrontEnd, blocks: Blocks, *, in_blocks: bool = True
+    monitor: ChannelMonitor, front_end: FrontEnd, blocks: Blocks, *, in_blocks: bool
 ) -> Iterator[Statistics]:
     """The statistics of all the blocks, a batch at a time.
 

@@ -6,9 +6,31 @@ import torch
 from torch import Tensor
 
 from .._utils.messages import log, option
+from ..readers.recording import Recording
 
 # How far the reference source must stand above all else, as a ratio of eigenvalues.
 DOMINANCE = 4.0
+
+
+def check_same_kind(reference: Recording, recording: Recording, frame: int) -> None:
+    """Refuse a reference that the recording's own front end, with this `frame`, cannot take."""
+    facts = ["is_covariance"] + ["is_complex", "sample_rate"] * (frame > 1)
+    if any(getattr(reference, fact) != getattr(recording, fact) for fact in facts):
+        raise ValueError(
+            f"{reference.name} must have the sample rate and kind of {recording.name}: real or "
+            "complex, and samples or covariances"
+        )
+
+
+def check_reference(reference: Recording, recording: Recording, frame: int) -> None:
+    """Refuse a reference that is at another carrier, or shorter than a `frame`."""
+    if reference.frequency and recording.frequency and reference.frequency != recording.frequency:
+        raise ValueError(
+            f"{reference.name} was recorded at {reference.frequency:.12g} Hz, but "
+            f"{recording.name} at {recording.frequency:.12g} Hz; calibrate at the same carrier"
+        )
+    if reference.length < frame:
+        raise ValueError(f"{reference.name} is shorter than a frame of {frame}")
 
 
 def measure_gains(covariance: Tensor, steering: Tensor) -> Tensor:

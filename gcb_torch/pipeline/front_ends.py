@@ -29,7 +29,7 @@ def choose_front_end(
     remove_dc: bool,
     crossing: float,
     blocks: tuple[int, int, int],
-    narrowband_because: str | None = None,
+    narrowband_because: str | None,
 ) -> FrontEnd:
     """IQ is narrowband unless its band is wide. Real samples are wideband unless a tone is named.
 

@@ -100,8 +100,7 @@ class Geometry:
             if isinstance(frequency, torch.Tensor):
                 raise ValueError(
                     f"a wideband recording has no one wavelength: give {option('array')} with a "
-                    "unit, as in "
-                    f"ula:4:42mm, or one tone as {option('frequency')}"
+                    f"unit, as in ula:4:42mm, or one tone as {option('frequency')}"
                 )
             return SensorArray(self.positions)
         if frequency is None or speed is None:

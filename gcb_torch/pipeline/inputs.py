@@ -4,6 +4,7 @@ import contextlib
 import copy
 import dataclasses
 import math
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -20,7 +21,7 @@ from ..readers.opening import open_reference
 from ..readers.recording import SPEEDS, Recording
 from ..readers.sources import Source
 from .blocks import Blocks, Duration, count_snapshots, plan_blocks, summarize_blocks
-from .calibration import measure_gains
+from .calibration import check_reference, check_same_kind, measure_gains
 from .front_ends import choose_front_end
 from .geometry import ArraySpec, Geometry, open_inputs, own_geometry
 from .health import ChannelMonitor
@@ -29,7 +30,7 @@ from .notes import describe_array, describe_recording
 from .options import Options
 from .probe import probe
 from .radio import offsets_in, signals_front_end
-from .retuning import is_retuned, plan_tunings
+from .retuning import is_retuned, plan_tunings, warn_of_one_wavelength
 from .statistics import FrontEnd, Statistics, covariance_of, map_matrices
 
 # The samples of all channels at the start of a pipe by which its front end is chosen.
@@ -78,6 +79,14 @@ class Input:
         if self.is_retuned:
             self._file = dataclasses.replace(recording, frequency=None)
         self._tune(first)
+        if self.is_retuned and self.geometry.is_plain and not self.geometry.in_metres:
+            warn_of_one_wavelength(recording, [first, *self.later])
+        if block is None and isinstance(length, int) and first.start % length:
+            warnings.warn(
+                f"{option('start')} counts snapshots, and {first.start} is no multiple of the "
+                f"{length} in each block of {recording.name}, so each answer mixes two blocks",
+                stacklevel=2,
+            )
 
     def tuned(self, blocks: Blocks) -> "Input":
         """The same for other blocks of the file, at their own carrier."""
@@ -101,7 +110,7 @@ class Input:
             self.front_end = self._choose(recording, options.band, head, length)
         self.array = _searching(used, self.front_end.frequency, self._speed, options)
         describe_array(self.array, used, options)
-        self._gains = self._calibration(geometry, self._reading)
+        self._gains = self._calibration()
 
     def array_at(self, frequency: float) -> SensorArray:
         """The array at another frequency of the capture. One in wavelengths is so at the centre."""
@@ -205,7 +214,7 @@ class Input:
         """The length of the blocks that the file itself is cut into, if it is."""
         return 1 if self.recording.is_covariance else self.recording.num_snapshots
 
-    def _calibration(self, geometry: Geometry, reading: dict[str, Any]) -> Tensor | None:
+    def _calibration(self) -> Tensor | None:
         """The gains of the channels, after any conjugation."""
         options, recording = self.options, self.recording
         if options.calibration is None:
@@ -213,7 +222,7 @@ class Input:
         if options.calibration_azimuth is None:
             gains = read_gains(options.calibration, recording)
             return gains.conj_physical() if options.conjugate else gains
-        reference = open_reference(options.calibration, geometry.num_sensors, reading)
+        reference = open_reference(options.calibration, self.geometry.num_sensors, self._reading)
         reference = reference.during(0, reference.length)
         front_end = self.front_end
         if recording.is_complex and reference.is_complex and not self.array.num_bins:
@@ -223,22 +232,9 @@ class Input:
             carrier = reference.frequency or recording.frequency
             reference = dataclasses.replace(reference, sample_rate=rate, frequency=carrier)
             front_end = self._choose(reference, band, range(reference.length), reference.length)
-        elif front_end.frame > 1 and (
-            reference.is_complex != recording.is_complex
-            or reference.sample_rate != recording.sample_rate
-        ):
-            raise ValueError(
-                f"{reference.name} must have the sample rate and kind of {recording.name}"
-            )
-        if None not in (reference.frequency, recording.frequency) and (
-            reference.frequency != recording.frequency
-        ):
-            raise ValueError(
-                f"{reference.name} was recorded at {reference.frequency:g} Hz, but "
-                f"{recording.name} at {recording.frequency:g} Hz; calibrate at the same carrier"
-            )
-        if reference.length < front_end.frame:
-            raise ValueError(f"{reference.name} is shorter than a frame of {front_end.frame}")
+        else:
+            check_same_kind(reference, recording, front_end.frame)
+        check_reference(reference, recording, front_end.frame)
         monitor = ChannelMonitor(reference, refuse_nan=True)
         summaries = self._summaries(monitor, front_end, plan_blocks(reference))
         (covariance,) = covariance_of(next(summaries))

@@ -19,6 +19,7 @@ from .inputs import Input
 from .manifolds import measured_array
 from .memory import memory_errors
 from .options import split_keywords
+from .outputs import check_output
 from .statistics import covariance_of
 
 
@@ -53,6 +54,8 @@ def measure_manifold(
         raise ValueError(f"{option('output', output)}: expected a name that ends in .npz")
     if not isinstance(sources, list | tuple) or not sources:
         raise TypeError("sources must be a list of recordings, even if there is only one")
+    if output is not None:
+        check_output(output, sources)
     if options.get("signals"):
         raise ValueError(f"a manifold is of one source: choose its channel with {option('band')}")
     inputs = [

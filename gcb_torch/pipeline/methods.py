@@ -44,6 +44,10 @@ REFINEMENTS: dict[str, type[Refinement] | None] = {
 }
 # How far a recording's sensors may be from a model's, in radians of phase: 0.05 wavelengths.
 _SAME_PLACE = 0.3
+# Fitted positions may be farther from the nominal ones: by an RMS of 0.1 wavelengths, or of this
+# share of the array's RMS radius.
+_FITTED_PLACE, _FITTED_SHARE = 0.63, 0.25
+_SAME_WAVELENGTH = 0.02
 
 
 def build_estimator(
@@ -136,11 +140,27 @@ def check_model(model: Estimator, array: SensorArray) -> None:
     """What a model has learned holds only for the array that it was trained on."""
     ours, theirs = (each.phase_positions().detach().cpu() for each in (array, model.array))
     if ours.shape == theirs.shape:
-        shift = ours - theirs
-        if model.array.learnable or (shift - shift.mean(1, keepdim=True)).abs().max() < _SAME_PLACE:
+        ours, theirs = (each - each.mean(1, keepdim=True) for each in (ours, theirs))
+        shift, radius = (each.square().sum(-1).mean(-1).sqrt() for each in (ours - theirs, ours))
+        # Coupling and element patterns wrap the array that holds the positions.
+        *_, inner = (part for part in model.array.modules() if isinstance(part, SensorArray))
+        if inner.learnable and (shift < (_FITTED_SHARE * radius).clamp_min(_FITTED_PLACE)).all():
+            return
+        if (ours - theirs).abs().max() < _SAME_PLACE:
             return
     raise ValueError(
         f"the model is for {model.array}, whose geometry in wavelengths is not that of this "
         f"recording ({array.extra_repr()}); check {option('array')}, {option('channels')} and "
         f"{option('frequency')}"
     )
+
+
+def check_wavelength(model: Estimator, wavelength: float) -> None:
+    """Warn if a model is for another wavelength in metres. One of 1 stands for any."""
+    own = 1.0 if model.array.num_bins else float(model.array.wavelength.detach())
+    if own != 1 and abs(own / wavelength - 1) > _SAME_WAVELENGTH:
+        warnings.warn(
+            f"the model is for a wavelength of {own:.4g}, but the recording's is {wavelength:.4g} "
+            "m; unless the model's lengths have another unit, the directions are wrong",
+            stacklevel=2,
+        )

@@ -51,7 +51,7 @@ def describe_array(array: SensorArray, geometry: Geometry, options: Options) -> 
 
 @contextlib.contextmanager
 def without_notes() -> Iterator[None]:
-    """Setting up again for another frequency assumes nothing that has not been noted."""
+    """Drop this thread's notes, which setting up the same recording again would repeat."""
     thread = threading.get_ident()
 
     def keeps(record: logging.LogRecord) -> bool:

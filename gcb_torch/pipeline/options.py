@@ -20,6 +20,7 @@ from ..search.leakage import ORDINARY_ERROR, check_calibration_error
 from .blocks import Duration
 
 _RESPONSES = ("speeds", "distance", "manifold")
+_COUNTS = {name: name for name in ("greedy", "mdl", "aic")}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,6 +67,12 @@ class Options:
                 raise ValueError(f"{option(name)} must be finite, got {value}")
         if self.band is not None and (np.shape(self.band) != (2,) or self.band[0] >= self.band[1]):
             raise ValueError(f"{option('band')} must be two frequencies that rise, got {self.band}")
+        if self.sector is not None:
+            if np.shape(self.sector) != (2,):
+                raise ValueError(f"{option('sector')} must be two azimuths, got {self.sector}")
+            object.__setattr__(self, "sector", tuple(self.sector))
+        if self.count is not None:
+            object.__setattr__(self, "count", choose("count", self.count, _COUNTS))
         responses = [name for name in _RESPONSES if getattr(self, name) is not None]
         if len(responses) > 1 or (self.speed is not None and self.speeds is not None):
             first, second = [*responses, "speed"][:2]

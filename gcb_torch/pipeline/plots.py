@@ -14,6 +14,7 @@ from .._utils.files import atomic_path
 from .._utils.messages import option
 from ..geometry.grids import Grid
 from .bearings import Bearings
+from .outputs import check_output
 
 _RANGE_DB = 60.0
 _LINE, _PEAK, _TRUTH = "#1f5f9f", "#d1332e", "#2a9d55"
@@ -26,14 +27,13 @@ def check_plot_path(path: str | os.PathLike[str]) -> None:
     """Refuse a picture that cannot be written, before the work is done."""
     if Path(path).suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
         raise ValueError(f"{option('plot', path)}: expected a name that ends in .png, .pdf or .svg")
-    if not Path(path).resolve().parent.is_dir():
-        raise FileNotFoundError(f"cannot write {path}: its folder does not exist")
+    check_output(path)
 
 
 def save_figure(figure: Figure, path: str | os.PathLike[str], title: str) -> None:
     """Give a figure its title, and write it."""
     figure.suptitle(title, parse_math=False, fontsize=11)
-    with atomic_path(path) as temporary:
+    with atomic_path(Path(path).expanduser()) as temporary:
         figure.savefig(temporary, dpi=150)
 
 
@@ -92,7 +92,8 @@ def spectrum_figure(
     if is_round:
         _label_circle(axes, heading is not None, rise)
     else:
-        axes.set_xlim(sorted(across(azimuths[[0, -1]])))
+        ends = azimuths[[0, -1]] if len(azimuths) > 1 else _edges(azimuths, grid.step)
+        axes.set_xlim(sorted(across(ends)))
         axes.set_xlabel("azimuth (°)" if heading is None else "bearing (°)")
         axes.set_ylabel("spectrum (dB)" if rise is None else f"{rise.name} ({rise.unit.strip()})")
         axes.xaxis.set_major_formatter(lambda angle, _: angle_label(angle, heading is not None))

@@ -24,7 +24,7 @@ _NARROW_SHARE = 0.25
 
 
 def probe(
-    recording: Recording, start: int, stop: int, *, remove_dc: bool, whole_band: bool = True
+    recording: Recording, start: int, stop: int, *, remove_dc: bool, whole_band: bool
 ) -> float | None:
     """Warn of what is wrong with the samples from `start` on, and measure their independence.
 

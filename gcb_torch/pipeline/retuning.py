@@ -1,5 +1,6 @@
 """The blocks of a file whose receiver is retuned, or whose array changes, from part to part."""
 
+import bisect
 import dataclasses
 import warnings
 
@@ -8,6 +9,9 @@ from ..readers.recording import Recording, Segment, same
 from .blocks import Blocks, Duration, plan_blocks, to_samples
 from .options import Options
 from .radio import band_offsets
+
+# Carriers within this share of each other have the same wavelength, for an array given in those.
+_SAME_CARRIER = 0.01
 
 
 def plan_tunings(
@@ -68,6 +72,20 @@ def is_retuned(recording: Recording, options: Options) -> bool:
     """Whether the carrier changes within the samples that are used."""
     span = plan_blocks(recording, start=options.start, duration=options.duration)
     return len({part.frequency for part in _parts(recording, span, turns=False)}) > 1
+
+
+def warn_of_one_wavelength(recording: Recording, plans: list[Blocks]) -> None:
+    """Warn if the carriers of these blocks are too far apart for an array in wavelengths."""
+    starts = [segment.start for segment in recording.segments]
+    used = (recording.segments[bisect.bisect(starts, plan.start) - 1] for plan in plans)
+    carriers = sorted(segment.frequency for segment in used if segment.frequency)
+    if carriers and carriers[-1] > (1 + _SAME_CARRIER) * carriers[0]:
+        warnings.warn(
+            f"{recording.name} is tuned from {carriers[0]:.12g} to {carriers[-1]:.12g} Hz, but the "
+            "array is in wavelengths, so the directions are right at one carrier at most; give "
+            f"{option('array')} in metres, as in ula:8:62mm",
+            stacklevel=2,
+        )
 
 
 def _parts(recording: Recording, span: Blocks, *, turns: bool) -> list[Segment]:

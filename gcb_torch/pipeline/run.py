@@ -15,6 +15,7 @@ from .._utils.messages import log, option
 from ..estimate import Status
 from ..geometry.arrays import SensorArray, has_plane_waves
 from ..geometry.grids import Grid
+from ..readers.recording import Recording
 from ..readers.sources import PathName, Source
 from .bearings import Bearings
 from .blocks import Duration
@@ -23,7 +24,7 @@ from .geometry import ArraySpec, Geometry
 from .health import ChannelMonitor
 from .inputs import Input
 from .memory import memory_errors
-from .methods import check_model, load_model
+from .methods import check_model, check_wavelength, load_model
 from .notes import without_notes
 from .options import Options, split_keywords
 from .signals import SignalFinder
@@ -59,6 +60,7 @@ class Pipeline:
     ) -> None:
         options, reading = split_keywords(keywords)
         model = load_model(options)
+        self._has_array = array is not None
         if array is None and model is not None:
             array = model.array
         self.input = data = Input(
@@ -102,6 +104,10 @@ class Pipeline:
         if (model := self._model) is not None:
             check_model(model, array)
             array = array if has_plane_waves(model.array) else model.array
+            frequency = data.front_end.frequency
+            speed = self.options.metres_per_second() or data.recording.speed
+            if not self._has_array and speed and isinstance(frequency, int | float):
+                check_wavelength(model, speed / frequency)
         # Each signal is a problem of its own, so even one block of them is worth the kernels.
         problems = data.blocks.count + len(data.later) + self.options.signals
         return Solver(
@@ -110,7 +116,7 @@ class Pipeline:
             data.num_snapshots,
             self.options,
             model=model,
-            heading=_heading(self.options, data.geometry),
+            heading=_heading(self.options, data.geometry, data.recording),
             num_blocks=problems,
         )
 
@@ -119,7 +125,8 @@ class Pipeline:
         from .signal_plots import SignalPlot
 
         def save() -> None:
-            save_figure(figure or gathered.figure(), path, Path(self.recording.name).name)
+            title = " ... ".join(Path(name).name for name in self.recording.name.split(" ... "))
+            save_figure(figure or gathered.figure(), path, title)
             log.info("wrote %s", path)
 
         solver, figure, count = self.solver, None, 0
@@ -225,11 +232,15 @@ def _check_elevation(geometry: Geometry, options: Options) -> None:
         )
 
 
-def _heading(options: Options, geometry: Geometry) -> float | None:
+def _heading(options: Options, geometry: Geometry, recording: Recording) -> float | None:
     if options.heading is not None or not options.compass:
         return options.heading
     if geometry.heading is not None:
         return geometry.heading
+    # SigMF gives the array's own heading; that of seismic data is only its coordinates'.
+    if recording.heading is not None and recording.start_time is None:
+        log.info(f"taking the file's heading as that of the +x axis (see {option('heading')})")
+        return recording.heading
     facing = "east, and +y north" if geometry.surveyed else "north"
     log.info(f"assuming that the array's +x axis points %s (see {option('heading')})", facing)
     return 90.0 if geometry.surveyed else 0.0

@@ -1,7 +1,6 @@
 """A calibrated model from a recording whose sources lie in unknown directions."""
 
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -16,14 +15,16 @@ from .blocks import Duration
 from .geometry import ArraySpec
 from .inputs import Input
 from .methods import build_grid
+from .notes import without_notes
 from .options import split_keywords
+from .outputs import check_output
 from .statistics import covariance_of
 
 # A recording with no blocks of its own is cut into this many, or fewer of at least so many
 # snapshots for each sensor.
-DEFAULT_BLOCKS, SNAPSHOTS_PER_SENSOR = 300, 8
+_DEFAULT_BLOCKS, _SNAPSHOTS_PER_SENSOR = 300, 8
 # Of more blocks than this, an even sample is used, which bounds the time and the memory.
-MAX_BLOCKS, MAX_ENTRIES = 2000, 2**22
+_MAX_BLOCKS, _MAX_ENTRIES = 2000, 2**22
 
 #: The numbers of some blocks, and their strongest source's azimuth and any elevation.
 KnownDirection = tuple[Sequence[int], Sequence[float]]
@@ -43,7 +44,7 @@ def calibrate_recording(
     **keywords: Any,
 ) -> tuple[Calibration, Input]:
     """Run `calibrate` on a recording's blocks, and write the model. `keywords` are `locate`'s."""
-    _check_output(output, source)
+    check_output(output, [source])
     options, reading = split_keywords(keywords)
     data = Input(source, array, options, reading, block=block, hop=hop)
     if data.recording._pipe is not None:
@@ -85,19 +86,9 @@ def calibrate_recording(
     return result, data
 
 
-def _check_output(output: PathName, source: Source) -> None:
-    """Fail before the work, and never write over a recording."""
-    target = Path(output).expanduser().resolve()
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"cannot write {output}: its folder does not exist")
-    names = source if isinstance(source, list | tuple) else [source]
-    if any(isinstance(name, str | Path) and Path(name).resolve() == target for name in names):
-        raise ValueError(f"{option('output', output)} is the recording itself: name a new file")
-
-
 def _in_blocks(whole: Input, source: Source, array: ArraySpec, reading: dict[str, Any]) -> Input:
     front = whole.front_end
-    frames = SNAPSHOTS_PER_SENSOR * whole.array.num_sensors / front.snapshots
+    frames = _SNAPSHOTS_PER_SENSOR * whole.array.num_sensors / front.snapshots
     shortest = round(front.frame + front.hop * (frames - 1))
     if whole.recording.is_covariance or whole.blocks.length < 10 * shortest:
         raise ValueError(
@@ -105,17 +96,13 @@ def _in_blocks(whole: Input, source: Source, array: ArraySpec, reading: dict[str
             f"{whole.recording.name} is one short block: cut it with {option('block')} or "
             f"{option('block_axis')}, or record more"
         )
-    length = max(whole.blocks.length // DEFAULT_BLOCKS, shortest)
+    length = max(whole.blocks.length // _DEFAULT_BLOCKS, shortest)
     log.info(
         f"using blocks of %d samples, within which no source may move (see {option('block')})",
         length,
     )
-    # The notes on the recording have been given once.
-    was_disabled, log.disabled = log.disabled, True
-    try:
+    with without_notes():
         return Input(source, array, whole.options, reading, block=length)
-    finally:
-        log.disabled = was_disabled
 
 
 def _directions(known: Sequence[KnownDirection], count: int, axes: int) -> Tensor:
@@ -137,7 +124,7 @@ def _directions(known: Sequence[KnownDirection], count: int, axes: int) -> Tenso
 
 def _covariances(data: Input, needed: Tensor) -> tuple[Tensor, Tensor]:
     """The covariances of an even sample of the blocks and of those `needed`, and their mask."""
-    most = max(min(MAX_BLOCKS, MAX_ENTRIES // data.array.num_sensors**2), 1)
+    most = max(min(_MAX_BLOCKS, _MAX_ENTRIES // data.array.num_sensors**2), 1)
     kept = needed.clone()
     kept[torch.linspace(0, len(kept) - 1, most, dtype=torch.float64).round().long()] = True
     if not kept.all():

@@ -86,7 +86,7 @@ def open_manifold(name: PathName) -> Manifold:
 def write_manifold(manifold: Manifold, path: PathName) -> None:
     """Store a table as .npz."""
     arrays = {name: value for name, value in vars(manifold).items() if value is not None}
-    with atomic_path(path) as temporary, temporary.open("wb") as file:
+    with atomic_path(Path(path).expanduser()) as temporary, temporary.open("wb") as file:
         np.savez(file, version=FORMAT_VERSION, **arrays)
 
 
