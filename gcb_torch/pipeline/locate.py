@@ -1,5 +1,7 @@
 """Directions from a file in one call, for all of it or block by block."""
 
+import inspect
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -31,7 +33,7 @@ def locate(
         num_sources: K; counted if left out.
         plot: a .png, .pdf or .svg file for the spectrum and its peaks.
         progress: whether to show a progress bar.
-        **options: any other flag of `gcb-torch estimate`, with underscores for hyphens:
+        **options: the other flags of `gcb-torch estimate`, with underscores for hyphens:
             `elevation=True`, `frequency=433e6`, `channels=[0, 1, 3]`, `band=(500, 4000)`.
             `signals=True` finds every transmitter in IQ, with up to `num_sources` in one channel.
             The number of snapshots is `num_snapshots`. Values are numbers and lists, without units.
@@ -57,7 +59,8 @@ def track(
     """The directions in each block of a recording, read as they are asked for.
 
     Blocks are independent: the k-th source of one need not be the k-th of the next. Where a
-    file is retuned, they start anew, and each is solved at its own carrier.
+    file is retuned, they start anew, and each is solved at its own carrier. What had to be assumed
+    is logged to the `gcb_torch.io` logger, at level INFO.
 
     Args:
         block: a block's length: an int for samples, a float for seconds, or text such as `"10ms"`.
@@ -69,3 +72,14 @@ def track(
     """
     pipeline = Pipeline(source, array, num_sources, options, block=block, hop=hop)
     return pipeline.run(plot=plot, progress=progress)
+
+
+def _complete(own: str, shared: str) -> str:
+    """`track`'s docstring with `locate`'s arguments written out, in place of its last sentence."""
+    summary, arguments = own.rpartition("\n\n")[0].split("Args:\n")
+    before, after = re.split(r"    plot: .*", shared.partition("Args:\n")[2])
+    return f"{summary}Args:\n{before}{arguments}{after}"
+
+
+if track.__doc__ and locate.__doc__:  # `python -OO` drops them.
+    track.__doc__ = _complete(inspect.cleandoc(track.__doc__), inspect.cleandoc(locate.__doc__))

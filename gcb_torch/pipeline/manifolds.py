@@ -21,7 +21,9 @@ def read_manifold(
     """The narrowband array that a table of responses in a .npz, .mat or CSV file describes.
 
     Args:
-        path: the file, in one of the forms that docs/files.md lists.
+        path: a .npz or .mat file with `azimuths` in degrees, one complex array of responses, and
+            any `elevations`, `frequencies` and `positions`; or a table with the headings
+            `azimuth, re0, im0, re1, im1, …` or `azimuth, sensor, re, im`.
         frequency: in hertz; needed if the table has several.
         speed: of the waves in m/s, used only if the file has the sensors' positions.
     """

@@ -43,12 +43,14 @@ def measure_manifold(
     Args:
         sources: a list of recordings: one for each direction, or with a block for each.
         azimuths: of the source, in degrees and in the order of the recordings and their blocks.
-        array: the nominal array, as for `locate`. Only the departure from it is interpolated.
-        elevations: likewise, for a table over both angles.
-        block: the length of a block, as for `track`.
-        hop: from one block's start to the next one's.
+        array: the nominal array: text such as `"uca:5:200mm"`, a file of positions, positions in
+            metres, or a `SensorArray`. Only the departure from it is interpolated.
+        elevations: of the source, in the same order, for a table over both angles.
+        block: a block's length: an int for samples, a float for seconds, or text such as `"2s"`.
+        hop: from one block's start to the next one's; `block` by default.
         output: a .npz file to write, for the `manifold` option of `locate`.
-        **options: those of `locate` that say how to read a file, such as `frequency` or `band`.
+        **options: `band`, `speed`, `conjugate`, `remove_dc`, `start`, `duration`, and the keywords
+            of `open_recording`, such as `frequency` and `channels`.
     """
     if output is not None and Path(output).suffix.lower() != ".npz":
         raise ValueError(f"{option('output', output)}: expected a name that ends in .npz")

@@ -1,4 +1,6 @@
+import inspect
 import logging
+import re
 
 import numpy as np
 import pytest
@@ -270,3 +272,8 @@ def test_a_long_track_is_thinned_evenly(monkeypatch):
     times, azimuths = picture.figure().axes[0].collections[0].get_offsets().T
     assert sorted(times) == list(range(0, 40, 4))
     np.testing.assert_allclose(azimuths, 10, atol=3)
+
+
+def test_track_describes_each_of_its_arguments():
+    described = re.findall(r"^    \**(\w+): ", inspect.getdoc(track), re.MULTILINE)
+    assert described == list(inspect.signature(track).parameters)
