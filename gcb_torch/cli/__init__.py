@@ -33,6 +33,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = list(sys.argv[1:] if argv is None else argv)
     try:
         command = _parse_command(arguments[:1])
+        if command == "train" and arguments[1:] in (["-h"], ["--help"]):
+            command = "train_help"
         with messages_on_stderr():
             importlib.import_module(f"{__name__}.{command}").main(arguments[1:])
         sys.stdout.flush()

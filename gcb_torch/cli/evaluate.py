@@ -1,22 +1,23 @@
 """`gcb-torch evaluate`: Monte Carlo sweeps from YAML."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import timedelta
 from pathlib import Path
 from statistics import fmean
-
-import torch
-from torch import distributed
+from typing import TYPE_CHECKING
 
 from .._utils.configs import shipped_configs
-from .._utils.devices import working_device
-from ..evaluation.sweeps.config import Sweep
-from ..evaluation.sweeps.plots import metric_column
-from ..evaluation.sweeps.results import Row, as_text
-from ..evaluation.sweeps.sweep import load_sweep, run_sweep
 from .console import Parser
+
+if TYPE_CHECKING:
+    import torch
+
+    from ..evaluation.sweeps.config import Sweep
+    from ..evaluation.sweeps.results import Row
 
 _EXAMPLES = """\
 examples:
@@ -31,6 +32,8 @@ Run an interrupted sweep again, and it goes on where it stopped."""
 def main(argv: list[str]) -> None:
     """Run the configs, and print each one's metric."""
     options = _parser().parse_args(argv)
+    from ..evaluation.sweeps.sweep import load_sweep, run_sweep
+
     device = _device(options.device)
     names: list[str] = []
     for name in options.config:
@@ -72,6 +75,10 @@ def _parser() -> Parser:
 
 def _device(name: str) -> torch.device:
     """The device, which under torchrun is each process's own GPU."""
+    import torch
+
+    from .._utils.devices import working_device
+
     if name == "cuda" and torch.cuda.is_available():
         name = f"cuda:{int(os.environ.get('LOCAL_RANK', 0)) % torch.cuda.device_count()}"
     return working_device(name)
@@ -80,6 +87,8 @@ def _device(name: str) -> torch.device:
 @contextmanager
 def _process_group() -> Iterator[None]:
     """Join torchrun's other processes, if there are any. They exchange only sums, on the CPU."""
+    from torch import distributed
+
     if int(os.environ.get("WORLD_SIZE", 1)) == 1 or distributed.is_initialized():
         yield
         return
@@ -93,6 +102,9 @@ def _process_group() -> Iterator[None]:
 
 def _summary(name: str, sweep: Sweep, rows: list[Row]) -> str:
     """The plotted metric as a table."""
+    from ..evaluation.sweeps.plots import metric_column
+    from ..evaluation.sweeps.results import as_text
+
     methods = list(dict.fromkeys(row["estimator"] for row in rows))
     if sweep.report.metric == "time":
         label, table = "milliseconds for an estimate", [["", *methods]]

@@ -34,13 +34,8 @@ from ..saving import read_archive, save
 from ..training import EstimatorModule, SceneDataModule, StoredDataModule, TensorBoardReport
 from ..training.module import ADAM_BETAS
 from .console import say
+from .train_help import description
 
-_DESCRIPTION = (
-    "Train an estimator, test it, and write a model file. --config takes a YAML file or one of "
-    "{names}; later options override it. The trials are simulated, or come from a file with "
-    "--data.path FILE, or from your own data module with --data CLASS. For example: gcb-torch "
-    "train --config calibration --data.faults.phase_deg 20 --output model.pt"
-)
 _TRAINER_DEFAULTS = {"max_epochs": 10, "num_sanity_val_steps": 0, "log_every_n_steps": 10}
 # Lightning's advice that does not apply here.
 _NOISE = (
@@ -92,8 +87,8 @@ class TrainingRun(LightningCLI):
     """Builds the `model`, `datamodule` and `trainer` of a command line, and runs nothing."""
 
     def __init__(self, argv: list[str]) -> None:
-        names = ", ".join(shipped_configs("train"))
         if not argv:
+            names = ", ".join(shipped_configs("train"))
             raise ValueError(f"pass --config with a YAML file, or with one of {names}")
         given = self._given = _Arguments(argv)
         with importable(*given.folders):
@@ -109,7 +104,7 @@ class TrainingRun(LightningCLI):
                 load_from_checkpoint_support=False,
                 parser_kwargs={
                     "prog": "gcb-torch train",
-                    "description": _DESCRIPTION.format(names=names),
+                    "description": description(),
                     "exit_on_error": False,
                 },
             )

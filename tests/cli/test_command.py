@@ -170,12 +170,13 @@ import contextlib, sys, types
 package = sys.modules["gcb_torch"] = types.ModuleType("gcb_torch")
 package.__path__, package.__version__ = {list(gcb_torch.__path__)}, ""
 from gcb_torch.cli import main
-for line in ("estimate --help", "manifold --help", "estimate a.npy --refine best"):
+helps = [f"{{name}} --help" for name in ("estimate", "manifold", "evaluate", "train")]
+for line in (*helps, "estimate a.npy --refine best"):
     with contextlib.suppress(SystemExit):
         main(line.split())
 sys.exit(len({{"torch", "numpy"}} & set(sys.modules)))"""
     result = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
-    assert (result.returncode, result.stdout.count("examples:")) == (0, 2)
+    assert (result.returncode, result.stdout.count("examples:")) == (0, 4)
     assert "invalid choice" in result.stderr
 
 
