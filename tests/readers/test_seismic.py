@@ -133,7 +133,7 @@ def test_stations_are_found_by_name(tmp_path):
 def test_the_missing_extra_is_named(tmp_path, monkeypatch):
     (tmp_path / "a.sac").write_bytes(bytes(700))
     monkeypatch.setitem(sys.modules, "obspy", None)
-    with pytest.raises(ImportError, match=r"gcb-torch\[seismic\]"):
+    with pytest.raises(ImportError, match="pip install obspy"):
         open_recording(tmp_path / "a.sac")
 
 
