@@ -14,7 +14,7 @@ from ..search.likelihood.newton import with_implicit_gradient
 from ..search.likelihood.search import Depth
 from ..search.observation import Observation
 from ..search.peaks import highest_peaks
-from ..search.sources import Sources, inverse_gram
+from ..search.sources import Sources, inverse_gram, variance_inflation
 from .detection import SourceTest, detect
 from .optimum import likeliest_sources
 
@@ -75,8 +75,7 @@ def _inflation(observation: Observation, sources: Sources) -> Tensor:
     """`(B,)` the most by which the other sources inflate the variance of one's amplitude."""
     steering = observation.steering_towards(sources.directions.detach())
     inverse = inverse_gram(steering * sources.found[:, None, :, None], sources.found)
-    variances = inverse.diagonal(dim1=-2, dim2=-1).real.amin(1)
-    return (variances * steering.shape[-1] * sources.found).amax(-1)
+    return variance_inflation(inverse, sources.found, steering.shape[-1]).amax(-1)
 
 
 def _with_spares(observation: Observation, sources: Sources, wanted: Tensor) -> Sources:

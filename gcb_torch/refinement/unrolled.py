@@ -10,7 +10,13 @@ from ..geometry.angles import unit_vectors, wrap_azimuth
 from ..search.likelihood.cost import resolution
 from ..search.likelihood.fixed_depth import LEAST_SHARE
 from ..search.likelihood.optima import LOADING
-from ..search.likelihood.scoring import Projection, addition_scan, project, scoring_step
+from ..search.likelihood.scoring import (
+    Projection,
+    addition_scan,
+    project,
+    scoring_step,
+    with_source,
+)
 from ..search.observation import Observation, on_coarse_grid
 from ..search.sources import Peaks, Sources
 from .base import Refinement
@@ -88,12 +94,8 @@ class UnrolledLikelihood(Refinement):
         )
         scan, level = addition_scan(observation, fit, floor)
         heights, points = scan.topk(min(CANDIDATES ** len(observation.grid.shape), scan.shape[1]))
-        directions = observation.grid.confined(_soft_top(observation, heights, points, temperature))
-        found = (heights[:, :1] > level.unsqueeze(-1)) & (place < observation.counts.unsqueeze(-1))
-        if fit is not None:
-            directions = torch.cat([fit.directions, directions], dim=1)
-            found = torch.cat([fit.found, found], dim=1)
-        return project(observation, directions, found)
+        direction = _soft_top(observation, heights, points, temperature)
+        return with_source(observation, fit, direction, heights[:, 0] > level)
 
 
 def _soft_top(

@@ -68,6 +68,15 @@ def inverse_gram(steering: Tensor, found: Tensor) -> Tensor:
     ).inverse
 
 
+def variance_inflation(inverse: Tensor, found: Tensor, num_sensors: int) -> Tensor:
+    """`(B, K)` the factor by which the other sources inflate the variance of each one's amplitude.
+
+    It is taken from `inverse_gram`, in the bin where it is least, and is 0 where not found.
+    """
+    variances = inverse.diagonal(dim1=-2, dim2=-1).real.amin(1)
+    return variances.abs() * num_sensors * found
+
+
 def gram_ridge(steering: Tensor, found: Tensor) -> Tensor:
     """`(B, 1, K, K)` what keeps that Gram matrix regular where sources collide or are absent."""
     ridge = RIDGE_ROUNDINGS * torch.finfo(steering.real.dtype).eps * steering.shape[-1]

@@ -22,7 +22,7 @@ from torch import Tensor
 from ..bins import signal_share
 from ..hermitian import identity_like
 from ..observation import Observation
-from ..sources import inverse_gram
+from ..sources import inverse_gram, variance_inflation
 
 # The most by which other sources may inflate the variance of one's amplitude. Beyond it two
 # sources have collided, and would cancel each other with huge powers.
@@ -115,21 +115,12 @@ def differentiate(
     with torch.no_grad():
         overlaps = inverse @ (steering.conj() @ derivatives.mT)
         projected_derivatives = derivatives - overlaps.mT @ steering
-        sources, lengths = (
-            inverse @ captured @ inverse,
-            projected_derivatives @ projected_derivatives.mH,
-        )
+        sources = inverse @ captured @ inverse
+        lengths = projected_derivatives @ projected_derivatives.mH
         gauss = (by_coordinate(sources) * lengths).real
         cross = (overlaps[:, :, owner] * weighted_coupling.mT).real
-        newton = (
-            gauss
-            - (
-                by_coordinate(cost_matrix)
-                * (projected_derivatives @ covariance.mT @ projected_derivatives.mH)
-            ).real
-            + cross
-            + cross.mT
-        )
+        outputs = projected_derivatives @ covariance.mT @ projected_derivatives.mH
+        newton = gauss - (by_coordinate(cost_matrix) * outputs).real + cross + cross.mT
         rows = cost_matrix.mT @ residual_products
         blocks = response.curvature(directions, steering, observation.taper, rows).flatten(2, 3)
         newton -= blocks.repeat(1, 1, 1, found.shape[1]) * (owner == owner.unsqueeze(-1))
@@ -149,7 +140,7 @@ def differentiate(
 
         variances = inverse.diagonal(dim1=-2, dim2=-1).real
         strengths = (sources.diagonal(dim1=-2, dim2=-1).real / variances).amax(1)
-        inflation = (variances.amin(1) * sensors * found).amax(-1)
+        inflation = variance_inflation(inverse, found, sensors).amax(-1)
         cost = torch.where(inflation < MAX_INFLATION, cost, torch.inf)
         unit, significant = weights.sum(1), strengths > resolution(observation)
     return Derivatives(cost, unit, slope, newton, gauss, significant)

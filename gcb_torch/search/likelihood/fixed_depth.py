@@ -8,13 +8,21 @@ import torch
 from torch import Tensor
 
 from ..._utils.devices import may_wait, on_host
-from ..._utils.tensors import squared_magnitude
 from ..observation import Observation
 from .cost import MAX_INFLATION, deterministic_cost, resolution
 from .newton import Candidate
 from .optima import BLEND_STEPS, LOADING, Optima
-from .scoring import Move, Projection, addition_scan, project, scoring_step, similarities
-from .search import COHERENT, MARGIN, SAME_SPOT
+from .scoring import (
+    Move,
+    Projection,
+    addition_scan,
+    beam_deviation,
+    project,
+    scoring_step,
+    similarities,
+    with_source,
+)
+from .search import SAME_SPOT, are_coherent, margin
 
 # Steps after each source that is added.
 BUILD_STEPS = 2
@@ -93,16 +101,10 @@ def fixed_depth_growth(
 
 
 def _with_addition(observation: Observation, fit: Projection | None) -> Projection:
-    """One more source, which is found if the item wants it and it stands above the noise."""
+    """One more source, at the grid point where it explains most."""
     scan, level = addition_scan(observation, fit, LEAST_SHARE)
     height, point = scan.max(-1, keepdim=True)
-    place = 0 if fit is None else fit.found.shape[1]
-    directions = observation.grid.confined(observation.tables.directions[point])
-    found = (height > level.unsqueeze(-1)) & (place < observation.counts.unsqueeze(-1))
-    if fit is not None:
-        directions = torch.cat([fit.directions, directions], dim=1)
-        found = torch.cat([fit.found, found & fit.found[:, -1:]], dim=1)
-    return project(observation, directions, found)
+    return with_source(observation, fit, observation.directions_at(point), height[:, 0] > level)
 
 
 def _stepped(
@@ -117,13 +119,7 @@ def _stepped(
 def _cost(observation: Observation, fit: Projection) -> Tensor:
     """`(B,)` the deterministic cost, which is infinite where sources have collided."""
     cost = deterministic_cost(observation, fit.residual)[0]
-    return torch.where(_inflation(fit).amax(-1) < MAX_INFLATION, cost, torch.inf)
-
-
-def _inflation(fit: Projection) -> Tensor:
-    """`(B, K)` by how much the other sources inflate the variance of each one's amplitude."""
-    variances = fit.inverse.diagonal(dim1=-2, dim2=-1).real.amin(1)
-    return variances.abs() * fit.steering.shape[-1] * fit.found
+    return torch.where(fit.inflation().amax(-1) < MAX_INFLATION, cost, torch.inf)
 
 
 def _winner(
@@ -133,18 +129,15 @@ def _winner(
 
     Built sources on other peaks than the given ones must fit better by more than noise explains.
     """
-    residual, scatter = built.moments(observation.covariance)
     best, challenger = (
         Candidate(each.directions, each.found, _cost(observation, each)) for each in (given, built)
     )
     sensors, counts = built.steering.shape[-1], built.found.sum(-1)
-    weights = deterministic_cost(observation, residual)[1]
-    deviation = (scatter * weights.square()).sum(1).sqrt() / (sensors - counts)
+    deviation = beam_deviation(observation, built)[0]
     matched = similarities(given.steering, built.steering) > SAME_SPOT
     apart = (observation.wanted & ((matched.sum(1) != 1) | (matched.sum(2) != 1))).any(1)
-    contested = apart & (counts <= given.found.sum(-1))
     gain = best.cost - challenger.cost
-    winner = challenger.where(gain > MARGIN * deviation * contested, best)
+    winner = challenger.where(gain > margin(best, challenger, apart, deviation), best)
     matters = apart.any() if on_host(apart) else may_wait(apart)
     if matters and observation.num_sources * SENSORS_PER_SOURCE <= sensors:
         scan, level = addition_scan(observation, built, LEAST_SHARE)
@@ -155,10 +148,7 @@ def _winner(
 
 def _doubts(observation: Observation, fit: Projection) -> tuple[Tensor, Tensor]:
     """`(B,)` masks: whether two sources are coherent, and whether the precision falls short."""
-    sources = fit.sources()
-    powers = sources.diagonal(dim1=-2, dim2=-1).real
-    limits = COHERENT * powers[:, 0].unsqueeze(1) * powers[:, 0].unsqueeze(2)
-    coherent = (squared_magnitude(sources[:, 0]) > limits).triu(1).flatten(1).any(1)
+    powers = fit.sources().diagonal(dim1=-2, dim2=-1).real
     rounding = torch.finfo(powers.dtype).eps
-    faint = powers.amax(1) < SOURCE_ROUNDINGS * rounding * _inflation(fit).square()
-    return coherent, faint.any(1) | (fit.noise.amax(1) < NOISE_ROUNDINGS * rounding)
+    faint = powers.amax(1) < SOURCE_ROUNDINGS * rounding * fit.inflation().square()
+    return are_coherent(fit), faint.any(1) | (fit.noise.amax(1) < NOISE_ROUNDINGS * rounding)

@@ -13,7 +13,7 @@ from torch import Tensor
 from ..._utils.tensors import product, real_inner, squared_magnitude
 from ..hermitian import trace
 from ..observation import Observation
-from ..sources import gram_ridge
+from ..sources import gram_ridge, variance_inflation
 from .cost import bin_shares, deterministic_cost, resolution
 
 # The noise makes the deterministic cost flatter than Gauss–Newton thinks, by σ² W in S. This share
@@ -51,6 +51,10 @@ class Projection(NamedTuple):
     def sources(self) -> Tensor:
         """`(B, F, K, K)` S = A⁺ R A⁺ᴴ, the covariance of the amplitudes with their noise."""
         return product(self.heard, self.beams.mH)
+
+    def inflation(self) -> Tensor:
+        """`(B, K)` the sources' `variance_inflation`."""
+        return variance_inflation(self.inverse, self.found, self.steering.shape[-1])
 
     def remainder(self, covariance: Tensor) -> Tensor:
         """`(B, F, N, N)` E = P⊥ R P⊥."""
@@ -175,9 +179,8 @@ def addition_scan(
     else:
         outside = sensors - observation.quadratic_form(product(fit.steering.mT, fit.beams))
         # Rounding is taken off first, since beside a nulled source the division would magnify it.
-        scan = observation.quadratic_form(fit.remainder(covariance)) - sensors * resolution(
-            observation
-        )
+        rounding = sensors * resolution(observation)
+        scan = observation.quadratic_form(fit.remainder(covariance)) - rounding
         scan = scan / outside.clamp(min=least_share * sensors)
         noise, residual = fit.noise, fit.residual
     if scan.shape[1] == 1:
@@ -187,6 +190,34 @@ def addition_scan(
         scan, level = (scan * weights.unsqueeze(-1)).sum(1), (noise * weights).sum(1)
     visible = observation.tables.topology.visible
     return scan if visible is None else scan * visible, level
+
+
+def with_source(
+    observation: Observation, fit: Projection | None, direction: Tensor, above_noise: Tensor
+) -> Projection:
+    """The fit with one more source, in a `(B, 1, D)` direction.
+
+    It is found where it is `(B,)` `above_noise`, the item wants it, and all before it were found.
+    """
+    place = 0 if fit is None else fit.found.shape[1]
+    directions = observation.grid.confined(direction)
+    found = (above_noise & (place < observation.counts)).unsqueeze(-1)
+    if fit is not None:
+        directions = torch.cat([fit.directions, directions], dim=1)
+        found = torch.cat([fit.found, found & fit.found[:, -1:]], dim=1)
+    return project(observation, directions, found)
+
+
+def beam_deviation(observation: Observation, fit: Projection) -> tuple[Tensor, Tensor]:
+    """`(B,)` the noise's standard deviation in one beam, and the least gain that is no rounding.
+
+    Both are in the unit of the deterministic cost. The noise in one beam varies by σ² / √L. L is
+    not known, but the residual matrix E shows it, as ‖E − σ² P⊥‖² is about (N − K)² σ⁴ / L.
+    """
+    residual, scatter = fit.moments(observation.covariance)
+    weights = deterministic_cost(observation, residual)[1]
+    deviation = (scatter * weights.square()).sum(1).sqrt() / fit.dimension[:, 0]
+    return deviation, resolution(observation) * weights.sum(1)
 
 
 def similarities(first: Tensor, second: Tensor) -> Tensor:

@@ -13,14 +13,13 @@ from ..._utils.devices import may_be_any
 from ..._utils.tensors import squared_magnitude
 from ..interference import Interference, NodeForms
 from ..observation import Observation
-from ..sources import inverse_gram
 from .cost import deterministic_cost, residual_power, resolution
 from .newton import Candidate, descend
-from .scoring import residual_moments
+from .scoring import Projection, beam_deviation, project
 
 # Newton steps for a candidate, and for the winner.
 TRIAL_STEPS, FINAL_STEPS = 8, 12
-# By how many standard deviations of the noise in one beam a challenger answer must fit better.
+# By how many standard deviations of the noise in one beam a challenger must fit better.
 MARGIN = 1.5
 # A source that keeps this much cos² with its old steering vector has not changed its peak.
 SAME_PEAK = 0.5
@@ -56,7 +55,7 @@ def best_fit(
         best = descend(observation, directions, found, 0)
         grown = _replaced(initial, best, observation.num_sources - 1)
         best = grown.where(grown.cost.isfinite(), best)
-        unsure = _are_coherent(observation, best) & best.found.all(1)
+        unsure = are_coherent(project(observation, best.directions, best.found)) & best.found.all(1)
     else:
         best = descend(observation, directions, found, TRIAL_STEPS)
         built = replace(best, found=torch.zeros_like(best.found))
@@ -84,24 +83,29 @@ def best_fit(
     return best.where(unsure, first)
 
 
-def _are_coherent(observation: Observation, candidate: Candidate) -> Tensor:
+def are_coherent(fit: Projection) -> Tensor:
     """`(B,)` whether any two of the sources are strongly correlated, in the first bin."""
-    steering = (
-        observation.steering_towards(candidate.directions) * candidate.found[:, None, :, None]
-    )
-    inverse = inverse_gram(steering, candidate.found)
-    sources = (inverse @ steering.conj() @ observation.covariance @ steering.mT @ inverse)[:, 0]
+    sources = fit.sources()[:, 0]
     powers = sources.diagonal(dim1=1, dim2=2).real
     coherent = squared_magnitude(sources) > COHERENT * powers.unsqueeze(1) * powers.unsqueeze(2)
     return coherent.triu(1).flatten(1).any(1)
+
+
+def margin(best: Candidate, challenger: Candidate, distant: Tensor, deviation: Tensor) -> Tensor:
+    """`(B,)` by how much a challenger must fit better, given its `beam_deviation`.
+
+    Only one that is on `distant` peaks and adds no source needs a margin.
+    """
+    contested = distant & (challenger.found.sum(-1) <= best.found.sum(-1))
+    return MARGIN * deviation * contested
 
 
 def _restarted(initial: NodeForms, best: Candidate) -> Candidate:
     """Where sources are coherent or missing, the best of the candidate and of others from seeds."""
     observation, tables = initial.observation, initial.observation.tables
     wanted = observation.wanted
-    restart = _are_coherent(observation, best) | (wanted & ~best.found).any(1)
-    restart = restart & (observation.counts > 1)
+    coherent = are_coherent(project(observation, best.directions, best.found))
+    restart = (coherent | (wanted & ~best.found).any(1)) & (observation.counts > 1)
     if not may_be_any(restart):
         return best
 
@@ -173,15 +177,8 @@ def _best_addition(
 def _better(
     observation: Observation, best: Candidate, challenger: Candidate, distant: Tensor
 ) -> Candidate:
-    """The challenger where it fits better: by the margin, if it is `distant` and adds no source.
-
-    The noise in one beam varies by σ² / √L. L is not known, but the residual matrix E shows it, as
-    ‖E − σ² P⊥‖² is about (N − K)² σ⁴ / L.
-    """
-    residual, scatter = residual_moments(observation, challenger.directions, challenger.found)
-    noise_dimension = observation.covariance.shape[-1] - challenger.found.sum(-1, keepdim=True)
-    weights = deterministic_cost(observation, residual)[1]
-    deviation = (scatter * (weights / noise_dimension).square()).sum(1).sqrt()
-    contested = distant & (challenger.found.sum(-1) <= best.found.sum(-1))
-    needed = MARGIN * deviation * contested + resolution(observation) * weights.sum(1)
+    """The challenger where it fits better by the `margin`, and by more than rounding."""
+    fit = project(observation, challenger.directions, challenger.found)
+    deviation, rounding = beam_deviation(observation, fit)
+    needed = margin(best, challenger, distant, deviation) + rounding
     return challenger.where(challenger.cost < best.cost - needed, best)
