@@ -20,6 +20,8 @@ from .._utils.tensors import squared_magnitude
 MAX_PAIR_TABLE = 2**25
 # Up to this many sensors, one real product with that table beats complex updates on the grid.
 MAX_PAIR_SENSORS = 16
+# A line's table is computed in float64 this many numbers at a time.
+PIECE = 2**18
 
 
 class FormEvaluator:
@@ -125,12 +127,17 @@ class LineEvaluator(FormEvaluator):
         phase = torch.outer(node_steps, index[:sensors])
         self.nodes = torch.complex(phase.cos(), phase.sin()).to(steering).unsqueeze(0)
 
-        turns = (phase_step.unsqueeze(1) - node_steps.unsqueeze(-1)) / (2 * math.pi)
-        turns = turns - turns.round()
-        kernel = (torch.sinc(count * turns) / torch.sinc(turns)).to(steering.real)
+        bins, size = phase_step.shape
         # BLAS is up to twice as fast when the rows of its result start on cache lines.
-        self._padded = nn.functional.pad(kernel, (0, -kernel.shape[-1] % 16))
-        self.interpolation = self._padded[..., : kernel.shape[-1]]
+        self._padded = steering.real.new_zeros(bins, count, size + -size % 16)
+        self.interpolation = self._padded[..., :size]
+        width = max(PIECE // (bins * count), 1)
+        for start in range(0, size, width):
+            points = slice(start, start + width)
+            turns = (phase_step[:, None, points] - node_steps.unsqueeze(-1)) / (2 * math.pi)
+            turns = turns - turns.round()
+            kernel = torch.sinc(count * turns) / torch.sinc(turns)
+            self.interpolation[..., points] = kernel.to(steering.real)
         self._lag_weights = (2 - (index[:sensors] == 0).int()).to(steering.real)
         self._lags = (
             (index[:sensors] - index[:sensors, None] + sensors - 1).long().to(steering.device)

@@ -3,7 +3,7 @@ import pytest
 import scipy.ndimage
 import torch
 
-from gcb_torch import UCA, ULA, AzimuthGrid
+from gcb_torch import UCA, ULA, AzimuthGrid, SensorArray
 from gcb_torch.search.peaks import find_topology, highest_peaks
 from gcb_torch.search.tables import SearchSpace
 
@@ -40,3 +40,13 @@ def test_a_plateau_is_one_peak():
     topology = find_topology(torch.eye(7, dtype=torch.complex128), (7,))
     spectrum = torch.tensor([[3.0, 3, 1, 2, 2, 2, 1]]).double()
     assert highest_peaks(spectrum, topology, 3).tolist() == [[0, 3, -1]]
+
+
+def test_a_wideband_lines_table_is_right_when_built_in_pieces(monkeypatch):
+    monkeypatch.setattr("gcb_torch.search.forms.PIECE", 200)
+    array, grid = SensorArray(ULA(5).positions, [1.0, 1.5, 2.0]), AzimuthGrid(-70, 50, 1.5)
+    steering, matrices = array.steering(grid.angles), torch.randn(2, 3, 5, 5).cdouble()
+    matrices = matrices + matrices.mH
+    evaluator = SearchSpace(array, grid).tables(matrices).evaluator
+    form = (steering.conj() * (matrices @ steering)).sum(-2).real
+    torch.testing.assert_close(evaluator.form(matrices), form)
