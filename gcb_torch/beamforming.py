@@ -38,6 +38,14 @@ def beamformer_weights(estimate: Estimate, array: SensorArray) -> Tensor:
         raise TypeError(
             f"estimate must be what an estimator returned, got {type(estimate).__name__}"
         )
+    extras = {"distance": estimate.distance, "speed": estimate.speed}
+    extra = next((name for name, values in extras.items() if values is not None), None)
+    if extra != array.extra_axis:
+        raise ValueError(
+            f"{type(array).__name__} takes {array.extra_axis or 'nothing'} beside the angles, but "
+            f"the estimate has {f'a {extra}' if extra else 'angles alone'}: pass the array that it "
+            "was made with"
+        )
     found, real = estimate.found, widest_real(estimate.found.device)
     steering = steering_rows(array, directions_in(estimate).to(real)).mT
     steering = steering if array.num_bins else steering.squeeze(-3)

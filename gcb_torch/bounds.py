@@ -186,6 +186,10 @@ def _with_extra(
     if array.extra_axis is None:
         return angles
     extra = as_real(given[array.extra_axis], array.extra_axis).to(angles).reciprocal()
+    if on_host(extra) and ((extra <= 0) | extra.isinf()).any():
+        raise ValueError(
+            f"{array.extra_axis} must be positive and finite: a large one stands for infinity"
+        )
     return torch.stack(torch.broadcast_tensors(*angles.unbind(-1), extra), dim=-1)
 
 

@@ -179,6 +179,7 @@ def count_by_eigenvalues(observation: Observation, num_snapshots: float, criteri
 
 
 def source_test(num_snapshots: float | None, calibration_error: float) -> SourceTest:
+    """The test that counting applies, from arguments that are checked here."""
     length = None if num_snapshots is None else positive_number(num_snapshots, "num_snapshots")
     return SourceTest(length, check_calibration_error(calibration_error), FALSE_ALARMS)
 
@@ -195,9 +196,26 @@ def _most(array: SensorArray, max_sources: int | None, default: int) -> int:
     return max_sources
 
 
-@functools.lru_cache(maxsize=2)
 def shared_counter(
     array: SensorArray, max_sources: int, grid: Grid | None, weighting: nn.Module | None
 ) -> Counter:
-    """Counting block after block must not build the tables again."""
+    """A counter that is kept, since counting block after block must not build the tables again."""
+    parts = array.modules() if isinstance(array, SensorArray) else ()
+    # The caller may move a sensor or retune the array between two calls.
+    geometry = tuple(
+        repr((part.positions.tolist(), part.wavelength.tolist()))
+        for part in parts
+        if isinstance(part, SensorArray) and not part.learnable
+    )
+    return _cached_counter(array, max_sources, grid, weighting, geometry)
+
+
+@functools.lru_cache(maxsize=2)
+def _cached_counter(
+    array: SensorArray,
+    max_sources: int,
+    grid: Grid | None,
+    weighting: nn.Module | None,
+    _geometry: tuple[str, ...],
+) -> Counter:
     return Counter(array, max_sources, grid=grid, weighting=weighting)

@@ -1,7 +1,16 @@
 import numpy as np
 import pytest
 import torch
-from scenes import COHERENT, PAPER_ANGLES, PAPER_ARRAY, PAPER_DB, assert_angles, drawn, linear
+from scenes import (
+    COHERENT,
+    PAPER_ANGLES,
+    PAPER_ARRAY,
+    PAPER_DB,
+    assert_angles,
+    drawn,
+    exact,
+    linear,
+)
 from torch.testing import assert_close
 
 import gcb_torch as gt
@@ -105,3 +114,11 @@ def test_a_weighting_is_applied_before_counting():
     array, gains = ULA(8), torch.polar(torch.ones(8), 6 * torch.rand(8))
     covariance = simulate_covariance(gains[:, None] * array.steering([-20.0, 35.0]), 10.0, 200)
     assert count_sources(covariance, array, weighting=gt.DiagonalWeighting.known(gains)) == 2
+
+
+def test_an_array_that_is_changed_between_calls_is_followed():
+    array = SensorArray(ULA(6, 0.1).positions, wavelength=0.25)
+    for _ in range(2):
+        covariance = exact(array, [30.0], 10.0)
+        assert_close(gt.find_sources(covariance, array, max_sources=1).angles.round().item(), 30.0)
+        array.wavelength *= 1.6

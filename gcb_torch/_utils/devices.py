@@ -1,6 +1,7 @@
 """How work runs on a device: whether the host may wait for it, its memory, and its precision."""
 
 import contextvars
+import math
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any, NamedTuple
@@ -39,8 +40,8 @@ def device_limits(*, wait: bool | None = None, memory: int | None = None) -> Ite
         memory: about how many bytes each chunk of a batch may take. By default 2 GiB or half of a
             device's free memory, whichever is less, and what suits the cache on a CPU.
     """
-    if memory is not None and not memory >= 1:
-        raise ValueError(f"memory must be a positive number of bytes, got {memory}")
+    if memory is not None and not 1 <= memory < math.inf:
+        raise ValueError(f"memory must be a positive, finite number of bytes, got {memory}")
     old = _limits.get()
     token = _limits.set(_Limits(old.wait if wait is None else wait, int(memory or 0) or old.memory))
     try:

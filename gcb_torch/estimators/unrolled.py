@@ -102,9 +102,8 @@ class UnrolledGCB(Estimator):
 
         def work(observation: Observation) -> Tensor:
             stages = greedy_stages(*self._first_stage(observation))
-            return torch.stack(
-                [self._on_grid(each.observation, each.spectrum) for each in stages], 1
-            )
+            spectra = [self._on_grid(each.observation, each.spectrum) for each in stages]
+            return torch.stack(spectra, 1)
 
         return self._map(work, covariance, num_sources)
 
@@ -130,9 +129,8 @@ class UnrolledGCB(Estimator):
             return spectrum, None
         # A network may change the covariance's scale, and the spectrum follows it.
         before = observation.scale.sum(-1)
-        return spectrum * (seen.scale.sum(-1) / torch.where(before > 0, before, 1)).unsqueeze(
-            -1
-        ), None
+        factor = seen.scale.sum(-1) / torch.where(before > 0, before, 1)
+        return spectrum * factor.unsqueeze(-1), None
 
     def _estimate(self, observation: Observation) -> Estimate:
         seen, _, spectrum = last_stage(*self._first_stage(observation))
@@ -186,10 +184,6 @@ class UnrolledGCB(Estimator):
 
     def _unbinned(self, matrices: Tensor) -> Tensor:
         return matrices if self.array.num_bins else matrices.squeeze(1)
-
-    def _on_grid(self, observation: Observation, spectrum: Tensor) -> Tensor:
-        spectrum = spectrum.clamp_min(0) * observation.scale.sum(-1, keepdim=True)
-        return spectrum.unflatten(-1, self.grid.shape)
 
 
 def _as_matrix(interference: Interference) -> Tensor:

@@ -24,9 +24,8 @@ def partial_derivatives(
     """
     count, axes = values[0].shape[-1], len(values)
     # All D directions are taken in one call, side by side along the source axis.
-    masks = torch.eye(axes, dtype=values[0].dtype, device=values[0].device).repeat_interleave(
-        count, 1
-    )
+    identity = torch.eye(axes, dtype=values[0].dtype, device=values[0].device)
+    masks = identity.repeat_interleave(count, 1)
     points = [torch.cat([value] * axes, dim=-1) for value in values]
     widen = 1 if values[0].dtype == torch.float64 else 30
     steps = [
@@ -40,7 +39,7 @@ def partial_derivatives(
         )
     ).chunk(2, dim=-1)
     length = sum(steps, torch.zeros_like(points[0]))
-    length = length.reshape(*length.shape[:-1], *[1] * (ahead.ndim - length.ndim), -1)
+    length = length.reshape(*length.shape[:-1], *[1] * (ahead.ndim - length.ndim), axes * count)
     differences = (ahead - behind) / (2 * length.to(ahead.device))
 
     tangents = tuple(

@@ -132,8 +132,12 @@ def highest_peaks(spectrum: Tensor, topology: Topology, count: int) -> Tensor:
     The highest comes first, and −1 fills in for missing ones. A flat spectrum has no peak.
     """
     spectrum = spectrum.detach()
-    spectrum = spectrum if topology.visible is None else spectrum * topology.visible
-    floor = spectrum.amin(-1, keepdim=True).clamp_min(0)
+    # The 0 at a null of the array would make peaks of a spectrum that is flat elsewhere.
+    seen = spectrum
+    if topology.visible is not None:
+        seen = spectrum.masked_fill(~topology.visible, torch.inf)
+        spectrum = spectrum * topology.visible
+    floor = seen.amin(-1, keepdim=True).clamp_min(0)
     floor = floor * (1 + FLAT_ROUNDINGS * torch.finfo(spectrum.dtype).eps)
     if count == 1:
         heights, indices = _largest(spectrum, 1)

@@ -92,3 +92,32 @@ def test_model_files_and_sweeps(name, tmp_path):
 def test_wrong_calls_say_why(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+CARDIOIDS, COARSE = gt.PatternedArray(gt.UCA(6, 0.4), [0.5, 0.5]), gt.AzimuthGrid(-180, 180, 5)
+
+
+@pytest.mark.parametrize("method", [gt.GCB, gt.Bartlett, gt.Capon])
+def test_a_null_makes_no_peaks_of_a_flat_spectrum(method):
+    assert not method(CARDIOIDS, 2, grid=COARSE)(torch.eye(6)).found.any()
+
+
+def test_the_last_stage_is_the_spectrum_at_a_null_too():
+    model, covariance = gt.UnrolledGCB(CARDIOIDS, 2, grid=COARSE), exact(CARDIOIDS, [0.0], 10.0)
+    spectrum = model.stage_spectra(covariance)[-1]
+    assert spectrum[0] == 0
+    assert_close(spectrum, model.spectrum(covariance))
+
+
+def test_an_empty_batch_is_refined():
+    estimator = gt.GCB(CARDIOIDS, 2, grid=COARSE, refine=gt.LikelihoodRefinement(0.1))
+    assert estimator(torch.zeros(0, 6, 6)).angles.shape == (0, 2)
+
+
+def test_a_distance_is_neither_taken_for_an_elevation_nor_infinite():
+    near = gt.NearFieldArray(gt.ULA(6, 0.08).positions, 0.17, distances=(0.5, 10))
+    estimate = gt.Bartlett(near, 1)(exact(near, [20.0], 10.0))
+    with pytest.raises(ValueError, match="the estimate has a distance"):
+        gt.beamformer_weights(estimate, gt.ULA(6))
+    with pytest.raises(ValueError, match="distance must be positive and finite"):
+        cramer_rao_bound(near, [20.0], 1.0, 100, distance=[torch.inf])

@@ -175,8 +175,12 @@ class Estimator(nn.Module):
         return to_estimate(observation, sources, peaks.status)
 
     def _spectrum(self, observation: Observation) -> Tensor:
+        return self._on_grid(observation, self._checked_scan(observation)[0])
+
+    def _on_grid(self, observation: Observation, spectrum: Tensor) -> Tensor:
+        """A `(B, M)` spectrum in the input's unit and the grid's shape, with 0 at any nulls."""
         unit = observation.scale.sum(-1) if self.spectrum_is_power else observation.status == 0
-        spectrum = self._checked_scan(observation)[0].clamp_min(0) * unit.unsqueeze(-1)
+        spectrum = spectrum.clamp_min(0) * unit.unsqueeze(-1)
         visible = observation.tables.topology.visible
         return (spectrum if visible is None else spectrum * visible).unflatten(-1, self.grid.shape)
 
@@ -225,12 +229,8 @@ class Estimator(nn.Module):
         for start in range(0, max(len(matrices), 1), size):
             part = slice(start, start + size)
             some = None if counts is None else counts[part]
-            yield (
-                part,
-                observe(
-                    matrices[part], tables, self.num_sources, some, self.weighting, use_kernels
-                ),
-            )
+            chunk = matrices[part]
+            yield part, observe(chunk, tables, self.num_sources, some, self.weighting, use_kernels)
 
     def _counts(
         self, num_sources: TensorLike | None, batch: torch.Size, device: torch.device
