@@ -14,7 +14,7 @@ from .kernels import runtime
 from .search.forms import general_evaluator
 from .search.greedy import last_stage
 from .search.observation import check_num_sources, chunk_size, observe
-from .search.peaks import find_topology, highest_peaks
+from .search.peaks import find_topology
 from .search.screening import as_covariance
 from .search.sources import fit_powers, peaks_of
 from .search.tables import Tables, check_table_size
@@ -153,8 +153,7 @@ def gcb(
 
 def _grid_points(covariance: Tensor, tables: Tables, count: int) -> Tensor:
     observation = observe(covariance, tables, count)
-    peaks = highest_peaks(last_stage(observation).spectrum, tables.topology, count)
-    return torch.where(observation.wanted, peaks, -1)
+    return peaks_of(last_stage(observation).spectrum, observation, 0).indices
 
 
 def _solution(covariance: Tensor, tables: Tables, count: int, gains: Tensor) -> Solution:

@@ -51,9 +51,8 @@ def grid_scales(array: SensorArray, grid: Grid) -> list[float]:
     ]
     scales, angles = coordinate_scales(array, torch.stack(probes, dim=-1)), len(grid.ranges())
     # A mean over directions has half the squared rate of an array's best one.
-    return [min(*(scale / math.sqrt(2) for scale in scales[:angles]), 90.0)] * angles + scales[
-        angles:
-    ]
+    angular = min(min(scales[:angles]) / math.sqrt(2), 90.0)
+    return [angular] * angles + scales[angles:]
 
 
 def angular_scale(array: SensorArray) -> float:

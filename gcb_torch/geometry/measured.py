@@ -16,6 +16,7 @@ from .interpolation import ROUGH, interpolate_table
 MAX_GAP_STEPS = 2.5
 # A table with more noise than this, as a share of its power, gets a warning.
 MAX_NOISE = 0.05
+_NO_ELEVATIONS = "the manifold was measured over azimuth alone, so it has no elevations"
 
 
 class MeasuredArray(SensorArray):
@@ -93,9 +94,7 @@ class MeasuredArray(SensorArray):
 
     def steering(self, angles: TensorLike, elevation: TensorLike | None = None) -> Tensor:
         if elevation is not None and self.elevations is None:
-            raise ValueError(
-                "the manifold was measured over azimuth alone, so it has no elevations"
-            )
+            raise ValueError(_NO_ELEVATIONS)
         directions = stack_angles(angles, elevation)
         wide = directions.to(widest_real(directions.device))
         steering = (self._interpolant(unit_vectors(wide)) * self._plane_waves(wide)).to(
@@ -121,9 +120,7 @@ class MeasuredArray(SensorArray):
             first = float(azimuths.roll(-1)[gaps.argmax()])
             last = first + 360 - float(gaps.max())
         if self.elevations is None and elevation:
-            raise ValueError(
-                "the manifold was measured over azimuth alone, so it has no elevations"
-            )
+            raise ValueError(_NO_ELEVATIONS)
         if self.elevations is None:
             return AzimuthGrid(first, last, step)
         lowest, highest = map(float, self.elevations.aminmax())

@@ -59,13 +59,10 @@ class Response:
     ) -> Tensor:
         """`(..., F, K, D, D)` Re(wᴴ a″), for each source's second derivatives a″ and row w."""
         # With tangents t and t′, a″ = −(p·t)(p·t′) a − j (p·u) a.
-        products, rates = (
-            (weights.conj() * vectors).unsqueeze(-2),
-            self._rates(tangents(directions)),
-        )
-        radial = (products.imag * self._rates(unit_vectors(directions).unsqueeze(-2))).sum(
-            -1, keepdim=True
-        )
+        products = (weights.conj() * vectors).unsqueeze(-2)
+        rates = self._rates(tangents(directions))
+        phases = self._rates(unit_vectors(directions).unsqueeze(-2))
+        radial = (products.imag * phases).sum(-1, keepdim=True)
         identity = torch.eye(directions.shape[-1], dtype=rates.dtype, device=rates.device)
         return radial * identity - (products.real * rates) @ rates.mT
 
@@ -114,9 +111,7 @@ class GeneralResponse(Response):
 
     def derivatives(self, directions: Tensor, vectors: Tensor, taper: Tensor | None) -> Tensor:
         # No fit depends on the length of a steering vector, so the scaling counts as a constant.
-        local = self._partials(directions, taper) * self.units(directions).unsqueeze(-3).unsqueeze(
-            -1
-        )
+        local = self._partials(directions, taper) * self.units(directions)[..., None, :, :, None]
         present = (vectors != 0).any(-1)
         return local * (self.gains(directions, taper).rsqrt() * present)[..., None, None]
 

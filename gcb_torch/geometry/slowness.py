@@ -28,17 +28,15 @@ class SlownessArray(SensorArray):
     def __init__(
         self, positions: TensorLike, frequency: TensorLike, *, speeds: tuple[float, float]
     ) -> None:
-        limits, hertz = (
-            check_range(speeds, "speeds"),
-            as_real(frequency, "frequency").detach().double(),
-        )
+        limits = check_range(speeds, "speeds")
+        hertz = as_real(frequency, "frequency").detach().to("cpu", torch.float64, copy=True)
         if not (hertz.isfinite() & (hertz > 0)).all():
             raise ValueError("frequency must be positive and finite: leave out the bin at 0 Hz")
         super().__init__(positions, limits[0] / hertz)
         points = self.positions.detach()
         if torch.linalg.matrix_rank(points - points.mean(0), rtol=1e-6) < 2:
             raise ValueError("sensors on one line cannot tell a wave's speed from its direction")
-        self.frequency, self.speeds = hertz.cpu(), limits
+        self.frequency, self.speeds = hertz, limits
 
     def steering(
         self,

@@ -10,7 +10,7 @@ from .._utils.tensors import squared_magnitude, whole_number
 from ..geometry.angles import unit_vectors
 from ..search.bins import combine_bins
 from ..search.observation import Observation
-from ..search.parabola import axis_lines, parabolic_offsets
+from ..search.parabola import FLAT_BEND, axis_lines, parabolic_offsets
 from ..search.peaks import patch_indices
 from ..search.sources import Peaks, Sources, inverse_gram
 from .base import Refinement
@@ -46,23 +46,20 @@ class LearnedRefinement(Refinement):
         assert peaks.patches is not None
         tables, radius = observation.tables, self.radius
         near: tuple[Any, ...] = (..., *[slice(radius - 1, radius + 2)] * len(tables.grid.shape))
-        parabolic, steps = (
-            parabolic_offsets(peaks.patches[near]),
-            tables.grid.steps_like(tables.directions),
-        )
+        parabolic = parabolic_offsets(peaks.patches[near])
+        steps = tables.grid.steps_like(tables.directions)
         directions = tables.directions[peaks.indices]
         rough = directions + parabolic * steps
         shape, height = _logs(axis_lines(peaks.patches))
         nulled_shape, nulled_height = _logs(_nulled_spectrum(observation, peaks.indices, rough))
         before, _, after = nulled_shape.unbind(-1)
-        bend = (-before - after).clamp_min(16 * torch.finfo(after.dtype).eps)
+        bend = (-before - after).clamp_min(FLAT_BEND * torch.finfo(after.dtype).eps)
         nulled = ((after - before) / (2 * bend)).clamp(-radius, radius)
 
         axis = torch.arange(nulled.shape[-1], dtype=nulled.dtype, device=nulled.device)
         scalars = [height, nulled_height, 2 * parabolic, 2 * nulled, axis.expand_as(nulled)]
-        towards = 2 * unit_vectors(directions[..., : len(tables.grid.ranges())]).unsqueeze(
-            -2
-        ).expand(*nulled.shape, 3)
+        vectors = unit_vectors(directions[..., : len(tables.grid.ranges())])
+        towards = 2 * vectors.unsqueeze(-2).expand(*nulled.shape, 3)
         features = torch.cat([shape, nulled_shape, torch.stack(scalars, dim=-1), towards], dim=-1)
         moves = torch.stack([nulled, nulled - parabolic, torch.ones_like(nulled)], dim=-1)
         offsets = radius * ((self.perceptron(features) * moves).sum(-1) / radius).tanh()

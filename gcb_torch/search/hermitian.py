@@ -5,7 +5,6 @@ A covariance here has a mean diagonal of 1, and `rounding` is the relative error
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
 from .._utils.tensors import needs_gradient, squared_magnitude
 
@@ -21,10 +20,9 @@ EXACT_ORDER = 3
 
 def is_differentiated(tensor: Tensor) -> bool:
     """Whether any mode of automatic differentiation may be following the tensor."""
-    if needs_gradient(tensor) or torch.compiler.is_compiling():
-        return needs_gradient(tensor)
-    transformed = torch.func.debug_unwrap(tensor) is not tensor
-    return transformed or forward_ad.unpack_dual(tensor).tangent is not None
+    return needs_gradient(tensor) or (
+        not torch.compiler.is_compiling() and torch.func.debug_unwrap(tensor) is not tensor
+    )
 
 
 def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
@@ -33,7 +31,7 @@ def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
     Neither is differentiable where eigenvalues tie, as those of white noise do. So this refuses a
     tensor that autograd follows. `noise_projector` and `noise_level` have derivatives.
     """
-    if needs_gradient(matrices) or forward_ad.unpack_dual(matrices).tangent is not None:
+    if needs_gradient(matrices):
         raise RuntimeError(
             "eigenvectors have no derivative where eigenvalues tie: detach the matrices, or use "
             "noise_projector"

@@ -90,10 +90,8 @@ class Observation:
 
     def quadratic_form(self, matrices: Tensor) -> Tensor:
         """`(B, F, M)` real aᴴ H a over the grid, for `(B, F, N, N)` Hermitian H. ‖a‖² is N."""
-        forms, gains = (
-            self.tables.evaluator.form(self.tapered_matrices(matrices)),
-            self.taper_gains(),
-        )
+        forms = self.tables.evaluator.form(self.tapered_matrices(matrices))
+        gains = self.taper_gains()
         return forms if gains is None else forms / gains
 
     def model_covariance(self, powers: Tensor) -> Tensor:

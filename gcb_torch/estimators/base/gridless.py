@@ -56,10 +56,8 @@ class GridlessEstimator(Estimator):
 
     def _estimate(self, observation: Observation) -> Estimate:
         given = in_widest_precision(observation) if self.precise else observation
-        shape, hook = (
-            (observation.counts.shape[0], self.num_sources),
-            f"{type(self).__name__}.solve",
-        )
+        shape = (observation.counts.shape[0], self.num_sources)
+        hook = f"{type(self).__name__}.solve"
         angles, status = check_hook_result(self.solve(given), [shape, (*shape, 2)], hook, "angles")
         directions = torch.atleast_3d(angles)
         repeated = (directions.unsqueeze(1) == directions.unsqueeze(2)).all(-1).tril(-1).any(-1)

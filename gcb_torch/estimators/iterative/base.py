@@ -63,7 +63,11 @@ class IterativeEstimator(Estimator):
         return bartlett
 
     def step(self, fit: Fit, observation: Observation) -> Fit:
-        """The next state."""
+        """The next state.
+
+        Items leave `fit` as they converge, but stay in `observation`. So take the covariance, and
+        all else that belongs to an item, from `fit`.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define step(fit, observation)")
 
     def scan(self, observation: Observation) -> tuple[Tensor, Tensor]:

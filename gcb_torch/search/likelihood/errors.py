@@ -33,10 +33,8 @@ def empirical_errors(observation: Observation, directions: Tensor, found: Tensor
     sensors, sources = covariance.shape[-1], found.sum(-1, keepdim=True)
     steering = observation.steering_towards(directions) * found[:, None, :, None]
     inverse = inverse_gram(steering, found)
-    pseudoinverse, projector = (
-        inverse @ steering.conj(),
-        null_projector(observation, directions, found),
-    )
+    pseudoinverse = inverse @ steering.conj()
+    projector = null_projector(observation, directions, found)
     noise = (trace(projector @ covariance) / (sensors - sources)).clamp_min(resolution(observation))
 
     # As in the stochastic cost, the combinations of sources that are mostly noise count less.
@@ -72,10 +70,8 @@ def empirical_errors(observation: Observation, directions: Tensor, found: Tensor
     spread = (gain @ variance @ gain).diagonal(dim1=-2, dim2=-1).clamp_min(0)
     student = _student_t(freedom * (observation.scale > 0).sum(-1, keepdim=True)) / 2
     errors = (spread * student.square() + (gain @ slope.unsqueeze(-1))[..., 0].square()).sqrt()
-    errors = torch.where(informed & (errors < math.pi), errors, torch.inf).unflatten(
-        -1, (count, axes)
-    )
-    errors = errors * response.units(directions)
+    errors = torch.where(informed & (errors < math.pi), errors, torch.inf)
+    errors = errors.unflatten(-1, (count, axes)) * response.units(directions)
     return torch.where(found.unsqueeze(-1), errors, torch.nan)
 
 

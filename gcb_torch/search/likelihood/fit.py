@@ -66,7 +66,13 @@ def _misfit(data: ImperfectData, directions: Tensor, found: Tensor, count: Tenso
 def array_fits(
     data: ImperfectData, answer: tuple[Tensor, Tensor], counted: tuple[Tensor, Tensor]
 ) -> Tensor:
-    """`(B,)` whether the signal is made of steering vectors, as many as can be believed."""
+    """`(B,)` whether the signal is made of steering vectors, as many as can be believed.
+
+    Args:
+        data: the observation.
+        answer: the `(B, K, D)` directions and the `(B, K)` mask of the estimate.
+        counted: the same for the significant sources.
+    """
     limit = max(MISFIT_ERRORS * data.calibration_error**2, MIN_MISFIT)
     rank, count = data.floor.rank, counted[1].sum(-1)
     copies = count - rank.amax(1)
@@ -84,12 +90,10 @@ def _is_one_wavefront(data: ImperfectData, counted: tuple[Tensor, Tensor], limit
     signal = (values[..., 0] - power).clamp_min(resolution(observation))
     beam = observation.quadratic_form(observation.covariance).amax(-1) / values.shape[-1] - power
     levels = observation.covariance.diagonal(dim1=-2, dim2=-1).real - power.unsqueeze(-1)
-    amplitudes = levels.clamp_min(0).sqrt() / observation.steering_towards(counted[0][:, :1])[
-        :, :, 0
-    ].abs().clamp_min(1e-3)
-    ripple = amplitudes.var(-1, correction=0) / amplitudes.square().mean(-1).clamp_min(
-        resolution(observation)
-    )
+    gains = observation.steering_towards(counted[0][:, :1])[:, :, 0].abs()
+    amplitudes = levels.clamp_min(0).sqrt() / gains.clamp_min(1e-3)
+    mean_square = amplitudes.square().mean(-1).clamp_min(resolution(observation))
+    ripple = amplitudes.var(-1, correction=0) / mean_square
     misfit = 1 - beam / signal
     # Two echoes can have even amplitudes by chance, but then they explain the signal closely.
     left = 1 - _captured(data, *counted) / signal

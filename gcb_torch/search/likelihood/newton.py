@@ -86,9 +86,8 @@ def with_implicit_gradient(
     """
     here = differentiate(observation, directions, found, loading)
     change = _newton_step(observation, directions, here, here.slope - here.slope.detach())
-    return directions + first_order_only(
-        change, "the likelihood's optimum"
-    ) * observation.tables.response.units(directions.detach())
+    change = first_order_only(change, "the likelihood's optimum")
+    return directions + change * observation.tables.response.units(directions.detach())
 
 
 def _newton_step(

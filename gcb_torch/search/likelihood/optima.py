@@ -56,11 +56,13 @@ def cost_at(observation: Observation, directions: Tensor, found: Tensor) -> Tens
 
 
 def stochastic_loading(observation: Observation, directions: Tensor, found: Tensor) -> Tensor:
+    """`(B, F)` δ of the stochastic cost, from the noise that these directions leave."""
     noise_dimension = observation.covariance.shape[-1] - found.sum(-1, keepdim=True)
     noise = residual_power(observation, directions, found).clamp_min(0) / noise_dimension
     return LOADING * noise + resolution(observation)
 
 
 def interpolate(first: Tensor, second: Tensor, blend: Tensor) -> Tensor:
+    """The directions a `(B,)` share of the short way from the first to the second."""
     directions = first + blend[:, None, None] * wrap_azimuth(second - first)
     return wrap_directions(directions)
