@@ -271,7 +271,7 @@ def test_an_edit_to_a_method_of_ours_outdates_the_stored_results(no_plots, monke
         return len(list(Path("results/blocks").iterdir()))
 
     first = blocks_after_editing("cli/demo.py")
-    assert blocks_after_editing("readers/raw.py") == first
+    assert blocks_after_editing("pipeline/plots.py") == first
     assert blocks_after_editing("search/greedy.py") == 2 * first
 
 

@@ -104,6 +104,23 @@ def test_a_sweep_scores_a_part_of_a_file_and_sees_it_change(tmp_path, monkeypatc
         assert rows["GCB"]["mean_rms_deg"] == pytest.approx(expected, rel=1e-3)
 
 
+def test_a_sweep_sees_an_estimators_own_table_change(tmp_path):
+    path, azimuths = tmp_path / "table.npz", torch.arange(-90.0, 91, 5)
+    table = {"class_path": "gcb_torch.io.read_manifold", "init_args": {"path": str(path)}}
+    estimators = {"own": {"class_path": "GCB", "init_args": {"array": table, "backend": "torch"}}}
+    for turn in (0, 10):
+        np.savez(path, azimuths=azimuths, responses=ARRAY.steering(azimuths + turn))
+        scene = {"angles": [20], "snr_db": 30}
+        rows = swept(tmp_path, trials=2, scene=scene, estimators=estimators)
+        assert rows["own"]["rmse_deg"] == pytest.approx(turn, abs=0.3)
+
+
+def test_an_estimator_is_told_the_middle_of_a_range_of_snapshots(tmp_path):
+    scenes = {"num_sources": 1, "num_snapshots": [10, 500]}
+    config = {"array": LINE, "random_scenes": scenes, "estimators": {"CGDP": "CGDP"}}
+    assert parse_sweep(config, tmp_path).points[0].methods[0].estimator.num_snapshots == 255
+
+
 POSITIONS = gt.UCA(7, 0.5).positions.tolist()
 SWEEPS = {
     "gcb_torch.CoupledArray": ({"array": LINE, "coupling": (torch.eye(4) + 0.1).tolist()}, {}),

@@ -1,19 +1,19 @@
 """The keys of a sweep's config, and its expansion into one checked experiment a point."""
 
 import copy
-import hashlib
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Literal
 
+import numpy as np
 import torch
 
-from ..._utils.tensors import as_complex, positive_number, whole_number
+from ..._utils.tensors import positive_number, whole_number
 from ...geometry.arrays import SensorArray
 from ...simulation.faults import ArrayFaults
 from ...simulation.fixed_scene import FixedScene
 from ...simulation.random_scenes import RandomScenes
-from .methods import BOUND, Method, build_method, source_digests
+from .methods import BOUND, Method, build_method, fingerprint, source_digests
 from .parsing import build, check_keys, naming
 from .published import published_curves
 from .stored_scene import StoredScene
@@ -135,7 +135,8 @@ def _point(config: dict[str, Any], value: Any, folder: Path) -> Point:
                 scene = build(FixedScene, config["scene"], "")
             else:
                 scene = build(RandomScenes, config["random_scenes"], "")
-            length = int(scene.draw(array, 1, faults=faults).num_snapshots[0])
+            scene.draw(array, 1, faults=faults, generator=torch.Generator())  # Only to check it.
+            length = round(float(np.mean(scene.num_snapshots)))
         if not scene.max_sources:
             raise ValueError("a sweep scores angles, so some trials must have a source")
     facts = {"array": array, "num_sources": scene.max_sources, "num_snapshots": length}
@@ -149,7 +150,7 @@ def _point(config: dict[str, Any], value: Any, folder: Path) -> Point:
     methods = [build_method(str(name), entry, facts, folder) for name, entry in entries.items()]
     scoring = {key: item for key, item in vars(settings).items() if key not in ("trials", "bound")}
     identity = {
-        "array": [config["array"], _fingerprint(array), source_digests(array)],
+        "array": [config["array"], fingerprint(array), source_digests(array)],
         "scene": scene.identity if isinstance(scene, StoredScene) else vars(scene),
         "faults": faults and vars(faults),
         **scoring,
@@ -180,9 +181,3 @@ def _with_value(config: dict[str, Any], path: str, value: Any) -> dict[str, Any]
     if parts[0] == "estimators" and parts[1] not in ("*", *(config.get("estimators") or ())):
         raise ValueError(f"sweep.key {path!r}: there is no estimator {parts[1]!r}")
     return put(config, parts)
-
-
-def _fingerprint(array: SensorArray) -> str:
-    """A hash of some steering vectors, which changes with any file that the array was read from."""
-    probes = array.steering(torch.linspace(-179.3, 178.1, 37, dtype=torch.float64))
-    return hashlib.sha256(as_complex(probes, "steering").numpy(force=True).tobytes()).hexdigest()

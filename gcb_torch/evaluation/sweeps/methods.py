@@ -13,9 +13,10 @@ from torch import Tensor, nn
 
 from ..._utils.building import argument_names, construct
 from ..._utils.configs import beside
-from ..._utils.tensors import as_real
+from ..._utils.tensors import as_complex, as_real
 from ...estimate import Estimate
 from ...estimators.base.estimator import Estimator
+from ...geometry.arrays import SensorArray
 from ...layers.chain import split_chain
 from ...saving import load
 from ...simulation.trials import SimulatedTrials
@@ -97,6 +98,8 @@ def build_method(name: str, entry: Any, facts: dict[str, Any], folder: Path) -> 
         if entry.get("preprocess") is not None:
             preprocess = build(nn.Module, entry["preprocess"], "preprocess")
     digests = [*map(_digest, files), *source_digests(estimator), *source_digests(preprocess)]
+    if isinstance(array := getattr(estimator, "array", None), SensorArray):
+        digests.append(fingerprint(array))
     return Method(name, estimator, preprocess, {**entry, "files": digests})
 
 
@@ -117,6 +120,12 @@ def _construct(class_path: str, given: Any, facts: dict[str, Any]) -> Any:
 
 def _digest(file: Path) -> str:
     return hashlib.sha256(file.read_bytes()).hexdigest()
+
+
+def fingerprint(array: SensorArray) -> str:
+    """A hash of some steering vectors, which changes with any file that the array was read from."""
+    probes = array.steering(torch.linspace(-179.3, 178.1, 37, dtype=torch.float64))
+    return hashlib.sha256(as_complex(probes, "steering").numpy(force=True).tobytes()).hexdigest()
 
 
 def source_digests(part: Any) -> list[str]:

@@ -59,6 +59,6 @@ def code_digest(package: Path) -> str:
     digest = hashlib.sha256(torch.__version__.encode())
     for file in sorted(package.rglob("*.py")):
         place = file.relative_to(package)
-        if place.parts[0] not in ("cli", "pipeline", "readers", "training"):
+        if place.parts[0] not in ("cli", "pipeline", "training"):
             digest.update(place.as_posix().encode() + file.read_bytes())
     return digest.hexdigest()
