@@ -24,7 +24,7 @@ MAX_STEPS, CONVERGED = 25, 0.3
 MAX_STEP = 1.0
 # Exact data counts as having this variance, which keeps the prior above the rounding errors.
 LEAST_VARIANCE = 1e-9
-# Information counts only beyond this multiple of what the scatter of the directions would feign.
+# Information counts only beyond this multiple of the spurious part that `_spurious` measures.
 SCATTER_MARGIN = 3.0
 # The most entries of the Jacobian that are held at once.
 CHUNK = 2**21
@@ -128,8 +128,8 @@ def fit_faults(faults: Faults, scene: Scene, grid: Grid, scale: float) -> Fit:
         matrix, gradient, turns = here.normal_equations(weights, residual)
 
         apparent, modes = eigh(matrix)
-        feigned = (modes * (_feigned(here, weights, matrix, scale) @ modes)).sum(0).clamp_min(0)
-        information = (apparent - SCATTER_MARGIN * feigned).clamp_min(0)
+        spurious = (modes * (_spurious(here, weights, matrix, scale) @ modes)).sum(0).clamp_min(0)
+        information = (apparent - SCATTER_MARGIN * spurious).clamp_min(0)
         pull = (gradient @ modes) * information / apparent.clamp_min(1e-9)
         along = (pull - (faults.values / faults.priors) @ modes) / (information + 1)
         step = modes @ along
@@ -155,7 +155,7 @@ def misfits(faults: Faults, scene: Scene) -> Tensor:
     return (left / (share * squared_magnitude(vectors).sum((1, 2))).clamp_min(1e-300)).sqrt()
 
 
-def _feigned(here: Linearization, weights: Tensor, matrix: Tensor, scale: float) -> Tensor:
+def _spurious(here: Linearization, weights: Tensor, matrix: Tensor, scale: float) -> Tensor:
     """`(P, P)` the part of the information that comes from errors in the directions.
 
     A source that never moves seems to, as its estimates scatter. Scattering them once more, by

@@ -1,5 +1,6 @@
 """The steps of a calibration: screen, count, start, fit, and check on blocks that were held out."""
 
+import copy
 import warnings
 from dataclasses import replace
 
@@ -70,7 +71,7 @@ def calibrate(
         A `Calibration`, whose `model` is an estimator for the array as it really is.
     """
     _check_array(array, positions)
-    array = frozen_copy(array) if has_parameters(array) else array
+    original, array = array, frozen_copy(array) if has_parameters(array) else array
     grid, size = grid or default_grid(array), array.num_sensors
     most = min(size - 1, DEFAULT_MOST) if num_sources is None else num_sources
     most = check_num_sources(most, size, grid.size)
@@ -108,8 +109,10 @@ def calibrate(
         warnings.warn(sentence, stacklevel=2)
 
     counts = fit.scene.found.sum(-1)[fit.agreeing]
+    # A frozen response's arguments and weights disagree, so a file of it could not be loaded.
+    kept = array if array is original or has_plane_waves(array) else copy.deepcopy(original)
     model = GCB(
-        fit.faults.array(learnable=True),
+        replace(fit.faults, nominal=kept).array(learnable=True),
         num_sources or _usual_most(counts),
         grid=grid,
         refine=LikelihoodRefinement(ORDINARY_ERROR),

@@ -9,6 +9,7 @@ from ..geometry.response import steering_rows
 from .faults import Faults
 from .fit import Scene
 
+# The most blocks that propose gains (anchors), and the most that score them (witnesses).
 ANCHORS, WITNESSES = 8, 48
 # The most multiply-adds for one anchor, and the most points of the search.
 MAX_WORK, MAX_POINTS = 2**26, 1500

@@ -13,7 +13,7 @@ from ..search.screening import divide, mean_diagonal
 LEAST_EIGENVALUE = 2e-6
 # Faults that the model lacks do not shrink with the noise. So no eigenvector is trusted more than
 # one with this share of the typical block's sampling variance.
-LEAST_VARIANCE = 0.3
+LEAST_VARIANCE_SHARE = 0.3
 # A block whose squared error is this many times the median gets half the weight.
 OUTLIER_RATIO = 4.0
 NOISE_STEPS = 5
@@ -38,7 +38,7 @@ class Subspaces(NamedTuple):
         floor = ((values * ~signal).sum(-1) / (len(noise) - counts)).clamp_min(0).unsqueeze(-1)
         excess = (values - floor).clamp_min(LEAST_EIGENVALUE)
         variances = values.clamp_min(0) * floor / excess.square()
-        least = LEAST_VARIANCE * variances[:, 0].median() + LEAST_EIGENVALUE
+        least = LEAST_VARIANCE_SHARE * variances[:, 0].median() + LEAST_EIGENVALUE
         weights = least / (variances + least) * (signal & (excess > LEAST_EIGENVALUE))
         mean = (weights * variances).sum(-1) / weights.sum(-1).clamp_min(1e-300)
         return cls((vectors * weights.sqrt().unsqueeze(1))[..., :most], mean)

@@ -85,6 +85,16 @@ def test_coupling_and_positions(sizes, option, tmp_path):
     assert_close(found, fresh, atol=0.3, rtol=0)
 
 
+def test_the_model_of_a_trained_array_can_be_loaded(tmp_path):
+    trained = gt.CoupledArray(CIRCLE, torch.eye(5) + 0.1, learnable=True)
+    covariance = blocks(faulty(trained), ROUND[::4])
+    gt.save(calibrate(covariance, trained, 1).model, tmp_path / "model.pt")
+    assert_close(
+        gt.load(tmp_path / "model.pt")(covariance).angles[:, 0], ROUND[::4], atol=0.5, rtol=0
+    )
+    assert all(each.requires_grad for each in trained.parameters())
+
+
 def test_free_positions_leave_a_rotation_open():
     with pytest.warns(UserWarning, match="common rotation"):
         calibrate(blocks(faulty(CIRCLE), ROUND[::2]), CIRCLE, 1, positions=True)
