@@ -1,8 +1,4 @@
-"""Losses that do not depend on the order of the sources.
-
-`truth` is shaped like `Estimate.angles`, in degrees, with NaN where a trial has fewer sources.
-`elevation` and `period` are as in `gcb_torch.evaluation.angle_errors`.
-"""
+"""Losses that do not depend on the order of the sources."""
 
 import warnings
 
@@ -36,6 +32,14 @@ def huber_angle_loss(
 
     It trains for RMSE, and a wrong peak does not swamp the gradient. Errors e follow the best
     pairing. A source that was not found counts as 90°, and gives no gradient.
+
+    Args:
+        angles: `(..., E)` degrees, as in `Estimate.angles`; NaN where nothing was found.
+        truth: `(..., K)` degrees, with NaN where a trial has fewer sources.
+        delta: in degrees.
+        elevation: whether both have a last axis of 2, for azimuth and elevation. Distances then
+            follow great circles.
+        period: of the azimuth, when it is the only angle. 180 wraps errors to ±90°.
     """
     errors = _errors(angles, truth, elevation, period)
     known = errors.nan_to_num()
@@ -46,7 +50,17 @@ def huber_angle_loss(
 def rms_angle_loss(
     angles: Tensor, truth: Tensor, *, elevation: bool = False, period: float = 360.0
 ) -> Tensor:
-    """The mean over trials of each trial's RMS error in degrees, under the best pairing."""
+    """The mean over trials of each trial's RMS error in degrees, under the best pairing.
+
+    A source that was not found counts as 90°, and gives no gradient.
+
+    Args:
+        angles: `(..., E)` degrees, as in `Estimate.angles`; NaN where nothing was found.
+        truth: `(..., K)` degrees, with NaN where a trial has fewer sources.
+        elevation: whether both have a last axis of 2, for azimuth and elevation. Distances then
+            follow great circles.
+        period: of the azimuth, when it is the only angle. 180 wraps errors to ±90°.
+    """
     return mean_rms(_errors(angles, truth, elevation, period))
 
 
@@ -66,7 +80,7 @@ def spectrum_loss(spectrum: Tensor, truth: Tensor, grid: Grid, *, width: float =
 
     Args:
         spectrum: `(..., *grid.shape)`, or `(..., S, *grid.shape)` to average over S stages.
-        truth: `(..., K)` or `(..., K, 2)`.
+        truth: `(..., K)` or `(..., K, 2)` degrees, with NaN where a trial has fewer sources.
         grid: the spectrum's.
         width: in degrees.
     """

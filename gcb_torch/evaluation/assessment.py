@@ -111,8 +111,8 @@ def assess_with(
             data = ImperfectData.of(observation, test.calibration_error, test.num_snapshots)
             sources, significant = (angles, found), found
         else:
-            data, *rest = significant_sources(observation, test)
-            sources = rest[0], rest[1]
+            data, places, present = significant_sources(observation, test)
+            sources = places, present
             significant = _matched(observation, angles, found, *sources)
         errors = empirical_errors(data.for_accuracy(angles, significant), angles, significant)
         errors = torch.where((found & ~significant).unsqueeze(-1), torch.inf, errors)
@@ -133,10 +133,9 @@ def assess_with(
     real, ratios = estimate.powers.dtype, estimate.powers / estimate.noise_power.unsqueeze(-1)
     errors, extra = errors.to(real), {}
     if name := counter.grid.extra_axis:
-        errors, extra = (
-            errors[..., :-1],
-            {f"{name}_errors": errors[..., -1] / directions[..., -1].square()},
-        )
+        # The last coordinate is the reciprocal of the distance or the speed.
+        extra = {f"{name}_errors": errors[..., -1] / directions[..., -1].square()}
+        errors = errors[..., :-1]
     return Assessment(
         errors.squeeze(-1),
         torch.where(estimate.found, 10 * (ratios * gains.to(real)).log10(), torch.nan),

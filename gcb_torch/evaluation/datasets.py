@@ -22,7 +22,7 @@ from ..search.screening import screen
 Part = Literal["all", "train", "validation", "test"]
 # The most numbers in covariances that are kept in memory, and in one read from a file.
 KEPT_NUMBERS, READ_NUMBERS = 2**24, 2**21
-# Fewer angles than this may well all lie within ±π degrees.
+# Fewer angles than this may well all lie within ±2π degrees.
 RADIAN_EVIDENCE = 16
 
 

@@ -1,13 +1,4 @@
-"""Pairing estimates with the true sources, and measuring their errors.
-
-The functions share these arguments, whose leading axes broadcast:
-
-- `estimated`: `(..., E)` degrees, as in `Estimate.angles`; NaN where nothing was found.
-- `truth`: `(..., K)` degrees; NaN pads an item that has fewer sources.
-- `elevation`: whether both have a last axis of 2, for azimuth and elevation. Distances then follow
-  great circles.
-- `period`: of the azimuth, when it is the only angle. 180 wraps errors to ±90°.
-"""
+"""Pairing estimates with the true sources, and measuring their errors."""
 
 import itertools
 import math
@@ -29,7 +20,15 @@ MAX_ENUMERATED = 6
 def pair_optimally(
     estimated: TensorLike, truth: TensorLike, *, elevation: bool = False, period: float = 360.0
 ) -> Tensor:
-    """`(..., K)` index of each source's estimate, or −1, with the least sum of squared errors."""
+    """`(..., K)` index of each source's estimate, or −1, with the least sum of squared errors.
+
+    Args:
+        estimated: `(..., E)` degrees, as in `Estimate.angles`; NaN where nothing was found.
+        truth: `(..., K)` degrees; NaN pads an item that has fewer sources. Leading axes broadcast.
+        elevation: whether both have a last axis of 2, for azimuth and elevation. Distances then
+            follow great circles.
+        period: of the azimuth, when it is the only angle. 180 wraps errors to ±90°.
+    """
     distances, present = _distances(estimated, truth, elevation, period)
     sources, size = distances.shape[-2], max(distances.shape[-2:])
     distances = nn.functional.pad(distances, (0, size - distances.shape[-1]), value=math.inf)
@@ -60,8 +59,16 @@ def pair_greedily(
 ) -> Tensor:
     """The paper's pairing: from the strongest down, each source takes its nearest unused estimate.
 
-    `powers` is `(..., K)`, and equal ones go in the order of `truth`. Returns the `(..., K)` index
-    of each source's estimate, or −1.
+    Args:
+        estimated: `(..., E)` degrees, as in `Estimate.angles`; NaN where nothing was found.
+        truth: `(..., K)` degrees; NaN pads an item that has fewer sources. Leading axes broadcast.
+        powers: `(..., K)` of the sources. Equal ones go in the order of `truth`.
+        elevation: whether both have a last axis of 2, for azimuth and elevation. Distances then
+            follow great circles.
+        period: of the azimuth, when it is the only angle. 180 wraps errors to ±90°.
+
+    Returns:
+        `(..., K)` index of each source's estimate, or −1.
     """
     distances, _ = _distances(estimated, truth, elevation, period)
     strength = as_real(powers, "powers").to(distances.device).expand(distances.shape[:-1])
@@ -88,11 +95,20 @@ def angle_errors(
 ) -> Tensor:
     """`(..., K)` degrees from each source to its estimate, differentiable in both.
 
-    `pairing` is from `pair_greedily`, or by default from `pair_optimally`. A source without an
-    estimate counts as `missing_error`. The result is NaN only where `truth` is.
+    The result is NaN only where `truth` is.
+
+    Args:
+        estimated: `(..., E)` degrees, as in `Estimate.angles`; NaN where nothing was found.
+        truth: `(..., K)` degrees; NaN pads an item that has fewer sources. Leading axes broadcast.
+        pairing: from `pair_greedily`, or by default from `pair_optimally`.
+        elevation: whether both have a last axis of 2, for azimuth and elevation. Distances then
+            follow great circles.
+        period: of the azimuth, when it is the only angle. 180 wraps errors to ±90°.
+        missing_error: the error of a source that has no estimate.
     """
     if not elevation:
         _check_one_angle(as_real(estimated, "estimated"), as_real(truth, "truth"))
+    _check_source_axis(estimated, truth, elevation)
     if pairing is None:
         pairing = pair_optimally(estimated, truth, elevation=elevation, period=period)
     distances, present = _distances(estimated, truth, elevation, period, differentiable=True)
@@ -122,8 +138,16 @@ def misdetected(
 ) -> Tensor:
     """`(...)` whether a source lacks an estimate of its own within `threshold` degrees.
 
-    Its mean is the misdetection rate. The threshold is by default the paper's: half the distance
-    between the two closest sources. A lone source is then misdetected only if it was not found.
+    Its mean is the misdetection rate.
+
+    Args:
+        estimated: `(..., E)` degrees, as in `Estimate.angles`; NaN where nothing was found.
+        truth: `(..., K)` degrees; NaN pads an item that has fewer sources. Leading axes broadcast.
+        threshold: by default the paper's, which is half the distance between the two closest
+            sources. A lone source is then misdetected only if it was not found.
+        elevation: whether both have a last axis of 2, for azimuth and elevation. Distances then
+            follow great circles.
+        period: of the azimuth, when it is the only angle. 180 wraps errors to ±90°.
     """
     limit: Tensor | float
     if threshold is None:
@@ -136,6 +160,18 @@ def misdetected(
         estimated, truth, elevation=elevation, period=period, missing_error=math.inf
     )
     return ((errors > limit) | errors.isinf()).any(-1)
+
+
+def _check_source_axis(estimated: TensorLike, truth: TensorLike, elevation: bool) -> None:
+    """Catch one label for each of B items, which would be read as B sources in every item."""
+    *batch, estimates = as_directions(estimated, "estimated", elevation).shape[:-1]
+    sources = list(as_directions(truth, "truth", elevation).shape[:-1])
+    if estimates == 1 and sources == batch and sources[-1] > 1:
+        warnings.warn(
+            f"truth is taken as {sources[-1]} sources in every item: if it holds one source for "
+            f"each item, pass truth.unsqueeze({-2 if elevation else -1})",
+            stacklevel=3,
+        )
 
 
 def _check_one_angle(estimated: Tensor, truth: Tensor) -> None:

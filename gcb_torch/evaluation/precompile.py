@@ -32,8 +32,8 @@ def _run(names: tuple[str, ...]) -> None:
     covariances = paper_scene(2)[0]
     for dtype in (torch.complex64, torch.complex128):
         for name in names:
-            # A stand-in for the estimator keeps this group from compiling another's kernel.
             method = METHODS[name](ARRAY, 4, backend="numba")
+            # UnrolledGCB compiles the refinement without GCB's kernel, which is another group's.
             if getattr(method, "refine", None) is not None:
                 method = METHODS["UnrolledGCB"](ARRAY, 4, refine=method.refine, backend="numba")
             with torch.no_grad():

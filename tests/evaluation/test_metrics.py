@@ -70,3 +70,10 @@ def test_gradients_are_finite_at_missing_and_exact_estimates(elevation):
 def test_forgetting_elevation_is_an_error():
     with pytest.raises(ValueError, match="elevation=True"):
         angle_errors(torch.zeros(5, 3, 2), torch.zeros(5, 2))
+
+
+@pytest.mark.parametrize(("shape", "remedy"), [((5,), "-1"), ((5, 2), "-2")])
+def test_one_label_for_each_item_needs_its_source_axis(shape, remedy):
+    truth = torch.rand(shape)
+    with pytest.warns(UserWarning, match=rf"5 sources in every item.*unsqueeze\({remedy}\)"):
+        angle_errors(truth.unsqueeze(1), truth, elevation=len(shape) == 2)
