@@ -56,11 +56,11 @@ class FixedScene:
         if not (self._levels().abs() <= 200).all():
             raise ValueError(f"snr_db must lie within ±200 dB, got {self._levels().tolist()}")
         whole_number(self.num_snapshots, "num_snapshots")
-        if not set(self.correlated or ()) <= set(range(count)):
+        if not set(self._members) <= set(range(count)):
             raise ValueError(
                 f"correlated must list sources from 0 to {count - 1}, got {self.correlated}"
             )
-        if self.correlation != 1 and not self.correlated:
+        if self.correlation != 1 and not self._members:
             raise ValueError("correlation needs its sources, as in correlated: [0, 1]")
         if not math.fabs(self.correlation) <= 1:
             raise ValueError(f"correlation must lie within ±1, got {self.correlation}")
@@ -95,7 +95,7 @@ class FixedScene:
             faulty = faults.draw(array, batch_shape=(trials,), generator=generator)
             steering = faulty.steering(*directions.T, **extra)
             gains, coupling, noise_power = faulty.gains, faulty.coupling, faulty.noise_power
-        correlation = self._correlation() if self.correlated else None
+        correlation = self._correlation() if self._members else None
         covariance = simulate_covariance(
             steering.to(dtype),
             powers,
@@ -139,16 +139,20 @@ class FixedScene:
             raise ValueError(f"a scene for {type(array).__name__} needs {needed}")
         return extra
 
+    @property
+    def _members(self) -> list[int]:
+        return [] if self.correlated is None else list(self.correlated)
+
     def _directions(self) -> Tensor:
         directions = torch.tensor(self.angles, dtype=torch.float64).reshape(self.max_sources, -1)
         directions[:, 0] += self.separation * torch.arange(self.max_sources, dtype=torch.float64)
         return directions
 
     def _levels(self) -> Tensor:
-        relative = self.relative_db or [0.0] * self.max_sources
-        return self.snr_db + torch.tensor(relative, dtype=torch.float64)
+        relative = [0.0] * self.max_sources if self.relative_db is None else self.relative_db
+        return self.snr_db + torch.as_tensor(relative, dtype=torch.float64)
 
     def _correlation(self) -> Tensor:
         members = torch.zeros(self.max_sources, dtype=torch.float64)
-        members[self.correlated or []] = 1
+        members[self._members] = 1
         return (self.correlation * torch.outer(members, members)).fill_diagonal_(1)

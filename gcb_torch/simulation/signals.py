@@ -80,7 +80,8 @@ def simulate_covariance(
 ) -> Tensor:
     """`(..., N, N)` with the law of `sample_covariance(simulate_snapshots(...))`, drawn faster.
 
-    It takes the same arguments: `(..., N, K)` steering vectors, `(..., K)` linear powers, and L.
+    It takes the arguments of `simulate_snapshots`: `(..., N, K)` steering vectors, `(..., K)`
+    linear powers, L, and the same keywords.
 
     White noise looks the same after any rotation of the L snapshots, so they are rotated until the
     signals fill K of them. The others hold noise alone, whose Wishart law has a triangular factor.

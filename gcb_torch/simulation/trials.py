@@ -10,11 +10,13 @@ from ..geometry.arrays import SensorArray
 
 
 class Trials(NamedTuple):
-    """B simulated covariances with their truth, in single precision.
+    """B simulated covariances with their truth.
+
+    Sources are by rising azimuth from `RandomScenes`, and in the given order from a `FixedScene`.
 
     Attributes:
         covariance: `(B, N, N)`, or `(B, F, N, N)` for a wideband array.
-        angles: `(B, K)` or `(B, K, 2)` degrees by rising azimuth; NaN beyond a trial's count.
+        angles: `(B, K)` or `(B, K, 2)` degrees; NaN beyond a trial's count.
         powers: `(B, K)` linear, in each bin; 0 beyond a trial's count.
         num_sources: `(B,)` each trial's count.
         num_snapshots: `(B,)`.

@@ -131,3 +131,10 @@ def test_a_fixed_scene_draws_what_it_says():
     assert trials.angles[1].tolist() == [[10, 20], [40, 50]]
     wideband = SensorArray(array.positions, [1, 2, 3])
     assert scene.draw(wideband, 2).covariance.shape == (2, 3, 4, 4)
+
+
+def test_a_fixed_scene_takes_tuples_and_arrays():
+    scene = FixedScene(angles=(0, 20, 40), relative_db=10 * torch.arange(3), correlated=(0, 2))
+    trials = scene.draw(ULA(4), 1)
+    assert trials.powers[0].tolist() == pytest.approx([1, 10, 100])
+    assert trials.correlation[0, 0].tolist() == [1, 0, 1]
