@@ -15,6 +15,8 @@ from .plots import errors_figure, spectra_figure, weighting_figure
 
 NUM_SPECTRA = 3
 _CURVES = {"model": "", "plain GCB": "_plain_gcb", "bound": "_bound"}
+# The parameters of `UnrolledGCB` that have one value for each stage, and get a curve for each.
+_BY_STAGE = ("log_loading", "log_power_scale", "height_weight")
 
 
 class TensorBoardReport(Callback):
@@ -68,9 +70,10 @@ class TensorBoardReport(Callback):
                 figure = weighting_figure(estimator.weighting, self._trials)
                 writer.add_figure("report/weighting", figure, step, close=False)
 
+        stages = {each: name for name, each in estimator.named_parameters() if name in _BY_STAGE}
         for name, parameter in model.named_parameters():
-            if name in ("log_loading", "log_power_scale", "height_weight"):
+            if (own := stages.get(parameter)) is not None:
                 for stage, value in enumerate(parameter.reshape(-1).tolist(), 1):
-                    writer.add_scalar(f"stages/{name}_{stage}", value, step)
+                    writer.add_scalar(f"stages/{own}_{stage}", value, step)
             elif parameter.numel() and parameter.isfinite().all():
                 writer.add_histogram(f"weights/{name}", parameter.float(), step, bins="sqrt")

@@ -49,6 +49,7 @@ def test_a_run_leaves_a_model_a_config_and_a_board(capsys):
     wanted = {
         "train/loss",
         "train/spectrum_loss",
+        "stages/log_loading_1",
         "val/rmse",
         "val/rmse_plain_gcb",
         "val/rmse_bound",
