@@ -13,7 +13,7 @@ from unittest import mock
 from gcb_torch.cli import main
 
 PACKAGES = ["", ".functional", ".io", ".simulation", ".evaluation", ".training"]
-COMMANDS = ["demo", "estimate", "evaluate"]
+COMMANDS = ["demo", "estimate", "calibrate", "manifold", "evaluate", "check", "compile"]
 
 
 def parameters(function):

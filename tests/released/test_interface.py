@@ -27,8 +27,8 @@ def breaks(old, new):
     for place, (name, kind, default) in enumerate(old):
         new_place, new_kind, new_default = now.pop(name, (None, None, None))
         same_call = new_kind == kind and (new_place == place or "POSITIONAL" not in kind)
-        in_widest_precision = (kind, new_kind) == ("KEYWORD_ONLY", "POSITIONAL_OR_KEYWORD")
-        if not (same_call or in_widest_precision) or default not in (None, new_default):
+        widened = (kind, new_kind) == ("KEYWORD_ONLY", "POSITIONAL_OR_KEYWORD")
+        if not (same_call or widened) or default not in (None, new_default):
             broken.append(name)
     required = (name for name, (_, kind, default) in now.items() if default is None)
     return broken + [name for name in required if now[name][1] not in OPEN_ENDED]
@@ -62,7 +62,7 @@ def test_names_and_signatures(released):
 @pytest.mark.parametrize("command", interface.COMMANDS)
 def test_flags(released, command):
     now = interface.flags(command)
-    for flag, (count, choices) in released[command].items():
+    for flag, (count, choices) in released.get(command, {}).items():
         assert now[flag][0] == count, flag
         assert now[flag][1] is None or set(now[flag][1]) >= set(choices), flag
 
