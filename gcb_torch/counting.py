@@ -18,7 +18,7 @@ from .refinement.robust import polish
 from .search.leakage import ORDINARY_ERROR, ImperfectData, check_calibration_error
 from .search.likelihood.newton import with_implicit_gradient
 from .search.observation import Observation, in_widest_precision
-from .search.sources import to_estimate
+from .search.sources import Sources, to_estimate
 
 # About how often noise alone is taken for one more source.
 FALSE_ALARMS = 0.002
@@ -100,7 +100,8 @@ def find_sources(
         covariance: `(..., N, N)`, or `(..., F, N, N)` for a wideband array.
         array: the sensors.
         num_snapshots: L, the number of independent snapshots in each covariance, if it is known.
-        max_sources: the largest count; by default N − 1, but at most 16.
+        max_sources: the largest count; by default N − 1, but at most 16. Of more sources, the
+            strongest are returned.
         grid: where to look; by default, the directions that the array can tell apart.
         calibration_error: the RMS relative error of each sensor's response. The default suits an
             ordinary real array, with about 0.5 dB and 5°, and 0 an exact one.
@@ -121,9 +122,26 @@ def find_sources(
 
 
 class Counter(Estimator):
-    """Counts up to `num_sources`, with the checks, tables and batching of an estimator."""
+    """Counts up to `limit`, with the checks, tables and batching of an estimator.
+
+    Sources that are left out of the model hide those in it. So however low the limit, the search
+    goes on to `num_sources`, and the strongest are kept.
+    """
 
     wideband = True
+
+    def __init__(
+        self,
+        array: SensorArray,
+        num_sources: int,
+        *,
+        grid: Grid | None = None,
+        weighting: nn.Module | None = None,
+        backend: str = "auto",
+    ) -> None:
+        super().__init__(array, num_sources, grid=grid, weighting=weighting, backend=backend)
+        self.limit = self.num_sources
+        self.num_sources = max(self.limit, min(array.num_sensors - 1, DEFAULT_MOST, self.grid.size))
 
     def map(self, work: Callable[..., Result], covariance: TensorLike, *extras: Tensor) -> Result:
         """Call `work(observation, *extras)` on each part of the batch, in the widest precision."""
@@ -136,21 +154,37 @@ class Counter(Estimator):
     def count(self, covariance: TensorLike, test: SourceTest, criterion: str) -> Tensor:
         """`(...)` the numbers of sources."""
         if criterion == "greedy":
-            return self.map(lambda each: significant_sources(each, test)[2].sum(-1), covariance)
+            counts = self.map(lambda each: significant_sources(each, test)[2].sum(-1), covariance)
+            return counts.clamp_max(self.limit)
         length = max(test.num_snapshots or 0, self.array.num_sensors)
-        return self._map(
+        counts = self._map(
             lambda each: count_by_eigenvalues(each, length, criterion), covariance, None
         )
+        return counts.clamp_max(self.limit)
 
     def find(self, covariance: TensorLike, test: SourceTest) -> Estimate:
         """The significant sources."""
 
         def work(observation: Observation) -> Estimate:
             data, directions, found = significant_sources(observation, test)
-            sources = polish(data, directions, found)
+            sources = _strongest(polish(data, directions, found), observation.scale, self.limit)
             return to_estimate(replace(observation, counts=sources.found.sum(-1)), sources, None)
 
         return self.map(work, covariance)
+
+
+def _strongest(sources: Sources, scale: Tensor, count: int) -> Sources:
+    """The `count` sources with the most power, in bins of the `(B, F)` scale."""
+    if count == sources.found.shape[-1]:
+        return sources
+    powers = (sources.powers.detach() * scale.unsqueeze(-1)).sum(1)
+    places = powers.masked_fill(~sources.found, -1).topk(count).indices
+    return Sources(
+        sources.directions.take_along_dim(places.unsqueeze(-1), dim=1),
+        sources.found.gather(1, places),
+        sources.powers.take_along_dim(places.unsqueeze(1), dim=-1),
+        sources.noise_power,
+    )
 
 
 def significant_sources(

@@ -44,7 +44,8 @@ def load(path: str | os.PathLike[str], *, modules: Mapping[str, nn.Module] | Non
         modules: a new instance of each module of your own in the model, by its place as
             `named_modules` gives it, such as `{"front": MyNetwork()}`. They get the saved weights.
     """
-    content = _read(Path(path).expanduser())
+    with torch.inference_mode(False):
+        content = _read(Path(path).expanduser())
     builder = _Builder(modules or {})
     try:
         # Layers draw their first weights, which must not disturb the caller's random numbers.

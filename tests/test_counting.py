@@ -122,3 +122,13 @@ def test_an_array_that_is_changed_between_calls_is_followed():
         covariance = exact(array, [30.0], 10.0)
         assert_close(gt.find_sources(covariance, array, max_sources=1).angles.round().item(), 30.0)
         array.wavelength *= 1.6
+
+
+@pytest.mark.parametrize("array", [UCA(5, 0.4), ULA(8)])
+@pytest.mark.parametrize("coherence", [0.0, 1.0])
+def test_a_low_limit_keeps_the_strongest_sources(array, coherence):
+    paths = array.steering([-60.0, 40.0]) * torch.tensor([3.0, 4.0])
+    mixing = torch.tensor([[1, coherence], [coherence, 1]]).to(paths)
+    covariance = paths @ mixing @ paths.mH + torch.eye(array.num_sensors)
+    assert count_sources(covariance, array, 2000, max_sources=1) == 1
+    assert_angles(gt.find_sources(covariance, array, max_sources=1), [40.0], 0.1)

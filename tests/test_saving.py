@@ -170,3 +170,10 @@ def test_loading_and_the_losses_need_no_lightning():
         "assert 'lightning' not in sys.modules"
     )
     subprocess.run([sys.executable, "-c", code, FIXTURES / "checkpoint_v1.ckpt"], check=True)
+
+
+def test_loading_works_in_inference_mode(path):
+    gt.save(gt.GCB(gt.ULA(6), 1, weighting=gt.DiagonalWeighting(6)), path)
+    with torch.inference_mode():
+        model = gt.load(path)
+    assert not any(each.is_inference() for each in model.parameters())

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from .._utils.tensors import TensorLike, squared_magnitude
-from ..counting import DEFAULT_MOST, Counter, shared_counter, significant_sources, source_test
+from ..counting import Counter, shared_counter, significant_sources, source_test
 from ..estimate import Estimate
 from ..geometry.arrays import SensorArray
 from ..geometry.grids import Grid
@@ -79,7 +79,7 @@ def assess(
         raise TypeError(
             f"estimate must be what an estimator returned, got {type(estimate).__name__}"
         )
-    most = min(max(estimate.found.shape[-1], DEFAULT_MOST), getattr(array, "num_sensors", 2) - 1)
+    most = min(max(estimate.found.shape[-1], 1), getattr(array, "num_sensors", 2) - 1)
     counter = shared_counter(array, most, grid, weighting)
     return assess_with(counter, covariance, estimate, source_test(num_snapshots, calibration_error))
 

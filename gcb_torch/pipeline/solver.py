@@ -120,13 +120,9 @@ class Solver:
             self._note_limit(estimate.found.sum(-1))
         else:
             estimate = self._estimate(statistics)
-        assessment = assess_with(
-            self._assessor,
-            statistics,
-            estimate,
-            self._test(),
-            counted=self._counts_and_finds and self._assessor is self._counter,
-        )
+        # Judging an answer must see all the sources, however few were asked for.
+        counted = self._counts_and_finds and self._counter.limit == self._counter.num_sources
+        assessment = assess_with(self._counter, statistics, estimate, self._test(), counted=counted)
         monitor.add(assessment)
         return bearings_of(estimate, assessment, self.heading)
 
@@ -186,23 +182,11 @@ class Solver:
 
     @functools.cached_property
     def _counter(self) -> Counter:
-        return self._new_counter(self.most_sources)
-
-    @functools.cached_property
-    def _assessor(self) -> Counter:
-        """Judging an answer must see all the sources, however few were asked for."""
-        most = max(min(self.array.num_sensors - 1, DEFAULT_MOST, self.grid.size), self.most_sources)
-        return (
-            self._counter
-            if self.num_sources is None and most == self.most_sources
-            else self._new_counter(most)
-        )
-
-    def _new_counter(self, most: int) -> Counter:
         model = self.model and self.model.to(self.device)
         shared = {"array": self._space.array, "grid": self._space, "backend": self._backend}
+        weighting = model and model.weighting
         return construct(
-            Counter, {**shared, "num_sources": most, "weighting": model and model.weighting}
+            Counter, {**shared, "num_sources": self.most_sources, "weighting": weighting}
         )
 
     def _test(self) -> SourceTest:
