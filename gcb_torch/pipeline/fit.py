@@ -1,6 +1,5 @@
 """Warnings that the array does not fit the data, each given once."""
 
-import itertools
 import warnings
 
 import torch
@@ -9,9 +8,9 @@ from torch import Tensor
 from .._utils.messages import option
 from ..audio.grids import audio_grid
 from ..evaluation.assessment import Assessment
+from ..geometry.angles import unit_vectors
 from ..geometry.arrays import SensorArray, has_plane_waves
 from ..search.bins import mean_coherence
-from ..search.forms import FormEvaluator
 from ..search.screening import mean_diagonal
 from .health import ChannelMonitor
 
@@ -19,6 +18,8 @@ from .health import ChannelMonitor
 _POOR_SHARE = 0.3
 # Sound is checked on this many batches, and in at most this many bins.
 _SOUND_CHECKS, _MOST_BINS = 3, 48
+# Directions are tried this many at a time, which keeps their phases in the cache.
+_PIECE = 256
 # The mean squared coherence between microphones under which there is no source to check, and over
 # which there is little but one wavefront in each bin.
 _SOME_COHERENCE, _HIGH_COHERENCE = 0.08, 0.7
@@ -92,25 +93,19 @@ class FitMonitor:
         if not weights @ strength > _SOME_COHERENCE or sensors > _MOST_SWAPPED_SENSORS:
             return
         array = SensorArray(self.array.positions.detach(), wavelengths)
-        angles = audio_grid(array, elevation=True).angles.reshape(-1, 2).float()
-        evaluator = FormEvaluator(array.steering(*angles.unbind(-1)).mT)
-        phases = (coherence.sgn() - torch.eye(sensors)) / (sensors * (sensors - 1))
-        by_bin = evaluator.form(phases[None])[0]
-
-        def swapped_fit(pair: tuple[int, int]) -> float:
-            order = torch.arange(sensors)
-            order[list(pair)] = order[list(pair[::-1])]
-            return float((weights @ evaluator.form(phases[None, :, order][..., order])[0]).max())
-
-        fits = {pair: swapped_fit(pair) for pair in itertools.combinations(range(sensors), 2)}
-        pair = max(fits, key=fits.__getitem__)
-        if fits[pair] > max(_SWAP_GAIN * float((weights @ by_bin).max()), _MIN_SWAPPED_FIT):
+        pairs = torch.triu_indices(sensors, sensors, 1)
+        orders = torch.arange(sensors).repeat(1 + pairs.shape[1], 1)
+        orders[1:].scatter_(1, pairs.T, pairs.T.flip(1))
+        phases = coherence.sgn()[:, orders[:, pairs[0]], orders[:, pairs[1]]] / pairs.shape[1]
+        fits, by_bin = _best_matches(array, pairs, phases, weights)
+        if fits[1:].max() > max(_SWAP_GAIN * float(fits[0]), _MIN_SWAPPED_FIT):
+            pair = pairs[:, fits[1:].argmax()].tolist()
             first, second = (self._numbers[index] for index in pair)
             self._warn(
                 f"it would fit far better with channels {first} and {second} (from 0) exchanged",
                 f"swapped channels, or positions in another order (see {option('channels')})",
             )
-        elif weights @ strength > _HIGH_COHERENCE and weights @ by_bin.amax(-1) < _MIN_PHASE_FIT:
+        elif weights @ strength > _HIGH_COHERENCE and weights @ by_bin < _MIN_PHASE_FIT:
             self._warn(
                 "the channels are coherent, but their phases match no direction",
                 f"wrong positions, swapped or uncalibrated channels (see {option('calibration')}), "
@@ -126,3 +121,23 @@ class FitMonitor:
                 f"{finding}. Likely causes: {causes}",
                 stacklevel=2,
             )
+
+
+def _best_matches(
+    array: SensorArray, pairs: Tensor, phases: Tensor, weights: Tensor
+) -> tuple[Tensor, Tensor]:
+    """How well the `(F, O, P)` phases of the `(2, P)` pairs, in O orders, match any direction.
+
+    Returns the `(O,)` matches of the weighted bins together, and the `(F,)` of each bin alone in
+    the first order.
+    """
+    points = array.phase_positions().float()
+    baselines = points[:, pairs[0]] - points[:, pairs[1]]
+    angles = audio_grid(array, elevation=True).angles.reshape(-1, 2).float()
+    together, alone = [], []
+    for directions in unit_vectors(angles).split(_PIECE):
+        turns = baselines @ directions.T
+        matches = phases.real @ turns.cos() + phases.imag @ turns.sin()
+        together.append(torch.tensordot(weights, matches, 1).amax(-1))
+        alone.append(matches[:, 0].amax(-1))
+    return torch.stack(together).amax(0), torch.stack(alone).amax(0)
