@@ -13,10 +13,6 @@ import time
 from dataclasses import replace
 
 import torch
-from gcb_torch.training import SceneDataModule
-from gcb_torch.training.losses import mean_rms
-from gcb_torch.training.objective import through
-from gcb_torch.training.scores import bound_sums, summarize
 from learning_baseline import best_plain
 from torch import nn
 
@@ -34,6 +30,10 @@ from gcb_torch.cli.train import TrainingRun
 from gcb_torch.evaluation import angle_errors
 from gcb_torch.layers.chain import split_chain
 from gcb_torch.simulation import Trials
+from gcb_torch.training import SceneDataModule
+from gcb_torch.training.losses import mean_rms
+from gcb_torch.training.objective import through
+from gcb_torch.training.scores import bound_sums, summarize
 
 FEW_TRIALS = 1000
 # An error above this many degrees is a lost source, in the two scenes with 20 sensors.

@@ -4,13 +4,13 @@ import itertools
 import time
 
 import torch
-from gcb_torch.training import SceneDataModule, rms_angle_loss
-from gcb_torch.training.module import WARM_UP_SHARE
 from torch import Tensor, nn
 
 from gcb_torch._utils.perceptron import Perceptron
 from gcb_torch.layers.network import hermitian_features
 from gcb_torch.search.screening import divide, mean_diagonal
+from gcb_torch.training import SceneDataModule, rms_angle_loss
+from gcb_torch.training.module import WARM_UP_SHARE
 
 LEARNING_RATES = (3e-3, 6e-3)
 

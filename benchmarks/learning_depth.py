@@ -6,18 +6,17 @@ Depth is counted in the PyTorch operators that one call of the whole estimator r
 """
 
 import argparse
-from typing import Any
 
 import torch
-from gcb_torch.training.scores import bound_sums, error_sums, summarize
 from learning import test_trials, train
 from matplotlib.figure import Figure
+from timing import OperatorCount
 from torch import nn
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from gcb_torch import Bartlett, UnrolledLikelihood
 from gcb_torch.cli.train import TrainingRun
 from gcb_torch.simulation import Trials
+from gcb_torch.training.scores import bound_sums, error_sums, summarize
 
 # Steps after each source but the last, and after the last.
 TRAINED = [(0, 1), (0, 2), (0, 3), (0, 4)]
@@ -25,18 +24,10 @@ UNTRAINED = [(0, 0), *TRAINED, (0, 5), (0, 6), (1, 4), (2, 4), (0, 8), (2, 6)]
 METRICS = {"mean_rms": "mean RMS error (°)", "rmse": "RMSE per source (°)"}
 
 
-class CallCounter(TorchDispatchMode):
-    calls = 0
-
-    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        self.calls += not func.is_view
-        return func(*args, **(kwargs or {}))
-
-
 @torch.no_grad()
 def measure(label: str, model: nn.Module, batches: list[Trials]) -> dict[str, float]:
     sums = [error_sums(model(trials.covariance).angles, trials.angles) for trials in batches]
-    with CallCounter() as counter:
+    with OperatorCount() as counter:
         model(batches[0].covariance[:8])
     scores = {"calls": counter.calls, **summarize(torch.stack(sums).sum(0))}
     print(f"{label:34}", *(f"{name} {value:<8.4g}" for name, value in scores.items()), flush=True)

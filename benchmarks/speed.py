@@ -9,9 +9,8 @@ import numpy as np
 import torch
 from baseline_gcb import baseline_gcb
 from threadpoolctl import threadpool_limits
-from timing import PAPER_ANGLES, paper_covariances, seconds
+from timing import PAPER_ANGLES, OperatorCount, paper_covariances, seconds
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
 
 import gcb_torch as gt
 from gcb_torch.simulation import simulate_covariance
@@ -19,22 +18,6 @@ from gcb_torch.simulation import simulate_covariance
 BATCH = 4096
 # The baseline and the rest take turns, so that a change in the machine's load meets them alike.
 ROUNDS, BUDGET = 5, 0.2
-
-
-class OperatorCount(TorchDispatchMode):
-    """Counts the operators that do work, leaving out views."""
-
-    calls = 0
-
-    def __torch_dispatch__(
-        self,
-        operator: torch._ops.OpOverload,
-        _: object,
-        args: tuple = (),
-        kwargs: dict | None = None,
-    ) -> object:
-        self.calls += not operator.is_view
-        return operator(*args, **(kwargs or {}))
 
 
 def baseline_seconds(covariances: Tensor, steering: Tensor, count: int) -> float:

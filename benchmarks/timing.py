@@ -1,10 +1,11 @@
-"""Clocks and scenes that the benchmarks share."""
+"""Clocks, counters and scenes that the benchmarks share."""
 
 import time
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from gcb_torch import ULA
 from gcb_torch.kernels import runtime
@@ -15,6 +16,22 @@ runtime.always_wait = True
 
 PAPER_ANGLES = torch.tensor([-30.1, -20.02, -10.02, 3.02], dtype=torch.float64)
 PAPER_DB = torch.tensor([2.0, 1.0, 0.0, -3.0], dtype=torch.float64)
+
+
+class OperatorCount(TorchDispatchMode):
+    """Counts the operators that do work, leaving out views."""
+
+    calls = 0
+
+    def __torch_dispatch__(
+        self,
+        operator: torch._ops.OpOverload,
+        _: object,
+        args: tuple = (),
+        kwargs: dict | None = None,
+    ) -> object:
+        self.calls += not operator.is_view
+        return operator(*args, **(kwargs or {}))
 
 
 def seconds(work: Callable[[], object], budget: float = 1.0, device: str = "cpu") -> float:

@@ -2,11 +2,11 @@
 
 import matplotlib.pyplot as plt
 import torch
-from gcb_torch.training import huber_angle_loss
 from torch import Tensor, nn
 
 from gcb_torch import ULA, AzimuthGrid, ParabolicRefinement, UnrolledGCB
 from gcb_torch.simulation import ArrayFaults, RandomScenes
+from gcb_torch.training import huber_angle_loss
 
 
 class Unmix(nn.Module):

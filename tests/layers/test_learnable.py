@@ -2,13 +2,13 @@
 
 import pytest
 import torch
-from gcb_torch.training import huber_angle_loss
 from scenes import PAPER_ANGLES, PAPER_ARRAY, PAPER_DB, assert_angles, drawn, exact
 from torch import nn
 
 import gcb_torch as gt
 from gcb_torch.evaluation import angle_errors
 from gcb_torch.simulation import ArrayFaults, RandomScenes, model_covariance
+from gcb_torch.training import huber_angle_loss
 
 ARRAY, GRID = gt.ULA(8), gt.AzimuthGrid(-90, 90, 1)
 

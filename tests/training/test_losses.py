@@ -4,13 +4,6 @@ import math
 
 import pytest
 import torch
-from gcb_torch.training import (
-    huber_angle_loss,
-    likelihood_loss,
-    rms_angle_loss,
-    spectrum_loss,
-    subspace_loss,
-)
 
 from gcb_torch import (
     ULA,
@@ -22,6 +15,13 @@ from gcb_torch import (
     UnrolledGCB,
 )
 from gcb_torch.simulation import ArrayFaults, model_covariance
+from gcb_torch.training import (
+    huber_angle_loss,
+    likelihood_loss,
+    rms_angle_loss,
+    spectrum_loss,
+    subspace_loss,
+)
 
 NAN, ARRAY = math.nan, ULA(6)
 TRUTH = torch.tensor([[-40.0, 10.0, 89.0], [25.0, NAN, NAN]], dtype=torch.float64)

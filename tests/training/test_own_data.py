@@ -11,7 +11,6 @@ import numpy as np
 import pytest
 import torch
 import yaml
-from gcb_torch.training import EstimatorModule, LossWeights, SceneDataModule, StoredDataModule
 from lightning.pytorch import Trainer
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
@@ -20,6 +19,7 @@ import gcb_torch as gt
 from gcb_torch.cli import main
 from gcb_torch.cli.train import TrainingRun
 from gcb_torch.simulation import ArrayFaults, RandomScenes, simulate_snapshots
+from gcb_torch.training import EstimatorModule, LossWeights, SceneDataModule, StoredDataModule
 
 ARRAY = gt.ULA(6)
 PHASES = torch.tensor([0.0, 30, -25, 10, -35, 20])

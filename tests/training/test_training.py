@@ -12,7 +12,6 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import torch
-from gcb_torch.training import SceneDataModule
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import gcb_torch as gt
@@ -20,6 +19,7 @@ from gcb_torch._utils.configs import read_config, shipped_configs
 from gcb_torch.cli import main
 from gcb_torch.cli.train import TrainingRun
 from gcb_torch.simulation import ArrayFaults, RandomScenes, simulate_snapshots
+from gcb_torch.training import SceneDataModule
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 TINY = ["--config", str(FIXTURES / "training_v1.yaml")]
