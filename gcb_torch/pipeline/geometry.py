@@ -22,7 +22,7 @@ from ..readers.stations import place_stations
 from ..readers.units import METRES
 from .manifolds import measured_array, own_frequency
 
-ArraySpec = str | os.PathLike[str] | SensorArray | np.ndarray | torch.Tensor
+ArraySpec = str | os.PathLike[str] | SensorArray | np.ndarray | torch.Tensor | Sequence[Any]
 
 _LENGTH = r"(?P<length>[\d.]+(?:e[+-]?\d+)?)\s*(?P<unit>[a-z]*)"
 _SHAPES = {
@@ -154,7 +154,7 @@ def parse_geometry(spec: ArraySpec) -> Geometry:
         if spec.num_bins:
             return Geometry(positions, True)
         return Geometry(positions / spec.wavelength, False, type(spec) is SensorArray)
-    if isinstance(spec, np.ndarray | torch.Tensor):
+    if not isinstance(spec, str | os.PathLike):
         return Geometry(SensorArray(spec).positions.detach().cpu(), True, True)
     if Path(spec).exists():
         if holds_manifold(Path(spec)):
