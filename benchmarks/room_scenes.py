@@ -1,4 +1,4 @@
-"""Seeded reverberant rooms with synthetic talkers, for `rooms.py`.
+"""Seeded reverberant rooms with synthetic talkers, for `rooms.py` and for fitting.
 
 Needs pyroomacoustics, and the `flite` speech synthesiser on the path (`apt install flite`).
 """
@@ -7,7 +7,7 @@ import functools
 import shutil
 import subprocess
 import tempfile
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -106,14 +106,18 @@ def _machine(rng: np.random.Generator, kind: str) -> np.ndarray:
     return sound / sound.std()
 
 
-def simulate_room(seed: int, *, machine: str | None = None, rough: bool = False) -> Room:
+def simulate_room(
+    seed: int, *, machine: str | None = None, rough: bool = False, array: np.ndarray | None = None
+) -> Room:
     """The room of this seed; consecutive seeds cycle through the arrays and 1 to 3 sources.
 
     A `machine`, "fan" or "hum", takes the first talker's place. A `rough` room has diffuse noise
-    in place of most of the white noise, and microphones that are about 1 mm and 1 dB off.
+    in place of most of the white noise, and microphones that are about 1 mm and 1 dB off. The
+    `(N, 3)` positions of an `array` replace those of the seed.
     """
     rng, other = np.random.default_rng(seed), np.random.default_rng([seed, 1])
     name = list(ARRAYS)[seed % len(ARRAYS)]
+    name, positions = (name, ARRAYS[name]) if array is None else ("another", array)
     angles = _directions(rng, 1 + seed % 3)
     size = rng.uniform([4, 4, 2.6], [9, 7, 3.5])
     rt60, snr_db = rng.uniform(0.2, 0.7), rng.uniform(0, 25)
@@ -125,7 +129,7 @@ def simulate_room(seed: int, *, machine: str | None = None, rough: bool = False)
         max_order=min(order, 24),
     )
     centre = rng.uniform([1.3, 1.3, 0.7], [size[0] - 1.3, size[1] - 1.3, 1.2])
-    microphones = ARRAYS[name] + rough * other.normal(0, 0.0007, ARRAYS[name].shape)
+    microphones = positions + rough * other.normal(0, 0.0007, positions.shape)
     room.add_microphone_array((centre + microphones).T)
     voices, sentences = rng.permutation(VOICES), rng.permutation(SENTENCES)
     reach = rng.uniform(0.6, 2.2)
@@ -141,7 +145,7 @@ def simulate_room(seed: int, *, machine: str | None = None, rough: bool = False)
             speech, delay = _machine(other, machine) * speech.std(), 0
         room.add_source(centre + distance * toward, signal=speech, delay=delay)
     room.simulate()
-    samples = np.zeros((len(ARRAYS[name]), SECONDS * SAMPLE_RATE))
+    samples = np.zeros((len(positions), SECONDS * SAMPLE_RATE))
     heard = room.mic_array.signals[:, : samples.shape[1]]
     samples[:, : heard.shape[1]] = heard / heard.std()
     noise = rng.standard_normal(samples.shape)
@@ -149,4 +153,52 @@ def simulate_room(seed: int, *, machine: str | None = None, rough: bool = False)
         noise = 0.1 * noise + diffuse_noise(other, microphones, samples.shape[1])
     samples += noise * 10 ** (-snr_db / 20)
     samples *= 10 ** (rng.normal(0, 1.0 if rough else 0.5, (len(samples), 1)) / 20)
-    return Room(samples.astype(np.float32), ARRAYS[name], angles, name, rt60, snr_db)
+    return Room(samples.astype(np.float32), positions, angles, name, rt60, snr_db)
+
+
+def empty_room(rng: np.random.Generator, positions: np.ndarray, length: int) -> np.ndarray:
+    """Diffuse noise that may swell and fade, and white noise, at imperfect microphones."""
+    noise = diffuse_noise(rng, positions + rng.normal(0, 7e-4, positions.shape), length)
+    noise *= 1 + rng.choice([0, 0.9]) * np.sin(np.arange(length) / rng.uniform(300, 1500))
+    noise += rng.choice([0.01, 0.03, 0.3, 3]) * rng.standard_normal(noise.shape)
+    return noise * 10 ** (rng.normal(0, 0.7, (len(noise), 1)) / 20)
+
+
+def _gusts(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
+    """Bursts of sloping noise that each microphone has to itself, as wind and handling cause."""
+    slope = np.hypot(1, np.fft.rfftfreq(shape[1], 1 / SAMPLE_RATE) / rng.uniform(200, 3000))
+    noise = np.fft.irfft(np.fft.rfft(rng.standard_normal(shape)) / slope)
+    levels = rng.normal(-0.7, 1, 3 + int(shape[1] / rng.uniform(500, 3000))).clip(0)
+    places = np.linspace(0, len(levels) - 1, shape[1])
+    return noise / noise.std() * np.interp(places, np.arange(len(levels)), levels)
+
+
+def varied_room(seed: int) -> Room:
+    """A room for fitting: with other arrays and lengths, a fan, wind, or nobody at all.
+
+    Its angles are those of the talkers alone.
+    """
+    rng = np.random.default_rng([seed, 2])
+    array = None
+    if rng.random() < 0.25:
+        radius = np.exp(rng.uniform(np.log(0.025), np.log(0.15)))
+        array = _circle(rng.choice([3, 4, 4, 5, 6, 8, 12]), radius)
+        array[:, :2] += rng.choice([0, 0.2]) * radius * rng.standard_normal((len(array), 2))
+    machine = "fan" if seed % 10 == 0 else None
+    room = simulate_room(seed, machine=machine, rough=rng.random() < 0.4, array=array)
+    samples, room = room.samples, replace(room, angles=room.angles[bool(machine) :])
+    if rng.random() < 0.1:
+        samples = empty_room(rng, room.positions, rng.choice([4000, 8000, 16000, 64000]))
+        room = replace(room, angles=room.angles[:0])
+    elif rng.random() < 0.35:
+        seconds = rng.uniform(2, 3.2) if len(room.angles) > 1 else rng.uniform(0.5, 2.5)
+        samples = samples[:, int(0.6 * SAMPLE_RATE) :][:, : 2 * int(seconds * SAMPLE_RATE / 2)]
+    if rng.random() < 0.15:
+        samples = samples + rng.uniform(0.2, 2) * samples.std() * _gusts(rng, samples.shape)
+    if rng.random() < 0.5:
+        # Errors of gain and phase that grow with the frequency, as a housing causes.
+        turns = np.fft.rfftfreq(samples.shape[1], 4000 / SAMPLE_RATE)
+        shapes = turns * np.array([np.ones_like(turns), np.cos(3 * turns), np.sin(3 * turns)])
+        errors = rng.normal(0, rng.uniform(0.03, 0.15), (len(samples), 3, 2)) @ [0.5, 1j]
+        samples = np.fft.irfft(np.fft.rfft(samples) * np.exp(errors @ shapes))
+    return replace(room, samples=samples.astype(np.float32))

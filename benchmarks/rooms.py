@@ -1,11 +1,12 @@
 """Talkers in simulated rooms: AudioGCB beside pyroomacoustics' NormMUSIC and SRP-PHAT.
 
     python benchmarks/rooms.py [--rooms 210] [--cache FOLDER] [--recordings FOLDER]
-    python benchmarks/rooms.py --alone
+    python benchmarks/rooms.py --alone [--rough] [--machine fan]
 
-Rooms below 400 were used to choose the defaults, so the report starts at room 1000. All methods are
-told the number of talkers. Errors are in azimuth, under the best pairing. `--alone` leaves out
-the peers, and reports what AudioGCB does when it is not told: its count and its error bars.
+The defaults were chosen on rooms below 1000 and fitted on rooms from 2000, so the report starts at
+room 1000. All methods are told the number of talkers. Errors are in azimuth, under the best
+pairing. `--alone` leaves out the peers, and reports what AudioGCB does when it is not told: its
+count and its error bars.
 """
 
 import argparse
@@ -153,7 +154,7 @@ def report_rooms(seeds: range, cache: Path | None) -> None:
         print(f"Rooms with {count} talkers counted as 0, 1, 2, 3, 4: {tally}")
 
 
-def report_alone(seeds: range, blocks: int) -> None:
+def report_alone(seeds: range, machine: str | None, rough: bool) -> None:
     """With the command's default grid, on which the elevation is searched but not returned."""
 
     def listen(samples: np.ndarray, positions: np.ndarray) -> list[np.ndarray]:
@@ -166,7 +167,7 @@ def report_alone(seeds: range, blocks: int) -> None:
     counts, covered = np.zeros((4, 5), int), []
     errors: dict[int, list[float]] = {1: [], 2: [], 3: []}
     for seed in tqdm(seeds, disable=None):
-        room = simulate_room(seed)
+        room = simulate_room(seed, machine=machine, rough=rough)
         azimuths, bars, counted = listen(room.samples, room.positions)
         talkers = len(room.angles)
         counts[talkers, counted.sum()] += 1
@@ -179,7 +180,9 @@ def report_alone(seeds: range, blocks: int) -> None:
     print(f"The count is right in {np.trace(counts) / len(seeds):.0%} of {len(seeds)} rooms")
     print(f"Two error bars hold a talker for {np.mean(covered):.0%} of the sources counted")
 
-    rng, empty = np.random.default_rng(seeds.start), 0
+    if machine or rough:
+        return
+    rng, empty, blocks = np.random.default_rng(seeds.start), 0, 2 * len(seeds)
     for block in range(blocks):
         positions = list(ARRAYS.values())[block % len(ARRAYS)]
         noise = diffuse_noise(rng, positions + rng.normal(0, 7e-4, positions.shape), 8000)
@@ -213,11 +216,13 @@ def main() -> None:
     parser.add_argument("--cache", type=Path, help="a folder that keeps the peers' answers")
     parser.add_argument("--recordings", type=Path, help="the ReSpeaker recordings of Multi_SSL")
     parser.add_argument("--alone", action="store_true", help="no peers; counts and error bars")
+    parser.add_argument("--machine", choices=["fan", "hum"], help="with --alone: the first source")
+    parser.add_argument("--rough", action="store_true", help="with --alone: diffuse noise, errors")
     arguments = parser.parse_args()
     pra.constants.set("num_threads", torch.get_num_threads())
     seeds = range(arguments.first, arguments.first + arguments.rooms)
     if arguments.alone:
-        report_alone(seeds, arguments.rooms // 2)
+        report_alone(seeds, arguments.machine, arguments.rough)
     else:
         report_rooms(seeds, arguments.cache)
     if arguments.recordings:

@@ -21,6 +21,12 @@ MATCH_RANGE = 2.5
 REPEAT = 0.7
 # Beside talkers, a source that has no onsets needs this much evidence from the steady bins.
 GHOST_MARGIN = 2.0
+# Where a source's evidence is all from bursts, its covariances' direction counts as if its error
+# were larger by this multiple.
+BURST_ERROR = 6.0
+# Bursts with less than this share of the strongest source's power, such as far birds, need more
+# evidence. The strongest counts as holding at least the second share of all the power.
+FAINT, LEAST_LOUDEST = 0.03, 0.15
 
 
 @dataclass(frozen=True)
@@ -78,6 +84,13 @@ class Resolution:
         chords = (one.unsqueeze(-2) - other.unsqueeze(-3)).norm(dim=-1)
         return chords < math.radians(share * self.degrees)
 
+    def confused(self, directions: Tensor, errors: Tensor) -> Tensor:
+        """`(B,)` whether the error bars of any two of `(B, K, D)` directions overlap."""
+        steps = offsets(directions.unsqueeze(1), directions.unsqueeze(2))
+        scores = (steps / torch.hypot(errors.unsqueeze(1), errors.unsqueeze(2))).square()
+        distances = scores.sum(-1) - scores[..., 1] if self.azimuth_only else scores.sum(-1)
+        return (distances < MATCH_RANGE**2).triu(1).any((1, 2))
+
 
 def sub_bands(values: Tensor) -> Tensor:
     """`(B, G, …)` sums of `(B, F, …)` values over neighbouring bins, whose errors go together."""
@@ -133,7 +146,10 @@ def merge(
     # The error bar of a peak that may be chance tells little.
     doubts = (onsets.errors / onsets.evidence.cummin(1).values.clamp(1e-3, 1)[..., None]).square()
     doubts = doubts.unsqueeze(2)
-    pulls = fused.unsqueeze(-1) * doubts / (doubts + steady.errors.square().unsqueeze(1))
+    # In bursts the covariances hold the onsets too, and add mostly their echoes.
+    bursts = 1 - steady_evidence / (steady.evidence + 1e-12)
+    others = (steady.errors * (1 + BURST_ERROR * bursts.unsqueeze(-1))).square().unsqueeze(1)
+    pulls = fused.unsqueeze(-1) * doubts / (doubts + others)
     # The two see the same echoes, so their mean is taken to be no surer than the better.
     errors = torch.where(fused.unsqueeze(-1), steady.errors.unsqueeze(1), torch.inf).amin(2)
     directions = within(resolution.grid, onsets.directions + (pulls * steps).sum(2))
@@ -143,7 +159,10 @@ def merge(
         torch.cat([evidence, alone * ~pairs.any(1)], dim=1),
         torch.cat([onsets.strength + paired(steady.strength), steady.strength], dim=1),
     )
-    pool = ranked(pool)
+    loudest = (pool.strength * (pool.evidence > 1)).amax(1, keepdim=True).clamp_min(LEAST_LOUDEST)
+    audible = (pool.strength / (FAINT * loudest)).clamp(1e-2, 1).square()
+    audible[:, onsets.evidence.shape[1] :] = 1
+    pool = ranked(replace(pool, evidence=pool.evidence * audible))
     kept = pool.evidence > 0
     repeats = resolution.close(pool.directions, pool.directions, REPEAT).triu(1)
     for place in range(kept.shape[1] - 1):

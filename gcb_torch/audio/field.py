@@ -25,8 +25,9 @@ RIDGE = 1e-4
 
 @dataclass(frozen=True)
 class Field:
-    """The J noise models: `(F, J, N, N)` inverses of W, and `(F, J)` their log det W."""
+    """The J noise models: `(F, J, N, N)` W and its inverses, and `(F, J)` their log det W."""
 
+    covariances: Tensor
     precisions: Tensor
     log_determinants: Tensor
 
@@ -47,6 +48,7 @@ class Field:
         shares = identity.new_tensor(DIFFUSE_SHARES)[:, None, None]
         noise = (1 - shares) * identity + shares * observation.tapered_matrices(coherence)[:, None]
         return cls(
+            noise.to(like.dtype),
             torch.linalg.inv_ex(noise).inverse.to(like.dtype),
             torch.linalg.slogdet(noise.detach()).logabsdet,
         )
@@ -93,19 +95,28 @@ class Fit:
     noise_gains: Tensor
 
     @classmethod
-    def of(cls, covariance: Tensor, precision: Tensor, steering: Tensor) -> "Fit":
-        """The fit of `(B, F, K, N)` steering vectors, in noise with the inverse W⁻¹."""
+    def of(
+        cls, covariance: Tensor, precision: Tensor, steering: Tensor, loading: Tensor | None = None
+    ) -> "Fit":
+        """The fit of `(B, F, K, N)` steering vectors, in noise with the inverse W⁻¹.
+
+        A `(B, F)` loading adds that multiple of W to the covariance, which turns no direction.
+        """
         count, sensors = steering.shape[-2:]
         filters = steering.conj() @ precision
         inverse = torch.linalg.inv_ex(_ridged(filters @ steering.mT, sensors)).inverse
         beamformers = inverse @ filters
         projector = precision - filters.mH @ beamformers
         left = (projector * covariance.conj()).real.sum((-2, -1))
+        outputs, noise = beamformers @ covariance, left.clamp_min(1e-6) / (sensors - count)
+        if loading is not None:
+            outputs = outputs + loading[..., None, None] * (inverse @ steering.conj())
+            noise = noise + loading
         return cls(
             beamformers,
             projector,
-            beamformers @ covariance,
-            left.clamp_min(1e-6) / (sensors - count),
+            outputs,
+            noise,
             inverse.diagonal(dim1=-2, dim2=-1).real,
         )
 
@@ -113,6 +124,14 @@ class Fit:
         """`(B, F, K)` each source's power over that of the noise, at its beamformer's output."""
         passed = torch.linalg.vecdot(self.beamformers, self.outputs).real
         return (passed / (self.noise_gains * self.noise.unsqueeze(-1)) - 1).clamp_min(0)
+
+    def beside_the_others(self, covariance: Tensor) -> tuple[Tensor, Tensor]:
+        """`(B, F)` the last source's uncorrelated share, and its power over the others' highest."""
+        signals = self.beamformers @ covariance @ self.beamformers.mH
+        powers = signals.diagonal(dim1=-2, dim2=-1).real.clamp_min(0) + 1e-9
+        inverse = torch.linalg.inv_ex(signals + (1e-3 * powers).diag_embed()).inverse
+        last = powers[..., -1]
+        return 1 / (last * inverse[..., -1, -1].real), last / powers[..., :-1].amax(-1)
 
     def structure(self, covariance: Tensor, frames: float) -> Tensor:
         """`(B, F)` the share of what is left that is unlike noise: echoes, or further sources."""

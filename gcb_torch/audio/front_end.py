@@ -21,7 +21,9 @@ SPEECH_BAND = (300.0, 7500.0)
 
 # To bound the memory, this many segments are analysed at a time, or as many as hold this many
 # samples of all the sensors.
-STRETCH_SEGMENTS, STRETCH_SAMPLES = 24, 2**21
+STRETCH_SEGMENTS, STRETCH_SAMPLES = 192, 2**21
+# The noise is measured within a stretch, which therefore has at least this many.
+FEWEST_SEGMENTS = 8
 
 
 class WidebandCovariance(nn.Module):
@@ -118,7 +120,7 @@ class WidebandCovariance(nn.Module):
             rest = values if rest is None else torch.cat([rest, values], dim=-1)
             segment = SEGMENT_FRAMES * self.hop
             fitting = STRETCH_SAMPLES // max(segment * values.shape[-2], 1)
-            advance = segment * min(max(fitting, 1), STRETCH_SEGMENTS)
+            advance = segment * min(max(fitting, FEWEST_SEGMENTS), STRETCH_SEGMENTS)
             needed = advance - self.hop + self.frame_length
             while rest.shape[-1] >= needed:
                 yield self._transform(rest[..., :needed])

@@ -25,10 +25,11 @@ from ..search.sources import to_estimate
 from .candidates import Candidates, Resolution, merge, ranked
 from .field import Field
 from .grids import audio_grid, nearest_points, resample, with_elevation
-from .onsets import SoundSummary, above_leakage, steadiness_of
+from .onsets import SoundSummary, above_leakage, steadiness_of, with_traces_of
 from .powers import sources_towards
-from .steady import power_shares, steady_sources
-from .votes import elect, gather_voters, talkers
+from .steady import steady_sources
+from .voters import gather_voters
+from .votes import elect, talkers, vote_shares
 
 # Sources are told apart from this many degrees, or from a third of a beam if that is less.
 MIN_SEPARATION = 12.0
@@ -43,7 +44,7 @@ class AudioGCB(GCB):
 
     - The bins' covariances, searched greedily for plane waves in a diffuse field. They show steady
       sound best.
-    - The onsets, each of which votes for the directions that its Capon filter favours. They come by
+    - The onsets, whose short segments vote for the directions that fit them best. They come by
       the direct path, so they tell talkers from their echoes and from each other.
 
     The answer holds the strongest of the sources that `count` accepts, and then the likeliest of
@@ -113,7 +114,7 @@ class AudioGCB(GCB):
                 spectrum = spectrum.index_put((items,), plain)
             return spectrum
 
-        return self._listen(covariance, num_sources, work)
+        return self._listen(covariance, num_sources, work, spectrum=True)
 
     @torch.no_grad()
     def count(self, summary: SoundSummary) -> Tensor:
@@ -149,7 +150,7 @@ class AudioGCB(GCB):
                 estimate = replace(estimate, angles=estimate.angles[..., 0])
             return self._with_own_steps(estimate, observation, steady), candidates
 
-        return self._listen(summary, num_sources, work, counting)
+        return self._listen(summary, num_sources, work, counting=counting)
 
     def _with_own_steps(
         self, estimate: Estimate, observation: Observation, steady: Tensor
@@ -180,7 +181,9 @@ class AudioGCB(GCB):
         summary: SoundSummary,
         num_sources: TensorLike | None,
         work: Callable[[Observation, Candidates, Tensor, Tensor], Result],
+        *,
         counting: bool = False,
+        spectrum: bool = False,
     ) -> Result:
         """Do the work on each chunk's observation and what `_weigh` makes of it."""
         matrices = as_covariance(summary.covariance, self.array.num_sensors, self.array.num_bins)
@@ -200,16 +203,24 @@ class AudioGCB(GCB):
                 some = None if counts is None else counts[items]
                 seen = observe(matrices[items], tables, self.num_sources, some, self.weighting)
                 frames, least = summary.num_frames, 1 if counting else self.num_sources
-                weighed = self._weigh(seen, onsets[items], steadiness[items], frames, least)
+                weighed = self._weigh(
+                    seen, onsets[items], steadiness[items], frames, least, spectrum
+                )
                 parts.append(work(seen, *weighed))
         return pytree.tree_map(
             lambda *tensors: torch.cat(tensors).reshape((*batch, *tensors[0].shape[1:])), *parts
         )
 
     def _weigh(
-        self, observation: Observation, onsets: Tensor, steadiness: Tensor, frames: int, least: int
+        self,
+        observation: Observation,
+        onsets: Tensor,
+        steadiness: Tensor,
+        frames: int,
+        least: int,
+        spectrum: bool,
     ) -> tuple[Candidates, Tensor, Tensor]:
-        """The ranked candidates, the `(B, M)` shares of the votes, and which items are steady."""
+        """The ranked candidates, the `(B, M)` votes for a `spectrum`, and the steady items."""
         sought, resolution = max(self.num_sources, LEAST_SOUGHT), self._resolution
         most = min(sought, self.array.num_sensors - 1)
         field = Field.of(observation, self.array)
@@ -218,19 +229,21 @@ class AudioGCB(GCB):
         places = torch.arange(sought + most, device=onsets.device)
         candidates = steady.candidates.take(places.clamp_max(most - 1).expand(len(onsets), -1))
         candidates = ranked(replace(candidates, evidence=candidates.evidence * (places < most)))
-        shares = steadiness.new_zeros(len(onsets), observation.grid.size)
-        burst_power = power_shares(observation) * (1 - steadiness)
+        shares = steadiness.new_zeros(len(onsets), observation.grid.size if spectrum else 0)
         is_steady = complete.clone()
 
-        size = chunk_size(observation.covariance, observation.grid.size * onsets.shape[1])
+        size = chunk_size(observation.covariance, onsets.shape[1] * onsets.shape[-1] ** 2)
         for items in filter(len, (~complete).nonzero()[:, 0].split(size)):
-            some = onsets[items] if self.weighting is None else self.weighting(onsets[items])[0]
-            voters = gather_voters(observation.select(items), some)
-            election = elect(voters, resolution, sought)
-            heard = talkers(voters, election, burst_power[items])
+            seen, some = observation.select(items), onsets[items]
+            if self.weighting is not None:
+                some = with_traces_of(self.weighting(some)[0], some)
+            voters = gather_voters(seen, field, some, steadiness[items])
+            election = elect(seen, voters, resolution, sought)
+            heard = talkers(seen, voters, election, steadiness[items])
             others = steady.candidates.select(items)
             merged = merge(heard, others, steady.steady_evidence[items], resolution)
             candidates = candidates.replaced(items, merged)
-            shares[items] = election.tallies.amax(1) / (voters.weights.detach().sum(-1) + 1e-12)
+            if spectrum:
+                shares[items] = vote_shares(seen, voters, election) * heard.strength[:, :1]
             is_steady[items] = others.strength.amax(1) > 2 * heard.strength.amax(1)
         return candidates, shares, is_steady

@@ -11,7 +11,7 @@ from ..geometry.arrays import SensorArray
 from ..geometry.default_grids import angular_scale, default_grid
 from ..geometry.grids import DistanceGrid, Grid, SphereGrid
 from ..geometry.near_field import NearFieldArray
-from ..search.tables import SearchSpace
+from ..search.tables import SearchSpace, Tables
 
 GRID_STEPS = (5.0, 3.0, 2.0, 1.0, 0.5, 0.25)
 STEPS_PER_BEAM = 4
@@ -19,6 +19,8 @@ STEPS_PER_BEAM = 4
 MAX_HIDDEN_ELEVATION = 70.0
 # An elevation that nobody asked for may make the table of steering vectors this large: 128 MB.
 MAX_HIDDEN_ENTRIES = 2**24
+# A search starts from points at most this many degrees apart.
+COARSEST_STEP = 12.0
 
 
 def audio_grid(array: SensorArray, *, elevation: bool = False) -> Grid:
@@ -58,6 +60,29 @@ def with_elevation(space: SearchSpace) -> SearchSpace:
     if full.size * space.array.wavelength.numel() * len(points) > MAX_HIDDEN_ENTRIES:
         return space
     return SearchSpace(space.array, full)
+
+
+def coarse_steps(tables: Tables) -> list[int]:
+    """For each axis, the number of grid steps in about a third of the highest bin's beam."""
+    grid, degrees = tables.grid, min(math.degrees(tables.longest_step), COARSEST_STEP)
+    # A flat array's beam is wider in elevation, most of all near the horizon.
+    flat = len(grid.ranges()) > 1 and grid.ranges()[1][0] >= 0
+    widths = {"azimuth": degrees, "elevation": min(degrees * (1 + flat), COARSEST_STEP)}
+    # A default grid has two distances or speeds to a third of a beam.
+    return [max(round(widths.get(a.name, 2 * a.step) / a.step), 1) for a in grid.axes]
+
+
+def coarse_points(tables: Tables) -> Tensor:
+    """The grid points, `coarse_steps` apart, from which a search starts."""
+    grid = tables.grid
+    points = torch.arange(grid.size, device=tables.directions.device).reshape(grid.shape)
+    # Endfire and the horizon are stationary points, which Newton's method cannot leave.
+    inner = [
+        slice(min(step // 2, size - 1), None, step)
+        for step, size in zip(coarse_steps(tables)[::-1], grid.shape, strict=True)
+    ]
+    points = points[tuple(inner)].flatten()
+    return points if tables.topology.visible is None else points[tables.topology.visible[points]]
 
 
 def nearest_points(grid: Grid, directions: Tensor) -> Tensor:

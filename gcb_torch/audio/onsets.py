@@ -9,13 +9,11 @@ from torch import Tensor, nn
 from .._utils.devices import full_precision
 from .._utils.tensors import squared_magnitude
 from ..search.screening import mean_diagonal
+from .cues import onset_cues, onset_weights
 
-# Chosen on the tuning rooms of benchmarks/rooms.py. Frames are 8 ms apart by default.
-PAST_FRAMES, PAST_DECAY = 12, 0.85
-ONSET_RISE = 1.2
-SMOOTHING_BINS = 5
-SEGMENT_FRAMES = 32
-KEPT_SEGMENTS = 24
+# Frames are 8 ms apart by default, so a segment is shorter than a syllable's start.
+SEGMENT_FRAMES = 4
+KEPT_SEGMENTS = 192
 # A large array keeps fewer segments, so that they hold at most this many numbers.
 MAX_ONSET_ENTRIES = 2**22
 # A bin needs this many times the power that the window may have leaked into it from others.
@@ -33,8 +31,8 @@ class SoundSummary:
 
     Attributes:
         covariance: `(..., F, N, N)` each bin's sample covariance.
-        onsets: `(..., S, F, N, N)` for each bin, covariances of the S short segments in which its
-            sound rose the most. Their traces are weights, with no unit.
+        onsets: `(..., S, F, N, N)` for each bin, covariances of the S short segments in which the
+            most sound came by the direct path. Their traces are weights, with no unit.
         amplitude: `(..., F)` the mean length of the frames' vectors. Beside the covariance's trace,
             their mean square, it tells steady sound from bursts.
         num_frames: how many frames the covariance is the mean of.
@@ -73,38 +71,38 @@ def above_leakage(power: Tensor) -> Tensor:
 
 
 def summarize_frames(frames: Tensor, history: Tensor | None) -> tuple[SoundSummary, Tensor]:
-    """The summary of `(..., F, N, T)` frames, and the levels that the next stretch looks back on.
-
-    Sound that has just risen came by the direct path: its echoes have not yet arrived. Each frame
-    counts by how far it stands above the recent past and by how well its neighbouring bins agree
-    on a direction, but not by its loudness, so that a quiet talker is heard beside a loud one.
-    """
-    rounding = torch.finfo(frames.real.dtype)
-    floor = rounding.tiny / rounding.eps
-    power = squared_magnitude(frames).sum(-2)
-    level = _smooth(power, SMOOTHING_BINS)
-    if history is None:
-        history = level[..., :1].expand(*level.shape[:-1], PAST_FRAMES)
-    levels = torch.cat([history, level], dim=-1)
-    decay = PAST_DECAY ** torch.arange(PAST_FRAMES, device=level.device).flip(0).to(level.dtype)
-    past = (levels[..., :-1].unfold(-1, PAST_FRAMES, 1) * (decay / decay.sum())).sum(-1)
-    rise = (level - ONSET_RISE * past).clamp_min(0) / level.clamp_min(floor)
-
-    units = frames * (power.clamp_min(floor).rsqrt() * (power > floor)).unsqueeze(-2)
-    # A harmonic stands above the bins beside it, and so further above the noise.
-    prominence = SMOOTHING_BINS * power / level.clamp_min(floor)
-    weights = rise * prominence * _agreement(units) * above_leakage(power)
-    weights, units = _segments(weights.unsqueeze(-2)), _segments(units)
-    weights, units = _strongest(weights.sum((-2, -1)), units, weights, units)
-    onsets = outer_sum(units * weights, units)
+    """The summary of `(..., F, N, T)` frames, and the history that the next stretch needs."""
+    units, power = unit_frames(frames)
+    cues, history = onset_cues(units, power, history)
     count = frames.shape[-1]
     summary = SoundSummary(
         outer_sum(frames, frames) / count,
-        onsets,
-        power.clamp_min(floor).sqrt().mean(-1),
+        segment_covariances(units, onset_weights(cues) * above_leakage(power)),
+        power.sqrt().mean(-1),
         count,
     )
-    return summary, levels[..., -PAST_FRAMES:]
+    return summary, history
+
+
+def unit_frames(frames: Tensor) -> tuple[Tensor, Tensor]:
+    """`(..., F, N, T)` frames scaled to unit length, or 0, and their positive powers."""
+    rounding = torch.finfo(frames.real.dtype)
+    floor = rounding.tiny / rounding.eps
+    power = squared_magnitude(frames).sum(-2).clamp_min(floor)
+    return frames * (power.rsqrt() * (power > floor)).unsqueeze(-2), power
+
+
+def segment_covariances(units: Tensor, weights: Tensor) -> Tensor:
+    """`(..., S, F, N, N)` Σ w u uᴴ over each segment's frames, for the weightiest segments."""
+    weights, units = _segments(weights.unsqueeze(-2)), _segments(units)
+    weights, units = _strongest(weights.sum((-2, -1)), units, weights, units)
+    return outer_sum(units * weights, units)
+
+
+def with_traces_of(changed: Tensor, onsets: Tensor) -> Tensor:
+    """Onsets after a change of the sensors' gains, scaled back to the weights that they had."""
+    traces, floor = mean_diagonal(changed), torch.finfo(changed.real.dtype).tiny ** 0.5
+    return changed * (mean_diagonal(onsets) / traces.clamp_min(floor))[..., None, None]
 
 
 def merge_summaries(first: SoundSummary, second: SoundSummary) -> SoundSummary:
@@ -124,19 +122,6 @@ def outer_sum(left: Tensor, right: Tensor) -> Tensor:
         return left @ right.mH
 
 
-def _smooth(values: Tensor, width: int) -> Tensor:
-    """The sum of `(..., F, T)` values over `width` neighbouring bins."""
-    return nn.functional.pad(values, (0, 0, width // 2, width // 2)).unfold(-2, width, 1).sum(-1)
-
-
-def _agreement(units: Tensor) -> Tensor:
-    """`(..., F, T)` cos² between unit vectors two bins apart, where the window leaks little."""
-    if units.shape[-3] < 3:
-        return torch.ones_like(units.real[..., 0, :])
-    overlap = torch.linalg.vecdot(units[..., 2:, :, :], units[..., :-2, :, :], dim=-2)
-    return _smooth(nn.functional.pad(squared_magnitude(overlap), (0, 0, 1, 1)), 3) / 3
-
-
 def _segments(frames: Tensor) -> Tensor:
     """`(..., S, F, N, SEGMENT_FRAMES)` from `(..., F, N, T)`, with zeros to fill the last."""
     padded = nn.functional.pad(frames, (0, -frames.shape[-1] % SEGMENT_FRAMES))
@@ -144,10 +129,10 @@ def _segments(frames: Tensor) -> Tensor:
 
 
 def _strongest(weights: Tensor, like: Tensor, *segments: Tensor) -> list[Tensor]:
-    """Of each bin's `(..., S, F, ·, ·)` segments, those with the largest `(..., S, F)` weights."""
+    """Of `(..., S, F, ·, ·)` segments, those whose `(..., S, F)` weights have the largest sums."""
     bins, sensors = like.shape[-3:-1]
     most = min(max(MAX_ONSET_ENTRIES // (bins * sensors**2), 1), KEPT_SEGMENTS)
     if weights.shape[-2] <= most:
         return list(segments)
-    kept = weights.topk(most, dim=-2).indices[..., None, None]
+    kept = weights.sum(-1).topk(most).indices[..., None, None, None]
     return [each.take_along_dim(kept, dim=-4) for each in segments]

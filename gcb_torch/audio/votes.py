@@ -1,202 +1,182 @@
-"""Greedy search for talkers, who seldom share a bin at the same moment.
+"""Greedy search for talkers, each of whom is at some moments the one that is heard directly.
 
-The onsets of one short segment in one bin, with covariance R, vote for the directions a in which
-the Capon filter Q⁻¹ a passes most of them. Their fit, from 0 to 1, is
+A segment's likelihood for a direction (see `voters.py`), over its mean on the grid, gives the odds
+E that the segment came from there. Beside sources with the odds Eₖ, its vote for that direction is
+ln(1 + E / (1 + Σ Eₖ)) to a power.
 
-    aᴴ Q⁻¹ R Q⁻¹ a / (aᴴ Q⁻¹ a · tr(Q⁻¹ R)),
-
-where the bin's interference covariance Q is the loaded mean of all its onsets. The peak with the
-most votes is a source; the votes that it explains are withdrawn; and so on.
+An echo is seldom the best direction of a segment, as its source's direct sound comes first. So it
+gets few votes once that source is chosen, however loud it is. A quiet talker wins some segments.
 """
 
+import math
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from ..search.bins import forms_at, mean_coherence, relative_frequency
-from ..search.forms import MAX_PAIR_SENSORS
+from ..search.bins import PIECE
 from ..search.observation import Observation
-from ..search.parabola import axis_lines, parabolic_offsets
-from ..search.peaks import peak_heights
-from ..search.screening import divide, mean_diagonal
-from .candidates import WIDEST_ERROR, Candidates, Resolution, sub_bands, within
+from .candidates import Candidates, Resolution
+from .climbing import climb, place
+from .grids import coarse_points
+from .voters import Voters
+from .weights import LEAST_STRENGTH, power_shares
 
-# Chosen on the tuning rooms of benchmarks/rooms.py.
-LOADING = 0.15
-# A vote falls by e for each 1 / SHARPNESS that a direction fits worse than the voter's best.
-SHARPNESS = 13.0
-# A source explains voters over a wider range than they vote in: their vote to this power.
-EXPLAINED = 0.16
-FREQUENCY_POWER = 0.8
-# The first peak is a source if it stands so many standard deviations above the median: a constant,
-# plus a multiple of the sensors' mean squared coherence, within limits. A coherent background, such
-# as echoes or a diffuse field, makes peaks that no averaging removes.
-FIRST_SCORE, COHERENT_SCORE, SCORE_LIMITS = 2.2, 27.0, (3.5, 10.0)
-# The log odds that a later peak is a source are linear in the logarithms of its height over the
-# first's, of its height over its tally's median, and of that coherence. The last is the constant.
-ODDS = (1.37, 2.12, -1.32, 3.0)
-# No later peak is a source unless the first has this share of the score that it needs.
+# The odds are multiplied by the first, and limited to the second.
+PRIOR_ODDS, MOST_ODDS = 3.5, 1400.0
+VOTE_POWER = 2.4
+# A segment is clearly won by as much as ln(1 + E / (1 + Σ Eₖ)) exceeds this.
+CLEAR_GAIN = 1.5
+# These keep zeros from the logarithms.
+LEAST_TALLY, LEAST_MEASURE = 0.3, 0.01
+# The log odds that a direction is a source are linear in its `_measures`, with the constant last.
+# They are from benchmarks/fit_odds.py.
+FIRST_ODDS = (0.0, 3.53, 0.0, 0.0, 3.81, -0.82, 0.8, 3.35)
+LATER_ODDS = (1.09, 0.0, 2.11, -4.29, 0.82, 0.0, -0.5, 10.6)
+# No later direction is a source unless the first has this share of the evidence that it needs.
 LEAST_FIRST = 0.8
-# The error bars over the scatter of the sub-bands, which misses what all of them share.
-ERROR_FACTOR = 3.5
-# The spacings, in grid steps, of the parabolas that climb from the grid to the top.
-CLIMB = (0.7, 0.5, 0.25)
+# The spacings, in coarse steps, of the parabolas that take a direction off the grid.
+CLIMB = (0.6, 0.4)
+# So many choices may fall on the slope of an earlier source, before a place stays empty.
+SPARE_ROUNDS = 3
 # Keeps exp() away from subnormal numbers, which are slow.
-LOWEST_EXPONENT = -40.0
-
-
-@dataclass(frozen=True)
-class Voters:
-    """The segments of all bins, and their votes on the grid.
-
-    Attributes:
-        observation: that of the plain covariances, for its tables and counts.
-        precision: `(B, 1, F, N, N)` Q⁻¹.
-        filtered: `(B, S, F, N, N)` Q⁻¹ R Q⁻¹ / tr(Q⁻¹ R).
-        best_fit: `(B, S, F, 1)` each voter's highest fit on the grid.
-        votes: `(B, S F, M)` from 0 to 1.
-        weights: `(B, 1, S F)` how much each voter counts.
-    """
-
-    observation: Observation
-    precision: Tensor
-    filtered: Tensor
-    best_fit: Tensor
-    votes: Tensor
-    weights: Tensor
-
-    def votes_towards(self, directions: Tensor) -> Tensor:
-        """`(B, S F, P)` votes for `(B, P, D)` directions in degrees."""
-        steering = self.observation.steering_towards(directions)
-        forms = forms_at(torch.cat([self.precision, self.filtered], dim=1), steering)
-        return _votes(forms[:, 1:] / forms[:, :1], self.best_fit)
+LOWEST_EXPONENT = -20.0
 
 
 @dataclass(frozen=True)
 class Election:
-    """The sources in the order of their choice.
+    """K directions for each of B items, in the order of their choice.
 
     Attributes:
-        indices: `(B, K)` grid points; −1 where there is none.
-        weights: `(B, K, S F)` the voters' weights when each was chosen.
-        tallies: `(B, K, M)` the votes on the grid when each was chosen.
+        directions: `(B, K, D)` off the grid.
+        odds: `(B, S, K)` each segment's E for them.
+        baseline: `(B, S, 1)` the logarithm of each segment's mean likelihood.
+        measures: `(B, K, ·)` of each one's votes, beside the directions before it.
+        chosen: `(B, K)` whether the place is filled.
     """
 
-    indices: Tensor
-    weights: Tensor
-    tallies: Tensor
+    directions: Tensor
+    odds: Tensor
+    baseline: Tensor
+    measures: Tensor
+    chosen: Tensor
 
 
-def gather_voters(observation: Observation, onsets: Tensor) -> Voters:
-    """The voters of `(B, S, F, N, N)` onsets. Empty segments and bad items have no weight."""
-    rounding = torch.finfo(onsets.real.dtype)
-    strength = mean_diagonal(onsets.detach())
-    active = (strength > rounding.eps) & (observation.scale > 0).unsqueeze(1)
-    identity = torch.eye(onsets.shape[-1], dtype=onsets.dtype, device=onsets.device)
-    onsets = torch.where(active[..., None, None], onsets, rounding.eps * identity)
+def odds_of(scores: Tensor, baseline: Tensor) -> Tensor:
+    """E, of the segments' scores and the logarithm of their mean likelihood."""
+    logs = scores - baseline + math.log(PRIOR_ODDS)
+    return logs.clamp(LOWEST_EXPONENT, math.log(MOST_ODDS)).exp()
 
-    pooled = onsets.sum(1, keepdim=True)
-    interference = divide(pooled, mean_diagonal(pooled)) + LOADING * identity
-    precision = torch.linalg.inv_ex(interference).inverse.contiguous()
-    whitened = precision @ onsets
-    filtered = divide(whitened @ precision, mean_diagonal(whitened) * onsets.shape[-1])
 
-    matrices = torch.cat([precision, filtered], dim=1)
-    if matrices.shape[-1] > MAX_PAIR_SENSORS:
-        points = torch.arange(observation.grid.size, device=onsets.device)
-        forms = forms_at(matrices, observation.steering_at(points[None])[0])
-    else:
-        forms = observation.quadratic_form(matrices.flatten(0, 1)).unflatten(0, matrices.shape[:2])
-    fit = forms[:, 1:] / forms[:, :1]
-    best_fit = fit.amax(-1, keepdim=True)
+def tally(odds: Tensor, explained: Tensor) -> Tensor:
+    """`(B, P)` the votes for directions with `(B, S, P)` odds, beside the odds of the sources."""
+    return ((odds / (1 + explained)).log1p() ** VOTE_POWER).sum(-2) + LEAST_TALLY
 
-    # High bins place a source more sharply than low ones.
-    frequency = relative_frequency(observation)
-    weights = mean_diagonal(onsets) * frequency**FREQUENCY_POWER * active
-    return Voters(
-        observation,
-        precision,
-        filtered,
-        best_fit,
-        _votes(fit, best_fit),
-        weights.flatten(1)[:, None],
+
+def elect(observation: Observation, voters: Voters, resolution: Resolution, count: int) -> Election:
+    """Choose `count` directions for each item, one at a time."""
+    tables = observation.tables
+    points = coarse_points(tables)
+    starts = tables.directions[points]
+    scores = voters.scores(observation.steering_at(points[None])[0])
+    areas = torch.ones_like(starts[:, 0])
+    if len(tables.grid.ranges()) > 1:
+        areas = starts[:, 1].deg2rad().cos().clamp_min(1e-3)
+    baseline = (scores + (areas / areas.sum()).log()).logsumexp(-1, keepdim=True)
+    mean = scores @ (areas / areas.sum()).unsqueeze(-1)
+    everywhere = odds_of(scores, baseline).detach()
+
+    directions, odds = starts.new_empty(len(scores), 0, starts.shape[-1]), scores[..., :0]
+    free = torch.ones_like(scores[:, 0], dtype=torch.bool)
+    chosen = free[:, :0]
+    measures: list[Tensor] = []
+    while len(measures) < count + SPARE_ROUNDS and (chosen.sum(1) < count).any():
+        explained = odds.sum(-1, keepdim=True)
+        tallies = tally(everywhere, explained.detach())
+        height, pick = (tallies * free).max(-1, keepdim=True)
+        says = _says(odds_of(scores.take_along_dim(pick[:, None], dim=-1), baseline), explained)
+        direction = climb(observation, voters, starts[pick], says.unsqueeze(2), CLIMB)[0]
+        # The slope of an earlier source is no new one.
+        new = (height > 0) & ~(resolution.close(direction, directions)[:, 0] & chosen).any(1, True)
+        tried = torch.cat([direction, starts[pick]], dim=1)
+        free = free & ~resolution.close(tried, starts[None]).any(1)
+        score = voters.scores(observation.steering_towards(direction))
+        odds = torch.cat([odds, odds_of(score, baseline) * new.unsqueeze(1)], dim=-1)
+        directions, chosen = torch.cat([directions, direction], 1), torch.cat([chosen, new], 1)
+        measures.append(_measures(voters, odds, (score - mean)[..., 0], tallies))
+    places = chosen.argsort(dim=1, descending=True, stable=True)[:, :count]
+    return Election(
+        directions.take_along_dim(places.unsqueeze(-1), dim=1),
+        odds.take_along_dim(places.unsqueeze(1), dim=-1),
+        baseline,
+        torch.stack(measures, 1).take_along_dim(places.unsqueeze(-1), dim=1),
+        chosen.gather(1, places),
     )
 
 
-def elect(voters: Voters, resolution: Resolution, count: int) -> Election:
-    """Choose `count` directions for each item, one at a time."""
-    tables, weights = voters.observation.tables, voters.weights
-    free = torch.ones_like(voters.votes[:, 0], dtype=torch.bool)
-    free = free if tables.topology.visible is None else free & tables.topology.visible
-    picks, all_weights, tallies = [], [], []
-    for _ in range(count):
-        tally = (weights @ voters.votes)[:, 0].detach()
-        height, pick = (peak_heights(tally, tables.topology) * free).max(-1, keepdim=True)
-        picks.append(torch.where(height > 0, pick, -1))
-        all_weights.append(weights)
-        tallies.append(tally)
-        free = free & ~resolution.close(tables.directions[pick], tables.directions[None])[:, 0]
-        explained = voters.votes.take_along_dim(pick[:, None], dim=-1).mT ** EXPLAINED
-        weights = weights * (1 - explained * (height > 0)[:, None])
-    return Election(torch.cat(picks, 1), torch.cat(all_weights, 1), torch.stack(tallies, 1))
+@torch.no_grad()
+def _measures(voters: Voters, odds: Tensor, excess: Tensor, tallies: Tensor) -> Tensor:
+    """`(B, ·)` logarithms that tell whether the last direction of `(B, S, k)` odds is a source.
 
-
-def talkers(voters: Voters, election: Election, burst_power: Tensor) -> Candidates:
-    """The elected directions, each judged as if those before it were sources.
-
-    `burst_power` is each bin's `(B, F)` share of the power, as far as it comes in bursts.
+    `excess` is each segment's `(B, S)` score there over its mean score, and `tallies` holds the
+    votes for all coarse points.
     """
-    directions, errors = _climb(voters, election)
+    own, explained = odds[..., -1:], odds[..., :-1].sum(-1, keepdim=True)
+    votes, says = tally(own, explained)[:, 0], _says(own, explained)[..., 0]
+    gains = (own / (1 + explained)).log1p()[..., 0]
+    perfect = voters.weights.sum(-1) * (voters.matrices.shape[-1] - 1)
+    chance = voters.weights.flatten(1).norm(dim=-1)
+    measures = {
+        "votes over the first source's": votes / tally(odds[..., :1], torch.zeros_like(own))[:, 0],
+        "votes over the median direction's": votes / tallies.median(-1).values,
+        "clear wins": (gains - CLEAR_GAIN).clamp_min(0).sum(-1) + LEAST_TALLY,
+        "the best win, which may be one lucky echo": gains.amax(-1) + 2,
+        "the fit of the segments won": (says * excess).sum(1) / ((says * perfect).sum(1) + 1e-12),
+        "standard deviations above noise": excess.sum(1) / (chance + 1e-12),
+        "segments": torch.full_like(votes, odds.shape[1]),
+    }
+    logs = torch.stack(list(measures.values()), dim=-1).clamp_min(LEAST_MEASURE).log()
+    return nn.functional.pad(logs, (0, 1), value=1)
+
+
+def talkers(
+    observation: Observation, voters: Voters, election: Election, steadiness: Tensor
+) -> Candidates:
+    """The elected directions, each judged as if those before it were sources."""
+    measures, odds = election.measures, election.odds
+    first = (measures[:, :1] @ measures.new_tensor(FIRST_ODDS) / 4).exp()
+    later = (measures[:, 1:] @ measures.new_tensor(LATER_ODDS) / 4).exp()
+    evidence = torch.cat([first, later.minimum(first / LEAST_FIRST)], dim=1) * election.chosen
+
+    counted = evidence.cummin(1).values > 1
+    sources = odds * counted.unsqueeze(1)
+    says = _says(odds, sources.sum(-1, keepdim=True) - sources)
+    directions, errors = place(observation, voters, election.directions, says, counted)
     with torch.no_grad():
-        points = election.indices.clamp_min(0)
-        votes = voters.votes.take_along_dim(points.unsqueeze(1), dim=-1).mT * election.weights
-        tiny = torch.finfo(votes.dtype).eps
-        medians = election.tallies.median(-1).values + tiny
-        heights = (votes.sum(-1) - medians).clamp_min(tiny)
-        variances = voters.weights.square() @ voters.votes.mean(-1, keepdim=True)
-        scores = heights[:, :1] / (variances[..., 0].sqrt() + tiny)
-        coherence = mean_coherence(voters.observation.covariance).mean(-1, keepdim=True)
-        first = scores / (FIRST_SCORE + COHERENT_SCORE * coherence).clamp(*SCORE_LIMITS)
-        measures = heights / heights[:, :1], heights / medians, coherence.clamp(0.03, 0.5)
-        odds = ODDS[-1] + sum(k * each.log() for k, each in zip(ODDS, measures, strict=False))
-        later = torch.minimum(torch.as_tensor(odds / 4).exp(), first / LEAST_FIRST)
-        evidence = torch.cat([first, later[:, 1:]], dim=1)
-
-        by_bin = votes.unflatten(-1, (-1, burst_power.shape[-1])).sum(2)
-        totals = voters.weights.unflatten(-1, (-1, burst_power.shape[-1])).sum(2) + tiny
-        strength = (by_bin / totals * burst_power.unsqueeze(1)).sum(-1).cummin(1).values
-    return Candidates(directions, errors, evidence * (election.indices >= 0), strength)
+        shares = odds / (1 + odds.cumsum(-1).maximum(sources.sum(-1, keepdim=True)))
+        # Wind at the microphones is loud and comes in bursts too, but it fits no direction. Steady
+        # sound fits some, but no better in the onsets than on average.
+        rows, sensors = observation.steering_towards(directions), voters.matrices.shape[-1]
+        usual = Voters.of(observation.covariance.unsqueeze(1), voters.precision).fits(rows)
+        chance = 1 / sensors + steadiness[:, None, :, None] * (usual - 1 / sensors).clamp_min(0)
+        fits = (voters.fits(rows) - chance) * sensors / (sensors - 1)
+        weights = voters.weights / (voters.weights.sum(1, keepdim=True) + 1e-12)
+        by_bin = (weights.unsqueeze(-1) * shares.unsqueeze(2) * fits).sum(1).clamp_min(0)
+        burst_power = power_shares(observation) * (1 - steadiness).clamp_min(LEAST_STRENGTH)
+        strength = (burst_power.unsqueeze(1) @ by_bin)[:, 0]
+    return Candidates(directions, errors, evidence, strength)
 
 
-def _climb(voters: Voters, election: Election) -> tuple[Tensor, Tensor]:
-    """`(B, K, D)` the top of each source's tally, off the grid, and its standard errors."""
-    tables = voters.observation.tables
-    directions = tables.directions[election.indices]
-    count, axes = directions.shape[1:]
-    line = torch.arange(-1, 2, dtype=directions.dtype, device=directions.device)
-    stencil = torch.stack(torch.meshgrid([line] * axes, indexing="ij")[::-1], dim=-1)
-    grid_steps = tables.grid.steps_like(directions)
-    for share in CLIMB:
-        step = share * grid_steps
-        points = directions.unsqueeze(2) + step * stencil.reshape(-1, axes)
-        points = tables.grid.confined(points) if tables.grid.extra_axis else points
-        votes = voters.votes_towards(points.flatten(1, 2)).unflatten(-1, (count, -1))
-        votes = election.weights.mT.unsqueeze(-1) * votes
-        by_bin = votes.unflatten(1, voters.best_fit.shape[1:3]).sum(1).unflatten(-1, (3,) * axes)
-        directions = directions + step * parabolic_offsets(by_bin.sum(1))
-
-    # Each sub-band pulls the top aside by its own slope over the curvature of the whole.
-    parts = sub_bands(by_bin)
-    before, middle, after = axis_lines(parts.flatten(0, 1)).unflatten(0, parts.shape[:2]).unbind(-1)
-    total = middle.sum(1) + torch.finfo(middle.dtype).eps
-    slopes = (after - before) / (2 * total.unsqueeze(1))
-    bend = ((2 * middle - before - after).sum(1) / total).clamp_min(1e-6)
-    scatter = (slopes.square().sum(1) + 1e-12).sqrt() / bend
-    errors = (ERROR_FACTOR * step * scatter).clamp_max(WIDEST_ERROR * grid_steps)
-    return within(tables.grid, directions), errors
+def vote_shares(observation: Observation, voters: Voters, election: Election) -> Tensor:
+    """`(B, M)` each grid point's votes, over the highest."""
+    points = torch.arange(observation.grid.size, device=voters.weights.device)
+    size = max(16 * PIECE // voters.precision[..., 0].numel(), 1)
+    scores = [voters.scores(observation.steering_at(some[None])[0]) for some in points.split(size)]
+    tallies = tally(odds_of(torch.cat(scores, -1), election.baseline), 0 * election.baseline)
+    return tallies / tallies.amax(-1, keepdim=True)
 
 
-def _votes(fit: Tensor, best_fit: Tensor) -> Tensor:
-    exponent = torch.add(-SHARPNESS * best_fit, fit, alpha=SHARPNESS)
-    return exponent.clamp_min_(LOWEST_EXPONENT).exp_().flatten(1, 2)
+def _says(odds: Tensor, explained: Tensor) -> Tensor:
+    """`(B, S, K)` each segment's say in where a source lies: the slope of its vote."""
+    ratios = odds / (1 + explained)
+    return ratios.log1p() ** (VOTE_POWER - 1) * ratios / (1 + ratios)

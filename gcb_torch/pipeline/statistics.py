@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._utils.messages import log
-from ..audio.onsets import SoundSummary
+from ..audio.onsets import SoundSummary, with_traces_of
 from ..search.screening import mean_diagonal
 
 # What an estimator takes for B blocks: (B, N, N), (B, F, N, N) for wide IQ, or a summary of sound.
@@ -56,7 +56,7 @@ def map_matrices(function: Callable[[Tensor], Tensor], statistics: Statistics) -
     return dataclasses.replace(
         statistics,
         covariance=covariance,
-        onsets=function(statistics.onsets),
+        onsets=with_traces_of(function(statistics.onsets), statistics.onsets),
         amplitude=statistics.amplitude * torch.where(before > 0, after / before, 1).sqrt(),
     )
 

@@ -20,7 +20,7 @@ from .._utils.tensors import squared_magnitude
 MAX_PAIR_TABLE = 2**25
 # Up to this many sensors, one real product with that table beats complex updates on the grid.
 MAX_PAIR_SENSORS = 16
-# A line's table is computed in float64 this many numbers at a time.
+# Tables are computed this many numbers at a time.
 PIECE = 2**18
 
 
@@ -35,8 +35,11 @@ class FormEvaluator:
         self._table: Tensor | None = None
         if reused and _pair_table_fits(steering):
             first, second = self._pairs
-            products = steering[..., first] * steering[..., second].conj()
-            self._table = torch.view_as_real(products * (2 - (first == second).int())).flatten(-2)
+            twice = 2 - (first == second).to(steering.real.dtype)
+            pieces = steering.flatten(0, 1).split(max(PIECE // len(first), 1))
+            products = [(rows[:, first] * twice) * rows.conj()[:, second] for rows in pieces]
+            table = torch.view_as_real(torch.cat(products))
+            self._table = table.reshape(*steering.shape[:2], -1)
 
     def form(self, matrices: Tensor) -> Tensor:
         """`(B, F, M)` real aᴴ H a of `(B, F, N, N)` Hermitian matrices."""

@@ -255,6 +255,15 @@ def test_talkers_in_a_reverberant_room(seed):
     assert angle_errors(estimate.angles[:, 0], room.angles[:, 0]).abs().max() < 5
 
 
+@pytest.mark.skipif(shutil.which("flite") is None, reason="the flite synthesiser is absent")
+@pytest.mark.parametrize("seed", [25, 34, 94])
+def test_a_fan_in_a_room_hides_no_talker(seed):
+    room = pytest.importorskip("room_scenes").simulate_room(seed, machine="fan")
+    gcb, summary = listener(3, room.positions), FRONT.summarize(room.samples)
+    assert gcb.count(summary) == 2
+    assert angle_errors(gcb(summary, 2).angles[:2, 0], room.angles[:, 0]).abs().max() < 5
+
+
 @pytest.mark.parametrize(
     ("name", "count", "limit"),
     [

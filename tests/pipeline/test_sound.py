@@ -13,6 +13,8 @@ MICROPHONES = 0.032 * np.array([[1, 0], [0, 1], [-1, 0], [0, -1]])
 AUDIO = {"sample_rate": 16000, "speed": 343}
 LENGTH = 24000
 TIME = np.arange(LENGTH) / 16000
+# The gain, the delay in samples and the azimuth of a direct path and its echoes.
+ECHOES = [(1, 0, -100), (0.3, 17, 150), (0.3, 29, -30), (0.2, 45, 10), (0.2, 58, -160)]
 
 
 @pytest.fixture
@@ -65,6 +67,13 @@ def test_a_fan_and_a_talker_are_two_sources(rng, fan_db):
     assert found.significant.all()
 
 
+def test_a_fan_and_its_echoes_hide_no_talker(rng):
+    fan = rng.standard_normal(LENGTH)
+    paths = [gain * arrive(np.roll(fan, lag), at) for gain, lag, at in ECHOES]
+    found = locate(noisy(rng, sum(paths) + 0.5 * arrive(talker(rng), 60)), MICROPHONES, **AUDIO)
+    assert found.azimuth == pytest.approx([-100, 60], abs=3)
+
+
 @pytest.mark.parametrize("rival", ["click", "hiss", "talker"])
 def test_a_tone_that_holds_the_power_is_the_one_source(rng, rival):
     other = {"click": np.eye(1, LENGTH, 9000)[0], "hiss": rng.standard_normal(LENGTH)}
@@ -74,6 +83,28 @@ def test_a_tone_that_holds_the_power_is_the_one_source(rng, rival):
     assert locate(noisy(rng, samples), MICROPHONES, 1, **AUDIO).azimuth == pytest.approx(
         [25], abs=1
     )
+
+
+@pytest.mark.parametrize("hertz", [520, 700])
+def test_a_low_tone_is_not_absorbed_by_fainter_hiss(rng, hertz):
+    tone = arrive(np.sqrt(2) * np.sin(2 * np.pi * hertz * TIME), 25)
+    samples = noisy(rng, tone + 0.3 * arrive(rng.standard_normal(LENGTH), 100))
+    assert locate(samples, MICROPHONES, 1, **AUDIO).azimuth == pytest.approx([25], abs=1.5)
+
+
+@pytest.mark.parametrize("steady", [True, False], ids=["fan", "talker"])
+@pytest.mark.parametrize("delay", [3, 40])
+def test_an_echo_is_no_second_source(rng, steady, delay):
+    sound = rng.standard_normal(LENGTH) if steady else talker(rng)
+    samples = noisy(rng, arrive(sound, 60) + 0.4 * arrive(np.roll(sound, delay), -45))
+    assert locate(samples, MICROPHONES, **AUDIO).azimuth == pytest.approx([60], abs=5)
+
+
+def test_wind_at_the_microphones_is_no_source_and_hides_none(rng):
+    wind = np.array([talker(rng) for _ in MICROPHONES])
+    assert len(locate(noisy(rng, wind), MICROPHONES, **AUDIO).azimuth) == 0
+    found = locate(noisy(rng, wind + arrive(talker(rng), 110)), MICROPHONES, **AUDIO)
+    assert found.azimuth == pytest.approx([110], abs=2)
 
 
 def test_a_transient_that_only_decays_is_found(rng):
@@ -101,6 +132,11 @@ def test_error_bars_match_the_scatter_and_the_snr_is_the_true_one(rng, method):
     assert np.mean(abs(errors) < 2 * bars) > 0.9
     assert bars.mean() < 3 * np.sqrt(np.mean(errors**2))
     assert snr.mean() == pytest.approx(6, abs=1)
+
+
+def test_positions_may_be_a_plain_list(rng):
+    samples = noisy(rng, arrive(talker(rng), -35))
+    assert locate(samples, MICROPHONES.tolist(), **AUDIO).azimuth == pytest.approx([-35], abs=1)
 
 
 def test_two_microphones_find_two_talkers(rng):
@@ -155,6 +191,14 @@ def test_infrasound_needs_no_band(shared):
     files = sorted((shared / "recordings" / "infrasound").glob("BRP*.SAC"))
     found = locate(files, start=420.0, duration=10.0, speed=371, compass=True)
     assert found.bearing == pytest.approx([318.2], abs=3)
+
+
+def test_the_side_lobes_of_infrasound_are_no_arrivals(shared):
+    pytest.importorskip("obspy")
+    files = sorted((shared / "recordings" / "infrasound").glob("BRP*.SAC"))
+    options = {"band": (1, 5), "speeds": (300, 500), "compass": True}
+    blocks = list(track(files, block="10s", start=660.0, duration=60.0, **options))
+    assert np.concatenate([each.bearing for each in blocks]) == pytest.approx([251] * 6, abs=5)
 
 
 def test_the_command_agrees_with_obspy(shared, capsys):

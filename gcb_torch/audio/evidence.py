@@ -1,0 +1,95 @@
+"""The evidence that the bins' covariances hold one more source, and no echo or diffuse field.
+
+With the earlier sources projected out, n dimensions are left, and a direction a holds the share
+
+    x = aᴴ P R P a / (aᴴ P a · tr(P R))
+
+of their power. For x > 1 / n, a source there raises the log-likelihood of a frame by
+−ln(n x) − (n − 1) ln((1 − x) n / (n − 1)).
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..search.bins import forms_at
+from ..search.observation import Observation
+from ..search.screening import mean_diagonal
+from .field import Fit
+from .weights import bin_weights
+
+# A direction keeps at least this share of its length when the sources are projected out.
+LEAST_LENGTH = 0.01
+# The mean gain that a field which is not quite diffuse, or sensors that are not quite equal, give.
+LEAST_GAIN = 0.012
+# Two or three plane waves can mimic a diffuse field, so there the later ones need this much more.
+DIFFUSE_GAIN = 0.025
+# An echo leaves many others unexplained. A source after the first must explain this share.
+LEAST_PURITY = 0.8
+# In a bin, a source may be an echo if less than this share of it is uncorrelated with the others.
+ECHO_SHARE = 0.5
+# Then it is one below the first of these shares of the strongest's power, and none above the
+# second.
+ECHO_LEVELS = (0.5, 0.8)
+# Two coherent waves can mimic many fields, so one of two equal ones counts this much.
+COHERENT_WORTH = 0.2
+
+
+def last_source_evidence(
+    observation: Observation,
+    covariance: Tensor,
+    precisions: tuple[Tensor, Tensor],
+    steering: Tensor,
+    steadiness: Tensor,
+    frames: float,
+) -> Tensor:
+    """`(B, 3)` the last source's evidence, that from steady bins alone, and its purity.
+
+    The purity is the share that it explains of all that the others left and that is unlike noise.
+    It must pass in the noise that fits best without it, and also in that which fits best with it.
+    """
+    weights = bin_weights(observation, torch.ones_like(steadiness))
+    # Noise alone gains half of a χ² variable in half of the bins, at the best of many directions.
+    beams = math.log(observation.tables.beams * weights.shape[-1])
+    chance = weights.sum(-1) / 4 + 3.2 * weights.norm(dim=-1) + beams * weights.amax(-1)
+    # Frames of unequal level are worth fewer.
+    chance = chance * (2 - steadiness.mean(-1)) / frames
+    diffuse = (1 - mean_diagonal(precisions[0]).reciprocal()) * (steering.shape[2] > 1)
+    threshold = chance + (weights * (LEAST_GAIN + DIFFUSE_GAIN * diffuse)).sum(-1) + 1e-12
+    results, own, worth = [], weights, weights
+    if steering.shape[2] > 1:
+        together = Fit.of(covariance, precisions[1], steering)
+        uncorrelated, level = together.beside_the_others(observation.covariance)
+        apart, (low, high) = (uncorrelated / ECHO_SHARE).clamp(0, 1), ECHO_LEVELS
+        equal = ((level - low) / (high - low)).clamp(0, 1)
+        leading = equal * (COHERENT_WORTH * level).clamp_max(1)
+        own, worth = weights * apart.maximum(equal), weights * apart.maximum(leading)
+    for precision in precisions:
+        fit = Fit.of(covariance, precision, steering[:, :, :-1])
+        ratios, free = held_shares(fit, covariance, steering[:, :, -1:])
+        gains = worth * frame_gains(ratios, free)[..., 0] / threshold.unsqueeze(-1)
+        explained = (own * ((ratios[..., 0] - 1) / (free - 1)).square()).sum(-1)
+        purity = explained / (
+            (weights * fit.structure(covariance, frames).square()).sum(-1) + 1e-12
+        )
+        results.append(torch.stack([gains.sum(-1), (gains * steadiness).sum(-1), purity], dim=-1))
+    test = torch.where(results[0][:, :1] < results[1][:, :1], results[0], results[1])
+    if steering.shape[2] > 1:
+        limit = (test[:, 2:] / LEAST_PURITY) ** 4
+        test[:, :2] *= torch.where(limit < 1, limit / test[:, :1].clamp_min(1), 1)
+    return test
+
+
+def held_shares(fit: Fit, covariance: Tensor, rows: Tensor) -> tuple[Tensor, int]:
+    """`(B, F, P)` n x, from 1 to n, for the `([B,] F, P, N)` steering vectors, and n."""
+    count, sensors = fit.beamformers.shape[-2:]
+    passed = fit.projector @ covariance @ fit.projector / fit.noise[..., None, None]
+    held, lengths = forms_at(torch.stack([passed, fit.projector], dim=1), rows).unbind(1)
+    free = sensors - count
+    return (held / lengths.clamp_min(LEAST_LENGTH * sensors)).clamp_(1, free - 1e-3), free
+
+
+def frame_gains(ratios: Tensor, free: int) -> Tensor:
+    """The rise of a frame's log-likelihood, from n x and n."""
+    return ((free - ratios) / (free - 1)).log_().mul_(1 - free).sub_(ratios.log())
