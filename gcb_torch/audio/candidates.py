@@ -21,6 +21,9 @@ MATCH_RANGE = 2.5
 REPEAT = 0.7
 # Beside talkers, a source that has no onsets needs this much evidence from the steady bins.
 GHOST_MARGIN = 2.0
+# Steady sources leave chance peaks in the onsets. So the first needs more evidence, by this
+# multiple of their share of the power.
+MASKED_MARGIN = 1.5
 # Where a source's evidence is all from bursts, its covariances' direction counts as if its error
 # were larger by this multiple.
 BURST_ERROR = 6.0
@@ -135,7 +138,10 @@ def merge(
         return (pairs * values.unsqueeze(1)).sum(2)
 
     support = paired(steady.evidence)
-    first = torch.hypot(onsets.evidence[:, :1], support[:, :1])
+    steady_shares = steady_evidence / (steady.evidence + 1e-12)
+    masked = (steady.strength * steady_shares * (steady.evidence > 1)).sum(1, keepdim=True)
+    margin = 1 + MASKED_MARGIN * masked
+    first = torch.hypot(onsets.evidence[:, :1] / margin, support[:, :1])
     chain = torch.cat([first, onsets.evidence[:, 1:]], dim=1).cummin(1).values
     evidence = torch.maximum(chain, support)
     talkers = (evidence > 1).sum(1, keepdim=True)
@@ -147,9 +153,8 @@ def merge(
     doubts = (onsets.errors / onsets.evidence.cummin(1).values.clamp(1e-3, 1)[..., None]).square()
     doubts = doubts.unsqueeze(2)
     # In bursts the covariances hold the onsets too, and add mostly their echoes.
-    bursts = 1 - steady_evidence / (steady.evidence + 1e-12)
-    others = (steady.errors * (1 + BURST_ERROR * bursts.unsqueeze(-1))).square().unsqueeze(1)
-    pulls = fused.unsqueeze(-1) * doubts / (doubts + others)
+    others = steady.errors * (1 + BURST_ERROR * (1 - steady_shares.unsqueeze(-1)))
+    pulls = fused.unsqueeze(-1) * doubts / (doubts + others.square().unsqueeze(1))
     # The two see the same echoes, so their mean is taken to be no surer than the better.
     errors = torch.where(fused.unsqueeze(-1), steady.errors.unsqueeze(1), torch.inf).amin(2)
     directions = within(resolution.grid, onsets.directions + (pulls * steps).sum(2))

@@ -27,7 +27,7 @@ from .field import Field
 from .grids import audio_grid, nearest_points, resample, with_elevation
 from .onsets import SoundSummary, above_leakage, steadiness_of, with_traces_of
 from .powers import sources_towards
-from .steady import steady_sources
+from .steady import CLEAR, steady_sources
 from .voters import gather_voters
 from .votes import elect, talkers, vote_shares
 
@@ -35,6 +35,8 @@ from .votes import elect, talkers, vote_shares
 MIN_SEPARATION = 12.0
 # However few sources are asked for, this many are sought, so that the strongest can be chosen.
 LEAST_SOUGHT = 3
+# Onsets with less than this share of the covariances' evidence are faint, unless they are clear.
+FAINT_ONSETS = 0.5
 
 
 class AudioGCB(GCB):
@@ -226,14 +228,15 @@ class AudioGCB(GCB):
         field = Field.of(observation, self.array)
         steady = steady_sources(observation, field, steadiness, frames, resolution, (least, most))
         complete = steady.complete & (self.num_sources <= most)
+        settled = complete & steady.steady
         places = torch.arange(sought + most, device=onsets.device)
         candidates = steady.candidates.take(places.clamp_max(most - 1).expand(len(onsets), -1))
         candidates = ranked(replace(candidates, evidence=candidates.evidence * (places < most)))
         shares = steadiness.new_zeros(len(onsets), observation.grid.size if spectrum else 0)
-        is_steady = complete.clone()
+        is_steady = settled.clone()
 
         size = chunk_size(observation.covariance, onsets.shape[1] * onsets.shape[-1] ** 2)
-        for items in filter(len, (~complete).nonzero()[:, 0].split(size)):
+        for items in filter(len, (~settled).nonzero()[:, 0].split(size)):
             seen, some = observation.select(items), onsets[items]
             if self.weighting is not None:
                 some = with_traces_of(self.weighting(some)[0], some)
@@ -242,7 +245,10 @@ class AudioGCB(GCB):
             heard = talkers(seen, voters, election, steadiness[items])
             others = steady.candidates.select(items)
             merged = merge(heard, others, steady.steady_evidence[items], resolution)
-            candidates = candidates.replaced(items, merged)
+            # Faint onsets add nothing to covariances that are explained in full, as by one arrival.
+            better = heard.evidence[:, 0] > (FAINT_ONSETS * others.evidence[:, 0]).clamp_max(CLEAR)
+            taken = (better | ~complete[items]).nonzero()[:, 0]
+            candidates = candidates.replaced(items[taken], merged.select(taken))
             if spectrum:
                 shares[items] = vote_shares(seen, voters, election) * heard.strength[:, :1]
             is_steady[items] = others.strength.amax(1) > 2 * heard.strength.amax(1)

@@ -15,8 +15,6 @@ from ..search.tables import SearchSpace, Tables
 
 GRID_STEPS = (5.0, 3.0, 2.0, 1.0, 0.5, 0.25)
 STEPS_PER_BEAM = 4
-# Near the poles an azimuth means little.
-MAX_HIDDEN_ELEVATION = 70.0
 # An elevation that nobody asked for may make the table of steering vectors this large: 128 MB.
 MAX_HIDDEN_ENTRIES = 2**24
 # A search starts from points at most this many degrees apart.
@@ -51,8 +49,7 @@ def with_elevation(space: SearchSpace) -> SearchSpace:
         return space
     grid = SphereGrid(
         sphere.step,
-        max(sphere.ranges()[1][0], -MAX_HIDDEN_ELEVATION),
-        MAX_HIDDEN_ELEVATION,
+        *sphere.ranges()[1],
         min_azimuth=azimuths[0],
         max_azimuth=azimuths[0] + 360 if space.grid.circular else azimuths[1],
     )

@@ -10,7 +10,8 @@ import torch
 from torch import Tensor, nn
 
 from ..search.observation import Observation
-from .candidates import Candidates, Resolution
+from .aliases import among_aliases
+from .candidates import Candidates, Resolution, within
 from .evidence import LEAST_GAIN, frame_gains, held_shares, last_source_evidence
 from .field import DIFFUSE_SHARES, Field, Fit
 from .grids import coarse_points
@@ -37,7 +38,7 @@ ECHO_ERROR = 1.5
 CONFUSED = 0.1
 # Beside a source with this much evidence, one with less counts as weaker than it seems.
 CLEAR = 5.0
-# The sources are all there is if the last explains this share, and this much of them is steady.
+# The sources are all there is if the last explains this share, and steady if this much of them is.
 COMPLETE = 0.9
 # In more dimensions than this, what is left may look like noise and still hold a source.
 MOST_JUDGED = 16
@@ -50,12 +51,14 @@ class SteadySources:
     Attributes:
         candidates: in the order in which they were added.
         steady_evidence: `(B, C)` their evidence from the steady bins alone.
-        complete: `(B,)` whether the sound is steady, and its sources leave nothing unexplained.
+        complete: `(B,)` whether the sources leave nothing unexplained.
+        steady: `(B,)` whether their sound is steady.
     """
 
     candidates: Candidates
     steady_evidence: Tensor
     complete: Tensor
+    steady: Tensor
 
 
 def steady_sources(
@@ -94,6 +97,7 @@ def steady_sources(
     smear = spacings.min() / 6 if len(spacings) else 0.0
 
     directions = starts.new_empty(len(plain), 0, starts.shape[-1])
+    gaps = torch.empty_like(directions)  # From each direction to its farthest alias.
     steering = plain.new_empty(*plain.shape[:2], 0, plain.shape[-1])
     precision, loaded = field.likeliest(covariance, steering), covariance.detach()
     stages: list[tuple[Tensor, ...]] = []
@@ -110,6 +114,7 @@ def steady_sources(
             height, pick = (score * ~resolution.close(directions, starts[None]).any(1)).max(-1)
         directions = torch.cat([directions, starts[pick].unsqueeze(1)], dim=1)
         steering = observation.steering_towards(directions)
+        gaps = nn.functional.pad(gaps, (0, 0, 0, 1))
         earlier, precision = precision, field.likeliest(covariance, steering)
         for step in range(NEWTON_STEPS + 1):
             fit = Fit.of(plain, precision, steering, loading)
@@ -118,6 +123,13 @@ def steady_sources(
             )
             if step < NEWTON_STEPS:
                 directions = newton_step(tables, directions, slopes, curvatures, resolution)
+                if step == 1 and tones.any():
+                    own = weights * _held(fit)[..., -1]
+                    jump, gaps[:, -1:] = among_aliases(
+                        observation, directions[:, -1:], own, resolution.azimuth_only
+                    )
+                    jumps = nn.functional.pad(jump, (0, 0, stage, 0))
+                    directions = within(tables.grid, directions + jumps)
                 steering = observation.steering_towards(directions)
             if step % 2 and step < NEWTON_STEPS:
                 precision = field.likeliest(covariance, steering)
@@ -127,8 +139,7 @@ def steady_sources(
         echoic = (weights * structure).sum(-1) / (weights.sum(-1) + 1e-12)
         errors = errors * (1 + ECHO_ERROR * echoic)[:, None, None]
         with torch.no_grad():
-            snr = fit.snr()
-            held = snr / (snr.sum(-1, keepdim=True) + plain.shape[-1]) * (1 + loading[..., None])
+            held = _held(fit) * (1 + loading[..., None])
             strength = ((shares * steadiness.clamp_min(LEAST_STRENGTH)).unsqueeze(1) @ held)[:, 0]
             test = last_source_evidence(
                 observation, loaded, (earlier, precision), steering, steadiness, frames
@@ -144,8 +155,14 @@ def steady_sources(
                 seeking = seeking & (left > allowed * weights.sum(-1))
             explained = (1 + loading - fit.noise).clamp(0, 1)[..., None, None]
             loaded = covariance + explained * (loads + SMEAR_MARGIN * smear * identity)
-        stages.append((directions, errors, strength))
+        stages.append((directions, errors.maximum(gaps / 2), strength))
     return _conclude(stages, torch.stack(tests, dim=1))
+
+
+def _held(fit: Fit) -> Tensor:
+    """`(B, F, K)` each source's share of a bin's power."""
+    snr = fit.snr()
+    return snr / (snr.sum(-1, keepdim=True) + fit.projector.shape[-1])
 
 
 def _conclude(stages: list[tuple[Tensor, ...]], tests: Tensor) -> SteadySources:
@@ -168,5 +185,6 @@ def _conclude(stages: list[tuple[Tensor, ...]], tests: Tensor) -> SteadySources:
     return SteadySources(
         Candidates(directions, errors, evidence[..., 0], strength),
         evidence[..., 1],
-        (final[:, 0] > 1) & (final[:, 2] > COMPLETE) & steady,
+        (final[:, 0] > 1) & (final[:, 2] > COMPLETE),
+        steady,
     )

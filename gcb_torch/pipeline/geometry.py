@@ -107,7 +107,7 @@ class Geometry:
             missing = [option("frequency")] if frequency is None else []
             missing += [f"{option('speed')} (light, sound or m/s)"] if speed is None else []
             raise ValueError(
-                "the array is in metres, and the file does not give the wavelength: "
+                "the array is in metres, and the data do not give the wavelength: "
                 f"pass {' and '.join(missing)}"
             )
         return SensorArray(self.positions, speed / frequency)

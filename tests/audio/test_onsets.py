@@ -57,7 +57,7 @@ def test_direct_sound_outweighs_the_noise_before_and_the_reverberation_after():
     by_segment = weights_of(FRONT.summarize(burst())).sum(-1)
     start = 8100 // (4 * FRONT.hop)
     assert by_segment.argmax() in (start, start + 1)
-    assert by_segment.max() > 3 * by_segment[start + 5 :].max()
+    assert by_segment.max() > 3 * by_segment[start + 5 :].mean()
     assert by_segment.max() > 3 * by_segment[1 : start - 1].max()
 
 

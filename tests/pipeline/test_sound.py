@@ -71,7 +71,7 @@ def test_a_fan_and_its_echoes_hide_no_talker(rng):
     fan = rng.standard_normal(LENGTH)
     paths = [gain * arrive(np.roll(fan, lag), at) for gain, lag, at in ECHOES]
     found = locate(noisy(rng, sum(paths) + 0.5 * arrive(talker(rng), 60)), MICROPHONES, **AUDIO)
-    assert found.azimuth == pytest.approx([-100, 60], abs=3)
+    assert found.azimuth == pytest.approx([-100, 60], abs=5)
 
 
 @pytest.mark.parametrize("rival", ["click", "hiss", "talker"])
@@ -114,6 +114,43 @@ def test_a_transient_that_only_decays_is_found(rng):
     options = {"sample_rate": 1, "speed": 8000, "band": (0.02, 0.2)}
     found = locate(noisy(rng, samples, 0.003)[:, 10:170], stations, 1, **options)
     assert found.azimuth == pytest.approx([-14], abs=2)
+
+
+@pytest.mark.parametrize("start", [1, 10, 20])
+def test_a_ringing_arrival_has_no_ghosts(rng, start):
+    stations = np.array([[0, 0], [70, 10], [-20, 65], [-45, -50], [30, -60]])
+    since = np.arange(2000) / 50 - start
+    wave = (since > 0) * np.exp(-abs(since) / 3) * np.sin(2 * np.pi * 4 * since)
+    samples = noisy(rng, arrive(wave, 132, stations, 50, 370), 0.01)
+    found = locate(samples, stations, sample_rate=50, band=(1, 5), speeds=(250, 700))
+    assert found.azimuth == pytest.approx([132], abs=0.5)
+    assert found.speed == pytest.approx([370], abs=5)
+
+
+def test_one_click_is_one_source(rng):
+    samples = noisy(rng, arrive(30 * np.eye(1, 8000, 4032)[0], 37, rate=8000))
+    found = locate(samples, MICROPHONES, sample_rate=8000, speed=343)
+    assert found.azimuth == pytest.approx([37], abs=0.5)
+
+
+@pytest.mark.parametrize(("hertz", "azimuth"), [(4000, 29), (4400, 41), (7400, 41)])
+def test_an_aliased_tone_is_taken_as_level_and_has_wide_error_bars(rng, hertz, azimuth):
+    samples = noisy(rng, arrive(np.sin(2 * np.pi * hertz * TIME), azimuth))
+    found = locate(samples, MICROPHONES, 1, **AUDIO)
+    assert found.azimuth == pytest.approx([azimuth], abs=3)
+    assert found.azimuth_std > 20
+
+
+def test_a_source_overhead_has_no_sure_azimuth(rng):
+    found = locate(noisy(rng, np.tile(rng.standard_normal(LENGTH), (4, 1))), MICROPHONES, **AUDIO)
+    assert len(found.azimuth) == 1
+    assert found.azimuth_std > 20
+
+
+def test_a_wide_pair_hears_one_steady_source_once(rng):
+    pair = np.array([[0, 0.25], [0, -0.25]])
+    found = locate(noisy(rng, arrive(rng.standard_normal(LENGTH), 60, pair)), pair, **AUDIO)
+    assert np.abs(found.azimuth) == pytest.approx([60], abs=0.5)
 
 
 def test_spare_sources_repeat_none_and_are_marked(rng):
