@@ -17,6 +17,8 @@ WIDEST_ERROR = 1e4
 # Directions of the two lists are one source up to this many times the resolution, if they are also
 # within this many standard errors.
 MATCH_RANGE = 2.5
+# Onsets whose error bar is over this many times the resolution count for less, down to a half.
+VAGUE = 2.0
 # Within this share of the resolution, a direction repeats a stronger one.
 REPEAT = 0.7
 # Beside talkers, a source that has no onsets needs this much evidence from the steady bins.
@@ -123,6 +125,8 @@ def merge(
     A source that is in both lists has the evidence of both, and the mean of their directions by
     inverse variance. An onset candidate is a source only if all before it are.
     """
+    sharpness = (VAGUE * resolution.degrees / onsets.errors[..., 0].detach()).square()
+    onsets = replace(onsets, evidence=onsets.evidence * sharpness.clamp(0.5, 1))
     steps = offsets(onsets.directions.unsqueeze(2), steady.directions.unsqueeze(1))
     spreads = torch.hypot(onsets.errors.unsqueeze(2), steady.errors.unsqueeze(1))
     gaps = steps[..., 0].detach().abs()
@@ -148,10 +152,10 @@ def merge(
     # Talkers that the covariances did not resolve pull their directions aside, and make ghosts.
     resolved = talkers <= (steady.evidence > 1).sum(1, keepdim=True).clamp_min(1)
     alone = torch.where(talkers == 0, steady.evidence, steady_evidence / GHOST_MARGIN)
-    fused = pairs & (resolved & (support >= evidence.clamp_max(1) / 2)).unsqueeze(2)
+    fused = pairs & ((resolved | (chain < 1)) & (support >= evidence.clamp_max(1) / 2)).unsqueeze(2)
     # The error bar of a peak that may be chance tells little.
-    doubts = (onsets.errors / onsets.evidence.cummin(1).values.clamp(1e-3, 1)[..., None]).square()
-    doubts = doubts.unsqueeze(2)
+    trust = onsets.evidence.cummin(1).values.clamp(0.03, 1).square()
+    doubts = (onsets.errors / trust.unsqueeze(-1)).square().unsqueeze(2)
     # In bursts the covariances hold the onsets too, and add mostly their echoes.
     others = steady.errors * (1 + BURST_ERROR * (1 - steady_shares.unsqueeze(-1)))
     pulls = fused.unsqueeze(-1) * doubts / (doubts + others.square().unsqueeze(1))

@@ -23,8 +23,8 @@ from .weights import bin_weights
 LEAST_LENGTH = 0.01
 # The mean gain that a field which is not quite diffuse, or sensors that are not quite equal, give.
 LEAST_GAIN = 0.012
-# Two or three plane waves can mimic a diffuse field, so there the later ones need this much more.
-DIFFUSE_GAIN = 0.025
+# Plane waves can mimic a diffuse field, so in one they need this much more.
+DIFFUSE_GAIN = 0.035
 # An echo leaves many others unexplained. A source after the first must explain this share.
 LEAST_PURITY = 0.8
 # In a bin, a source may be an echo if less than this share of it is uncorrelated with the others.
@@ -55,7 +55,7 @@ def last_source_evidence(
     chance = weights.sum(-1) / 4 + 3.2 * weights.norm(dim=-1) + beams * weights.amax(-1)
     # Frames of unequal level are worth fewer.
     chance = chance * (2 - steadiness.mean(-1)) / frames
-    diffuse = (1 - mean_diagonal(precisions[0]).reciprocal()) * (steering.shape[2] > 1)
+    diffuse = 1 - mean_diagonal(precisions[0]).reciprocal()
     threshold = chance + (weights * (LEAST_GAIN + DIFFUSE_GAIN * diffuse)).sum(-1) + 1e-12
     results, own, worth = [], weights, weights
     if steering.shape[2] > 1:
