@@ -8,6 +8,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
+from ._utils.devices import may_wait
 from ._utils.tensors import TensorLike, positive_number, whole_number
 from .estimate import Estimate
 from .estimators.base.estimator import Estimator, Result
@@ -22,6 +23,8 @@ from .search.sources import Sources, to_estimate
 
 # About how often noise alone is taken for one more source.
 FALSE_ALARMS = 0.002
+# Without waits, every source that is sought costs its full time.
+FIXED_DEPTH = 6
 DEFAULT_MOST = 16
 
 
@@ -125,7 +128,8 @@ class Counter(Estimator):
     """Counts up to `limit`, with the checks, tables and batching of an estimator.
 
     Sources that are left out of the model hide those in it. So however low the limit, the search
-    goes on to `num_sources`, and the strongest are kept.
+    goes on to `num_sources`, and the strongest are kept. A search that may not wait cannot stop
+    early, so it passes the limit only up to `FIXED_DEPTH`.
     """
 
     wideband = True
@@ -154,7 +158,7 @@ class Counter(Estimator):
     def count(self, covariance: TensorLike, test: SourceTest, criterion: str) -> Tensor:
         """`(...)` the numbers of sources."""
         if criterion == "greedy":
-            counts = self.map(lambda each: significant_sources(each, test)[2].sum(-1), covariance)
+            counts = self.map(lambda each: self._detect(each, test)[2].sum(-1), covariance)
             return counts.clamp_max(self.limit)
         length = max(test.num_snapshots or 0, self.array.num_sensors)
         counts = self._map(
@@ -166,11 +170,20 @@ class Counter(Estimator):
         """The significant sources."""
 
         def work(observation: Observation) -> Estimate:
-            data, directions, found = significant_sources(observation, test)
+            data, directions, found = self._detect(observation, test)
             sources = _strongest(polish(data, directions, found), observation.scale, self.limit)
             return to_estimate(replace(observation, counts=sources.found.sum(-1)), sources, None)
 
         return self.map(work, covariance)
+
+    def _detect(
+        self, observation: Observation, test: SourceTest
+    ) -> tuple[ImperfectData, Tensor, Tensor]:
+        if not may_wait(observation.covariance):
+            depth = min(self.num_sources, max(self.limit, FIXED_DEPTH))
+            counts = observation.counts.clamp_max(depth)
+            observation = replace(observation, num_sources=depth, counts=counts)
+        return significant_sources(observation, test)
 
 
 def _strongest(sources: Sources, scale: Tensor, count: int) -> Sources:

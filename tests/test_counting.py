@@ -132,3 +132,5 @@ def test_a_low_limit_keeps_the_strongest_sources(array, coherence):
     covariance = paths @ mixing @ paths.mH + torch.eye(array.num_sensors)
     assert count_sources(covariance, array, 2000, max_sources=1) == 1
     assert_angles(gt.find_sources(covariance, array, max_sources=1), [40.0], 0.1)
+    with gt.device_limits(wait=False):
+        assert_angles(gt.find_sources(covariance, array, max_sources=1), [40.0], 0.1)
