@@ -1,4 +1,4 @@
-"""What every estimator returns."""
+"""What every estimator returns, and what an assessment of that finds."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -130,6 +130,33 @@ class Estimate:
             raise ValueError(cause)
         others = f" ({len(bad)} of {self.status.numel()} items are bad)" if len(bad) > 1 else ""
         raise ValueError(f"item {item[0] if len(item) == 1 else item}: {cause}{others}")
+
+
+@dataclass(frozen=True)
+class Assessment:
+    """What `assess` finds. Later releases may add fields.
+
+    Attributes:
+        errors: shaped like `Estimate.angles`, in degrees. Two of them to each side hold the true
+            angle about 95% of the time. NaN where nothing was found, and infinite for a source
+            that is not significant, or an angle that the data do not settle.
+        snr_db: `(..., K)` each source's power over the noise's, at one sensor.
+        significant: `(..., K)` whether counting accepts the source.
+        explained: `(...)` the share of the signal's power that the significant sources explain,
+            from 0 to 1. NaN where no signal stands above the noise.
+        fits: `(...)` false where the signal is not made of the array's steering vectors, as with
+            swapped or uncalibrated channels, or a near source. The angles may then be far off.
+        distance_errors: `(..., K)` like `errors`, if the estimate has distances.
+        speed_errors: the same for speeds.
+    """
+
+    errors: Tensor
+    snr_db: Tensor
+    significant: Tensor
+    explained: Tensor
+    fits: Tensor
+    distance_errors: Tensor | None = None
+    speed_errors: Tensor | None = None
 
 
 torch.export.register_dataclass(Estimate, serialized_type_name="gcb_torch.Estimate")

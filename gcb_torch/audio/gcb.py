@@ -10,7 +10,7 @@ from torch.utils import _pytree as pytree
 
 from .._utils.devices import full_precision
 from .._utils.tensors import TensorLike, whole_number
-from ..estimate import Estimate
+from ..estimate import Assessment, Estimate
 from ..estimators.base.estimator import Result
 from ..estimators.gcb import GCB
 from ..geometry.arrays import SensorArray
@@ -22,6 +22,7 @@ from ..refinement.parabolic import ParabolicRefinement
 from ..search.observation import Observation, chunk_size, observe
 from ..search.screening import as_covariance, mean_diagonal
 from ..search.sources import to_estimate
+from .assessment import assess_sound
 from .candidates import Candidates, Resolution, merge, ranked
 from .field import Field
 from .grids import audio_grid, nearest_points, resample, with_elevation
@@ -253,3 +254,25 @@ class AudioGCB(GCB):
                 shares[items] = vote_shares(seen, voters, election) * heard.strength[:, :1]
             is_steady[items] = others.strength.amax(1) > 2 * heard.strength.amax(1)
         return candidates, shares, is_steady
+
+
+def find_and_assess(
+    listener: AudioGCB,
+    summary: SoundSummary,
+    *,
+    counting: bool,
+    other: Callable[[Tensor], Estimate] | None = None,
+) -> tuple[Estimate, Assessment]:
+    """The sources of a `(B,)` batch of summaries, and how far they can be trusted.
+
+    Args:
+        listener: finds, counts and judges the sources.
+        summary: the sound.
+        counting: whether to keep only the sources that are counted, or all the listener's K.
+        other: from the counts, `(B,)` or else `()`, to another method's estimate. That is then
+            judged and returned in place of the listener's own.
+    """
+    estimate, candidates = listener._find(summary, None, counting=counting)
+    if other is not None:
+        estimate = other(estimate.found.sum(-1) if counting else torch.tensor(listener.num_sources))
+    return estimate, assess_sound(summary.covariance, estimate, candidates, listener._resolution)

@@ -1,13 +1,11 @@
 """How far an estimate can be trusted, judged from its own data."""
 
-from dataclasses import dataclass
-
 import torch
 from torch import Tensor, nn
 
 from .._utils.tensors import TensorLike, squared_magnitude
 from ..counting import Counter, shared_counter, significant_sources, source_test
-from ..estimate import Estimate
+from ..estimate import Assessment, Estimate
 from ..geometry.arrays import SensorArray
 from ..geometry.grids import Grid
 from ..refinement.detection import SourceTest
@@ -20,33 +18,6 @@ from ..search.sources import directions_in
 
 # A source of an estimate is a counted one if their steering vectors have at least this cos².
 SAME_SOURCE = 0.5
-
-
-@dataclass(frozen=True)
-class Assessment:
-    """What `assess` finds. Later releases may add fields.
-
-    Attributes:
-        errors: shaped like `Estimate.angles`, in degrees. Two of them to each side hold the true
-            angle about 95% of the time. NaN where nothing was found, and infinite for a source
-            that is not significant, or an angle that the data do not settle.
-        snr_db: `(..., K)` each source's power over the noise's, at one sensor.
-        significant: `(..., K)` whether counting accepts the source.
-        explained: `(...)` the share of the signal's power that the significant sources explain,
-            from 0 to 1. NaN where no signal stands above the noise.
-        fits: `(...)` false where the signal is not made of the array's steering vectors, as with
-            swapped or uncalibrated channels, or a near source. The angles may then be far off.
-        distance_errors: `(..., K)` like `errors`, if the estimate has distances.
-        speed_errors: the same for speeds.
-    """
-
-    errors: Tensor
-    snr_db: Tensor
-    significant: Tensor
-    explained: Tensor
-    fits: Tensor
-    distance_errors: Tensor | None = None
-    speed_errors: Tensor | None = None
 
 
 @torch.no_grad()

@@ -12,6 +12,7 @@ from .._utils.building import argument_names, construct
 from .._utils.devices import working_device
 from .._utils.messages import log, option
 from .._utils.tensors import whole_number
+from ..audio.assessment import assess_sound
 from ..audio.gcb import AudioGCB
 from ..audio.onsets import SoundSummary
 from ..counting import DEFAULT_MOST, Counter, source_test
@@ -27,7 +28,6 @@ from .bearings import Bearings, bearings_of
 from .fit import FitMonitor
 from .methods import build_estimator, build_grid, method_of
 from .options import Options
-from .sound_assessment import assess_sound
 from .statistics import Statistics, covariance_of, move
 
 _MOST_TALKERS, _MOST_ONSET_SOURCES = 4, 8

@@ -3,11 +3,10 @@
 import torch
 from torch import Tensor
 
-from ..audio.candidates import Candidates, Resolution, offsets
-from ..estimate import Estimate
-from ..evaluation.assessment import Assessment
+from ..estimate import Assessment, Estimate
 from ..search.screening import mean_diagonal, screen
 from ..search.sources import directions_in
+from .candidates import Candidates, Resolution, offsets
 
 
 def assess_sound(
