@@ -4,10 +4,12 @@ import functools
 import json
 from pathlib import Path
 
+import numpy as np
 import pytest
 from released import interface
 
 import gcb_torch as gt
+from gcb_torch import io
 
 HERE = Path(__file__).parent
 RECORDS = sorted(HERE.glob("interface_*.json"))
@@ -70,6 +72,37 @@ def test_flags(released, command):
 @releases
 def test_training_keys(released):
     assert set(released["train"]) - set(interface.training_keys()) == set()
+
+
+@pytest.mark.parametrize("line", interface.PRINTING)
+def test_json_keys_stay_and_csv_columns_keep_their_places(line):
+    now = interface.printed(line)
+    for old in filter(None, (json.loads(path.read_text()).get(line) for path in RECORDS)):
+        if "--csv" in line:
+            assert now[: len(old)] == old
+        else:
+            assert set(old) - set(now) == set()
+
+
+@releases
+def test_keywords_and_their_defaults(released, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    interface.write_recordings()
+    recordings = np.split(np.load("blocks.npy"), 12, axis=1)
+    azimuths = np.degrees(np.arcsin(np.linspace(-2, 2, 12) / np.pi)).tolist()
+
+    def measure_manifold(**keywords):
+        return io.measure_manifold(recordings, azimuths, "ula:4", **keywords).steering(9.0).tolist()
+
+    jobs = {
+        "locate": lambda **keywords: io.locate("iq.npy", "ula:4", **keywords).as_dict(),
+        "track": lambda **keywords: [
+            each.as_dict() for each in io.track("iq.npy", "ula:4", block=2048, **keywords)
+        ],
+        "measure_manifold": measure_manifold,
+    }
+    for name, defaults in released.get("keywords", {}).items():
+        assert jobs[name](**defaults) == jobs[name](), name
 
 
 @pytest.mark.parametrize("path", PROGRAMS, ids=lambda path: f"{path.parent.name}-{path.stem}")
