@@ -2,16 +2,10 @@
 
 import math
 
-import torch
 from torch import Tensor
 
-from . import kernels
-from ._utils.devices import full_precision, on_host
-from ._utils.tensors import TensorLike, as_complex, needs_gradient
-from .kernels import runtime
-
-# A kernel is worth loading for so many samples, and beats BLAS up to so many sensors.
-KERNEL_SAMPLES, KERNEL_SENSORS = 2**18, 64
+from ._utils.tensors import TensorLike, as_complex
+from .kernels import jobs
 
 
 def sample_covariance(snapshots: TensorLike) -> Tensor:
@@ -34,26 +28,4 @@ def sample_covariance(snapshots: TensorLike) -> Tensor:
         )
     *batch, sensors, length = samples.shape
     items = samples.reshape(math.prod(batch), sensors, length)
-    worthwhile = (
-        on_host(items)
-        and len(items) > 1
-        and items.numel() >= KERNEL_SAMPLES
-        and sensors <= KERNEL_SENSORS
-    )
-    allowed = worthwhile and not needs_gradient(items)
-    allowed = allowed and runtime.usable("auto", items)
-    if (
-        means := runtime.attempt(allowed, lambda: kernels.products.mean_products(items))
-    ) is not None:
-        return means.reshape(*batch, sensors, sensors)
-    with full_precision(samples.device):
-        if on_host(items):  # The product makes copies, which had better stay in the cache.
-            pieces = items.split(max(2**15 // max(sensors * length, 1), 1))
-            means = torch.cat([_mean_product(piece.cdouble()).to(items.dtype) for piece in pieces])
-        else:
-            means = _mean_product(items)
-    return means.reshape(*batch, sensors, sensors)
-
-
-def _mean_product(snapshots: Tensor) -> Tensor:
-    return (snapshots @ snapshots.mH).mul_(1 / snapshots.shape[-1])
+    return jobs.mean_products(items).reshape(*batch, sensors, sensors)

@@ -7,13 +7,12 @@ from typing import Literal, NamedTuple, overload
 import torch
 from torch import Tensor
 
-from . import kernels
 from ._utils.devices import full_precision, on_host
-from ._utils.tensors import TensorLike, as_complex, squared_magnitude, whole_number
-from .kernels import runtime
+from ._utils.tensors import TensorLike, as_complex, joined, squared_magnitude, whole_number
+from .kernels import jobs, pytorch, runtime
 from .search.forms import general_evaluator
 from .search.greedy import last_stage
-from .search.observation import check_num_sources, chunk_size, observe
+from .search.observation import Observation, check_num_sources, chunk_size, observe
 from .search.peaks import find_topology
 from .search.screening import as_covariance
 from .search.sources import fit_powers, peaks_of
@@ -110,61 +109,39 @@ def gcb(
     shape = (size,) if grid_shape is None else tuple(grid_shape)
     if not shape or math.prod(whole_number(length, "grid_shape") for length in shape) != size:
         raise ValueError(f"grid_shape must multiply to steering's {size} columns, got {shape}")
-    use_kernels = runtime.usable(runtime.check_backend(backend), matrices)
-    use_kernels = use_kernels and not full_output and len(shape) <= runtime.MAX_GRID_AXES
+    runtime.check_device(runtime.check_backend(backend), matrices)
 
     # The method needs ‖a‖² = N: otherwise its spectrum would favour the shortest vectors.
     tiny = torch.finfo(columns.dtype).tiny
     rows = columns.T / columns.abs().amax(0).clamp_min(math.sqrt(tiny)).unsqueeze(1)
     rows = rows / squared_magnitude(rows).mean(1, keepdim=True).sqrt().clamp_min(math.sqrt(tiny))
-    rows = rows.to(matrices).contiguous()
-    flat = matrices.reshape(-1, 1, sensors, sensors)
+    rows = rows.to(matrices).contiguous().unsqueeze(0)
+    flat, batch = matrices.reshape(-1, 1, sensors, sensors), matrices.shape[:-2]
     with (
         full_precision(matrices.device),
         torch.set_grad_enabled(full_output and torch.is_grad_enabled()),
+        runtime.using("torch" if full_output else backend),
     ):
-        evaluator = general_evaluator(rows.unsqueeze(0), reused=not use_kernels)
-        tables = Tables.without_geometry(evaluator, find_topology(rows.detach(), shape))
+        topology = find_topology(rows[0].detach(), shape)
+        if (points := jobs.greedy_points(flat, topology, rows, count)) is not None:
+            return _rising(points, size).reshape(*batch, count)
+        tables = Tables.without_geometry(general_evaluator(rows, reused=True), topology)
+        chunks = (observe(chunk, tables, count) for chunk in flat.split(chunk_size(flat, size)))
         if full_output:
             gains = squared_magnitude(columns).mean(0).to(rows.real)
-            parts = [
-                _solution(chunk, tables, count, gains)
-                for chunk in flat.split(chunk_size(flat, size))
-            ]
-            indices, powers, noise, spectrum = (
-                torch.cat(each) for each in zip(*parts, strict=True)
-            )
-            batch = matrices.shape[:-2]
-            return Solution(
-                indices.reshape(*batch, count),
-                powers.reshape(*batch, count),
-                noise.reshape(batch),
-                spectrum.reshape(*batch, *shape),
-            )
-        with runtime.using(backend):
-            points = runtime.attempt(
-                use_kernels, lambda: kernels.api.grid_points(flat, tables, count)
-            )
-        if points is None:
-            chunks = flat.split(chunk_size(flat, size))
-            points = torch.cat([_grid_points(chunk, tables, count) for chunk in chunks])
-    return _rising(points, size).reshape(*matrices.shape[:-2], count)
+            return joined([_solution(chunk, gains, shape) for chunk in chunks], batch)
+        peaks = [pytorch.greedy_peaks(chunk, keep_spectrum=False)[1] for chunk in chunks]
+        return _rising(joined(peaks, batch), size)
 
 
-def _grid_points(covariance: Tensor, tables: Tables, count: int) -> Tensor:
-    observation = observe(covariance, tables, count)
-    return peaks_of(last_stage(observation).spectrum, observation, 0).indices
-
-
-def _solution(covariance: Tensor, tables: Tables, count: int, gains: Tensor) -> Solution:
-    observation = observe(covariance, tables, count)
+def _solution(observation: Observation, gains: Tensor, shape: tuple[int, ...]) -> Solution:
     spectrum, scale = last_stage(observation).spectrum.clamp_min(0), observation.scale
     indices = _rising(peaks_of(spectrum, observation, 0).indices, len(gains))
     powers, noise = fit_powers(
         observation.covariance, observation.steering_at(indices), indices >= 0
     )
     powers = powers[:, 0] * scale / torch.where(indices >= 0, gains[indices], 1)
-    return Solution(indices, powers, (noise * scale)[:, 0], spectrum * scale)
+    return Solution(indices, powers, (noise * scale)[:, 0], (spectrum * scale).unflatten(-1, shape))
 
 
 def _rising(indices: Tensor, size: int) -> Tensor:

@@ -26,6 +26,24 @@ def exported_classes(*bases: type) -> dict[str, type]:
     }
 
 
+def overrides(instance: object, *hooks: str) -> bool:
+    """Whether a subclass, a mixin or the instance itself replaces any of these methods.
+
+    They are compared with those of the nearest base that is one of the package's own classes.
+    """
+    kind = type(instance)
+    for ours in kind.__mro__:
+        if ours.__module__.startswith("gcb_torch."):
+            break
+    for hook in hooks:
+        replaced = hook in instance.__dict__ or (
+            kind is not ours and getattr(kind, hook, None) is not getattr(ours, hook, None)
+        )
+        if replaced and hasattr(ours, hook):
+            return True
+    return False
+
+
 def argument_names(kind: type) -> list[str]:
     """The named arguments of a class. One that takes `**kwargs` also has those of its base."""
     names: dict[str, None] = {}

@@ -2,15 +2,18 @@
 
 import math
 import operator
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 from torch.autograd import forward_ad
+from torch.utils import _pytree as pytree
 
 TensorLike = Tensor | ArrayLike
+Tree = TypeVar("Tree")
 
 
 def as_tensor(values: TensorLike, name: str) -> Tensor:
@@ -80,6 +83,16 @@ def real_inner(first: Tensor, second: Tensor) -> Tensor:
     """Re(uᴴ v) over the last axis, in real arithmetic."""
     one, other = (torch.view_as_real(each.resolve_conj()) for each in (first, second))
     return (one * other).sum((-2, -1))
+
+
+def joined(parts: Sequence[Tree], batch: Sequence[int]) -> Tree:
+    """One result from those of a batch's chunks, with the batch's axes on each of its tensors."""
+
+    def join(*tensors: Tensor) -> Tensor:
+        whole = torch.cat(tensors) if len(tensors) > 1 else tensors[0]
+        return whole.reshape((*batch, *whole.shape[1:]))
+
+    return pytree.tree_map(join, *parts)
 
 
 def needs_gradient(*tensors: Tensor | None) -> bool:

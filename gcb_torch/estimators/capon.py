@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from ..estimate import Status
 from ..geometry.arrays import SensorArray
 from ..geometry.grids import Grid
-from ..kernels.linalg import invert, noise_level
+from ..kernels.jobs import invert, noise_level
 from ..refinement.base import Refinement
 from ..search.bins import combine_bins
 from ..search.observation import Observation
@@ -79,10 +79,9 @@ class Capon(SpectralEstimator):
         return f"{super().extra_repr()}, loading={self.loading!r}"
 
     def _null_matrix(self, covariance: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:
-        use_kernels = self._use_kernels(covariance)
         if self.loading == "auto":
             least = self.array.num_sensors / MAX_CONDITION
-            loading = noise_level(covariance, counts, use_kernels).clamp_min(least)
-            return invert(covariance, loading, 0.0, use_kernels)
+            loading = noise_level(covariance, counts).clamp_min(least)
+            return invert(covariance, loading, 0.0)
         loading = torch.full_like(counts, float(self.loading), dtype=covariance.real.dtype)
-        return invert(covariance, loading, torch.finfo(covariance.dtype).eps, use_kernels)
+        return invert(covariance, loading, torch.finfo(covariance.dtype).eps)

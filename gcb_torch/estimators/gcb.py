@@ -1,19 +1,16 @@
 """The Greedy Capon Beamformer."""
 
-import torch
 from torch import Tensor
 
-from .. import kernels
-from .._utils.tensors import TensorLike
+from .._utils.building import overrides
 from ..estimate import Estimate
-from ..kernels.runtime import attempt, using
+from ..kernels import jobs
 from ..refinement.parabolic import ParabolicRefinement
-from ..search.greedy import last_stage, replay
+from ..search.greedy import replay
 from ..search.interference import NodeForms
 from ..search.observation import Observation
 from ..search.peaks import patch_indices
-from ..search.screening import as_covariance
-from ..search.sources import Peaks, peaks_of
+from ..search.sources import Peaks
 from .base.estimator import Estimator
 
 
@@ -49,36 +46,24 @@ class GCB(Estimator):
 
     wideband = True
 
-    def forward(self, covariance: TensorLike, num_sources: TensorLike | None = None) -> Estimate:
-        array = self.array
-        matrices = as_covariance(covariance, array.num_sensors, array.num_bins)
-        parabolic = type(self.refine) is ParabolicRefinement
-        plain = (parabolic or self.refine is None) and num_sources is None
-
-        def in_kernel() -> Estimate:
-            """It screens, searches, fits and sorts, so nothing is left for PyTorch to do."""
-            tables = self._space.tables(matrices)
-            with using(self.backend):
-                return kernels.api.estimate(matrices, tables, self.num_sources, parabolic)
-
-        done = attempt(plain and self._takes_raw_input(matrices), in_kernel)
-        return done or super().forward(matrices, num_sources)
-
-    forward.__doc__ = Estimator.forward.__doc__
-
     def scan(self, observation: Observation) -> tuple[Tensor, None]:
-        picks, _, spectrum = greedy_peaks(observation, keep_spectrum=not observation.needs_gradient)
+        picks, _, spectrum = jobs.greedy_peaks(observation, not observation.needs_gradient)
         if observation.needs_gradient:
             spectrum = NodeForms.of(replay(observation, picks)).spectrum()
         return spectrum, None
 
+    def _at_once(self, call: jobs.Call) -> Estimate | None:
+        refine = call.refine
+        parabolic = isinstance(refine, ParabolicRefinement) and not overrides(
+            refine, "__call__", "forward", "radius", "precise"
+        )
+        return jobs.greedy_estimate(call, parabolic)
+
     def _search(self, observation: Observation, radius: int) -> Peaks:
-        if not self._is_stock():
+        if overrides(self, "scan"):
             return super()._search(observation, radius)
         differentiated = observation.needs_gradient
-        picks, indices, spectrum = greedy_peaks(
-            observation, keep_spectrum=radius > 0 and not differentiated
-        )
+        picks, indices, spectrum = jobs.greedy_peaks(observation, radius > 0 and not differentiated)
         if radius == 0:
             return Peaks(indices)
         points = patch_indices(indices, observation.tables.topology, radius)
@@ -88,17 +73,3 @@ class GCB(Estimator):
         else:
             values = spectrum.gather(1, points.flatten(1))
         return Peaks(indices, values.reshape(points.shape))
-
-
-def greedy_peaks(
-    observation: Observation, keep_spectrum: bool = False
-) -> tuple[Tensor, Tensor, Tensor]:
-    """With no gradient: the picks that make up Q, the last spectrum's peaks, and that spectrum."""
-    tables = observation.tables
-    plain = tables.response.plane or (observation.taper is None and tables.topology.visible is None)
-    allowed = observation.use_kernels and plain
-    if done := attempt(allowed, lambda: kernels.api.greedy_peaks(observation, keep_spectrum)):
-        return done
-    with torch.no_grad():
-        _, picks, spectrum = last_stage(observation.detach())
-    return picks, peaks_of(spectrum, observation, 0).indices, spectrum

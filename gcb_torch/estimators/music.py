@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..kernels.linalg import noise_projector
+from ..kernels.jobs import noise_projector
 from ..search.bins import combine_bins
 from ..search.observation import Observation
 from .base.spectral import SpectralEstimator, null_spectrum
@@ -42,5 +42,4 @@ class MUSIC(SpectralEstimator):
         return combine_bins(form.reciprocal(), observation), None
 
     def _null_matrix(self, covariance: Tensor, counts: Tensor) -> tuple[Tensor, None]:
-        rounding = torch.finfo(covariance.dtype).eps
-        return noise_projector(covariance, counts, rounding, self._use_kernels(covariance)), None
+        return noise_projector(covariance, counts, torch.finfo(covariance.dtype).eps), None

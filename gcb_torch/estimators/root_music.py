@@ -7,11 +7,11 @@ from .._utils.tensors import whole_number
 from ..estimate import Status
 from ..geometry.arrays import SensorArray
 from ..geometry.lines import UniformLine
-from ..kernels.linalg import inner_roots, noise_projector
+from ..kernels.jobs import noise_projector, polish_roots
 from ..search.forms import diagonal_sums
 from ..search.observation import Observation
 from ..search.peaks import FLAT_ROUNDINGS
-from ..search.roots import root_phases
+from ..search.roots import root_phases, start_roots
 from .base.estimator import Estimator
 from .base.gridless import GridlessEstimator
 from .music import MUSIC
@@ -38,7 +38,7 @@ class RootMUSIC(GridlessEstimator, MUSIC):
     # A source is nearly a double root, which keeps only half of the polynomial's digits.
     precise = True
     # Of MUSIC it takes the spectrum, but not the kernel, whose answers lie on the grid.
-    forward, scan = Estimator.forward, MUSIC.scan
+    _at_once, scan = Estimator._at_once, MUSIC.scan
 
     def __init__(
         self,
@@ -59,10 +59,7 @@ class RootMUSIC(GridlessEstimator, MUSIC):
 
     def solve(self, observation: Observation) -> tuple[Tensor, Tensor]:
         rounding = torch.finfo(observation.scale.dtype).eps
-        use_kernels = self._use_kernels(observation.covariance)
-        projector = noise_projector(
-            observation.covariance[:, 0], observation.counts, rounding, use_kernels
-        )
+        projector = noise_projector(observation.covariance[:, 0], observation.counts, rounding)
         lags = diagonal_sums(observation.tapered_matrices(projector))
 
         total = lags.detach().abs().sum(-1, keepdim=True)
@@ -70,7 +67,7 @@ class RootMUSIC(GridlessEstimator, MUSIC):
         lags = torch.cat([lags[:, :1].real + lift, lags[:, 1:]], dim=-1)
         flat = total <= lags[:, :1].real * (1 + FLAT_ROUNDINGS * rounding) + lift
 
-        roots, converged = inner_roots(lags, self.max_iterations, use_kernels)
+        roots, converged = polish_roots(*start_roots(lags), self.max_iterations)
         excess = self._line.excess(roots.angle(), self.array.num_sensors)
         distances = torch.hypot(roots.abs().log(), excess)
         distances, nearest = distances.topk(self.num_sources, largest=False)

@@ -8,6 +8,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
+from .._utils.building import overrides
 from .._utils.tensors import TensorLike, positive_number
 from ..estimate import Estimate
 from ..geometry.arrays import SensorArray
@@ -135,7 +136,7 @@ class UnrolledGCB(Estimator):
     def _estimate(self, observation: Observation) -> Estimate:
         seen, _, spectrum = last_stage(*self._first_stage(observation))
         status = None
-        if self._overrides_scan():
+        if overrides(self, "scan"):
             spectrum, status = self.scan(observation)
         peaks = peaks_of(spectrum, seen, self.refine.radius if self.refine else 0)
         estimate = self._finish(seen, replace(peaks, status=status))

@@ -6,18 +6,18 @@ from concurrent.futures import ProcessPoolExecutor
 
 import torch
 
-from ..covariance import KERNEL_SAMPLES, sample_covariance
+from ..covariance import sample_covariance
 from ..estimators.iterative.iaa import IAA
 from ..geometry.arrays import UCA
 from ..kernels import runtime
+from ..kernels.jobs import KERNEL_SAMPLES
 from .device_check import ARRAY, METHODS, paper_scene
 
 # Methods that share compiled parts go to one process. The slowest groups come first.
 GROUPS = (
     ("GCB, likelihood",),
-    ("IAA", "SPICE", "Capon", "MUSIC", "RootMUSIC"),
+    ("IAA", "SPICE", "RootMUSIC", "Capon"),
     ("GCB",),
-    ("Bartlett",),
 )
 
 
@@ -40,6 +40,6 @@ def _run(names: tuple[str, ...]) -> None:
                 method(covariances.to(dtype))
         if "IAA" in names:
             IAA(UCA(ARRAY.num_sensors, 2.0), 4, max_iterations=1, backend="numba")(covariances)
-        if "Bartlett" in names:
+        if "GCB" in names:
             with runtime.using("numba"):
                 sample_covariance(torch.ones(2, 2, KERNEL_SAMPLES, dtype=dtype))

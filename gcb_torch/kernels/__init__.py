@@ -1,7 +1,6 @@
-"""Compiled CPU code.
+"""Compiled CPU code. `jobs.py` is the table of what it does, and the only way in.
 
-`runtime` and `linalg` are plain Python. All other modules load Numba, so callers reach them as
-attributes, such as `kernels.api`, and only after `runtime.usable` has said yes.
+`jobs`, `pytorch`, `runtime` and `background` are plain Python. All other modules load Numba.
 """
 
 import importlib
@@ -9,9 +8,9 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from . import api, cholesky, eigen, iterative, likelihood, products, roots, spectrum
+    from . import likelihood
 
-__all__ = ["api", "cholesky", "eigen", "iterative", "likelihood", "products", "roots", "spectrum"]
+__all__ = ["likelihood"]
 
 if not TYPE_CHECKING:
 

@@ -1,22 +1,79 @@
-"""GCB's kernel as the rest of the package calls it: tensors in, tensors out."""
+"""The grid search's kernel as `jobs.py` calls it: tensors in, tensors out."""
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..estimate import Estimate
+from ..estimate import Estimate, Status
+from ..search.forms import general_evaluator
 from ..search.observation import Observation
+from ..search.peaks import Topology
+from ..search.sources import Peaks
 from ..search.tables import Tables
-from .greedy import Results, greedy_capon
-from .layout import Layout, layout_of
+from .greedy import Results, grid_search
+from .jobs import Call, NullMatrix
+from .layout import layout_of
 from .runtime import run, to_numpy
 
+# Null matrices are made for at most this many numbers at a time.
+CHUNK = 2**21
 
-def estimate(covariance: Tensor, tables: Tables, num_sources: int, parabolic: bool) -> Estimate:
-    """Plain or parabolic GCB's estimate from `(..., N, N)` covariances as the user gave them."""
-    batch = tuple(covariance.shape[:-2])
-    results = _search(covariance, layout_of(tables), num_sources, fit=True, parabolic=parabolic)
-    sources = (*batch, num_sources)
+
+def greedy_estimate(call: Call, parabolic: bool) -> Estimate:
+    """Plain or parabolic GCB. The kernel screens, searches, fits and sorts."""
+    tables = call.space.tables(call.covariance)
+    results = _search(call.covariance, tables, call.num_sources, fit=True, parabolic=parabolic)
+    return _estimate(results, call)
+
+
+def greedy_points(covariance: Tensor, topology: Topology, rows: Tensor, count: int) -> Tensor:
+    """The `(B, K)` peaks of GCB's last spectrum, for bare `(1, M, N)` steering vectors."""
+    tables = Tables.without_geometry(general_evaluator(rows, reused=False), topology)
+    return torch.from_numpy(_search(covariance, tables, count).points[:, 1])
+
+
+def greedy_peaks(observation: Observation, keep_spectrum: bool) -> tuple[Tensor, Tensor, Tensor]:
+    """`pytorch.greedy_peaks`."""
+    given = (observation.covariance, observation.tables, observation.num_sources)
+    results = _search(*given, observation.counts, observation.taper, keep_spectra=keep_spectrum)
+    points = torch.from_numpy(results.points)
+    return points[:, 0, :-1], points[:, 1], torch.from_numpy(results.spectra)
+
+
+def spectral_estimate(call: Call, null_matrix: NullMatrix) -> Estimate:
+    """Bartlett, Capon or MUSIC. All their kernels screen and scale for themselves."""
+    tables, sensors = call.space.tables(call.covariance), call.covariance.shape[-1]
+    parts = []
+    for part in call.covariance.reshape(-1, sensors, sensors).split(CHUNK // sensors**2):
+        counts = torch.full((len(part),), call.num_sources)
+        parts.append(_spectral(part, tables, call.num_sources, counts, null_matrix, fit=True))
+    whole = Results(*map(np.concatenate, zip(*parts, strict=True))) if parts[1:] else parts[0]
+    return _estimate(whole, call)
+
+
+def spectral_peaks(observation: Observation, radius: int, null_matrix: NullMatrix) -> Peaks:
+    """The peaks of Bartlett, Capon or MUSIC, with no patches."""
+    given = (observation.covariance.detach()[:, 0], observation.tables, observation.num_sources)
+    results = _spectral(*given, observation.counts, null_matrix, fit=False)
+    # A refinement may yet find the sources that had no peak.
+    status = results.status * (results.status == Status.NEEDS_LOADING.value)
+    return Peaks(torch.from_numpy(results.points[:, 1]), status=torch.from_numpy(status))
+
+
+def _spectral(
+    covariance: Tensor, tables: Tables, most: int, counts: Tensor, null: NullMatrix, fit: bool
+) -> Results:
+    nulling, exists = null(covariance, counts)
+    counts = counts if exists is None else counts * exists
+    results = _search(covariance, tables, most, counts, greedy=False, nulling=nulling, fit=fit)
+    if exists is not None:
+        results.status[~to_numpy(exists) & (results.status == 0)] = Status.NEEDS_LOADING.value
+    return results
+
+
+def _estimate(results: Results, call: Call) -> Estimate:
+    batch = tuple(call.covariance.shape[:-2])
+    sources = (*batch, call.num_sources)
     return Estimate(
         torch.from_numpy(results.angles.reshape(sources + (2,) * (results.angles.shape[2] - 1))),
         torch.from_numpy(results.powers.reshape(sources)),
@@ -26,36 +83,20 @@ def estimate(covariance: Tensor, tables: Tables, num_sources: int, parabolic: bo
     )
 
 
-def grid_points(covariance: Tensor, tables: Tables, num_sources: int) -> Tensor:
-    """The `(B, K)` peaks of the last spectrum."""
-    return torch.from_numpy(_search(covariance, layout_of(tables), num_sources).points[:, 1])
-
-
-def greedy_peaks(observation: Observation, keep_spectra: bool) -> tuple[Tensor, Tensor, Tensor]:
-    """The `(B, K − 1)` picks, the `(B, K)` peaks, and the `(B, M)` spectra if they are wanted."""
-    results = _search(
-        observation.covariance,
-        layout_of(observation.tables),
-        observation.num_sources,
-        counts=observation.counts,
-        taper=observation.taper,
-        keep_spectra=keep_spectra,
-    )
-    points = torch.from_numpy(results.points)
-    return points[:, 0, :-1], points[:, 1], torch.from_numpy(results.spectra)
-
-
 def _search(
     covariance: Tensor,
-    layout: Layout,
+    tables: Tables,
     num_sources: int,
-    *,
-    fit: bool = False,
-    parabolic: bool = False,
     counts: Tensor | None = None,
     taper: Tensor | None = None,
+    *,
+    greedy: bool = True,
+    nulling: Tensor | None = None,
+    fit: bool = False,
+    parabolic: bool = False,
     keep_spectra: bool = False,
 ) -> Results:
+    layout = layout_of(tables)
     points, sensors = layout.steering.shape
     matrices = to_numpy(covariance).reshape(-1, sensors, sensors)
     batch, real = len(matrices), layout.nodes.dtype
@@ -68,13 +109,16 @@ def _search(
         np.empty((batch, 2, num_sources), np.int64),
         np.empty((batch * keep_spectra, points), real),
     )
+    stages = num_sources if greedy else 1
     run(
-        greedy_capon,
+        grid_search,
         batch,
-        points * sensors * 2 * (num_sources if len(layout.interpolation) else sensors),
+        points * sensors * 2 * (stages if len(layout.interpolation) else sensors),
         matrices,
+        matrices[:0] if nulling is None else to_numpy(nulling),
         np.empty(0, np.int64) if counts is None else to_numpy(counts),
         np.empty(0, real) if taper is None else to_numpy(taper),
+        greedy,
         parabolic,
         layout,
         results,

@@ -5,6 +5,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
+from ..search.hermitian import SINGULAR_ROUNDINGS
 from . import simd
 from .jit import kernel, subroutine
 from .lanes import (
@@ -23,19 +24,19 @@ from .lanes import (
 from .runtime import run, to_numpy
 
 
-def invert(covariance: Tensor, loading: Tensor) -> tuple[Tensor, Tensor]:
-    """(R + δI)⁻¹ and its Frobenius norm, for `(..., N, N)` R scaled to a mean diagonal of 1.
-
-    Both hold NaN where the matrix is not positive definite. `loading` is `(...)` δ.
-    """
+def invert(covariance: Tensor, loading: Tensor, rounding: float) -> tuple[Tensor, Tensor]:
+    """`hermitian.invert`, for R of any scale, which is first scaled to a mean diagonal of 1."""
     size = covariance.shape[-1]
     matrices = to_numpy(covariance).reshape(-1, size, size)
     loadings = to_numpy(loading).reshape(-1)
     inverses, norms = np.empty_like(matrices), np.empty_like(loadings)
     run(loaded_inverses, len(matrices), 4 * size**3, matrices, loadings, inverses, norms)
+    # The Frobenius norm of the inverse is NaN where the matrix is not positive definite.
+    exists = norms * (SINGULAR_ROUNDINGS * rounding) < 1
+    inverses[~exists] = np.eye(size)
     return (
         torch.from_numpy(inverses.reshape(covariance.shape)),
-        torch.from_numpy(norms.reshape(loading.shape)),
+        torch.from_numpy(exists.reshape(loading.shape)),
     )
 
 

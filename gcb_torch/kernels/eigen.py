@@ -12,6 +12,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
+from ..search.hermitian import eigenvalue_tie
 from . import simd
 from .jit import inline, kernel, subroutine
 from .lanes import (
@@ -38,7 +39,17 @@ from .runtime import run, to_numpy
 MAX_STEPS = 30
 
 
-def split(covariance: Tensor, counts: Tensor, tie: float) -> tuple[Tensor, Tensor]:
+def noise_projector(covariance: Tensor, counts: Tensor, rounding: float) -> Tensor:
+    """`hermitian.noise_projector`."""
+    return _split(covariance, counts, eigenvalue_tie(covariance, rounding))[0]
+
+
+def noise_level(covariance: Tensor, counts: Tensor) -> Tensor:
+    """`hermitian.noise_level`."""
+    return _split(covariance, counts, 0.0)[1]
+
+
+def _split(covariance: Tensor, counts: Tensor, tie: float) -> tuple[Tensor, Tensor]:
     """The projectors on the noise subspaces of `(..., N, N)` covariances, and the noise levels.
 
     Args:

@@ -1,4 +1,7 @@
-"""GCB from raw covariances to sorted sources in one pass: `search/greedy.py`, compiled."""
+"""From raw covariances to sorted sources in one pass: `search/greedy.py`, compiled.
+
+Bartlett, Capon and MUSIC are the same search with one stage, which takes all K peaks.
+"""
 
 import math
 from typing import NamedTuple
@@ -40,31 +43,35 @@ class Results(NamedTuple):
 
 
 @kernel
-def greedy_capon(
+def grid_search(
     start: int,
     stop: int,
     covariance: ndarray,
+    nulling: ndarray,
     counts: ndarray,
     gains: ndarray,
+    greedy: bool,
     parabolic: bool,
     layout: Layout,
     results: Results,
 ) -> None:
     """Search items `start` to `stop`, a group at a time and stage by stage.
 
-    `counts` and the taper's `gains` may be empty, for K sources each and for no taper.
+    `counts` and the taper's `gains` may be empty, for K sources each and for no taper. Unless
+    `greedy`, the spectrum is 1 / aᴴ H a for the `nulling` matrices H, or aᴴ R a if there are none.
     """
     real, lanes = layout.nodes.dtype, simd.lanes(layout.nodes)
     size, sensors = layout.steering.shape
     most, axes = results.angles.shape[1:]
     tie = TIE_ROUNDINGS * layout.rounding * sensors
-    line = len(layout.interpolation) > 0
+    line, reciprocal = len(layout.interpolation) > 0, len(nulling) > 0
+    floor = 0.0 if greedy else layout.rounding
     group = max(min(GROUP if line else 1, stop - start), 1)
     tiles = (sensors + lanes - 1) // lanes
     padded, nodes = tiles * lanes, len(layout.nodes) * lanes
 
-    # What each member of the group keeps from stage to stage.
-    matrices = np.zeros((group, tiles, sensors, 2, lanes), real)
+    # What each member of the group keeps from stage to stage. The extra matrix is an H.
+    matrices = np.zeros((group + reciprocal, tiles, sensors, 2, lanes), real)
     forms = np.zeros((group, 2, nodes), real)
     spectra = np.zeros((group, (size // lanes + 7) * lanes), real)
     chosen = np.zeros((group, most, 2, padded), real)
@@ -92,17 +99,26 @@ def greedy_capon(
             status, scale = inspect(covariance[item], layout.tiny)
             results.status[item], scales[member] = status, 0.0 if status else scale
             wanted[member] = 0 if status else counts[item] if len(counts) else most
-            stages = max(stages, wanted[member])
+            stages = max(stages, wanted[member] * greedy)
             for place in range(most):
                 results.points[item, 0, place] = results.points[item, 1, place] = -1
-            if status == 0:
-                fill(matrices[member], covariance[item], scale)
-                start_forms(forms[member], matrices[member], norms, taper, layout, rows)
+            if status:
+                continue
+            fill(matrices[member], covariance[item], scale)
+            if reciprocal:
+                trace = real.type(0)
+                for sensor in range(sensors):
+                    trace += nulling[item, sensor, sensor].real
+                fill(matrices[group], nulling[item], trace)
+            scanned = matrices[group if reciprocal else member]
+            start_forms(forms[member], scanned, norms, taper, layout, rows)
+            for node in range(nodes if reciprocal else 0):
+                forms[member, 0, node], forms[member, 1, node] = 1, forms[member, 0, node]
 
         for stage in range(stages):
-            scan(spectra, forms[:members], layout, stage == 0, 0.0, folded)
+            scan(spectra, forms[:members], layout, stage == 0 and not reciprocal, floor, folded)
             for member in range(members):
-                item, count = first + member, min(stage + 1, wanted[member])
+                item, count = first + member, min(stage + 1 if greedy else most, wanted[member])
                 if stage >= max(wanted[member], 1):
                     continue
                 matrix, spectrum = matrices[member], spectra[member]

@@ -12,7 +12,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from ..search.forms import LineEvaluator
-from ..search.tables import Tables
+from ..search.observation import Observation
 from . import simd
 from .algebra import fill
 from .cholesky import whiten_pack
@@ -49,11 +49,14 @@ class LoopConstants(NamedTuple):
     tolerance: float
 
 
-def iterate(fit: Any, done: Tensor, tables: Tables, constants: LoopConstants) -> tuple[Tensor, ...]:
-    """The last powers and noise of a `Fit` in double precision, and the items that converged.
+def iterate(
+    observation: Observation, rule: tuple[str, float, float], fit: Any, done: Tensor, **limits: Any
+) -> tuple[Any, Tensor]:
+    """The last state of a `Fit` in double precision, and the mask of the items that converged.
 
-    The fit's own powers may be overwritten.
+    `rule` and `limits` are the `LoopConstants`. The fit's own powers may be overwritten.
     """
+    tables, constants = observation.tables, LoopConstants(RULES[rule[0]], *rule[1:], **limits)
     layout = layout_of(tables)
     if "lags" not in tables.kernel_tables:
         assert isinstance(tables.evaluator, LineEvaluator)
@@ -66,7 +69,8 @@ def iterate(fit: Any, done: Tensor, tables: Tables, constants: LoopConstants) ->
     noise, converged = noise.copy(), to_numpy(done).copy()
     state = (covariance, powers, noise, point_terms, item_terms, converged)
     run(covariance_fitting, len(powers), 32 * table.size, state, table, layout, constants)
-    return tuple(map(torch.from_numpy, (powers[:, None], noise[:, None], converged)))
+    last = {"powers": torch.from_numpy(powers[:, None]), "noise": torch.from_numpy(noise[:, None])}
+    return fit._replace(**last), torch.from_numpy(converged)
 
 
 @kernel

@@ -1,4 +1,4 @@
-"""Whether the kernels can be used, and running them on threads.
+"""Choosing the back end of a job, and running kernels on threads.
 
 The kernels release the GIL and are spread over plain Python threads. Numba's own threading layers
 are unsafe either after a fork or under concurrent calls, and DataLoaders and servers do both.
@@ -14,7 +14,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import ContextVar
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -38,6 +38,7 @@ lock = threading.RLock()
 #: Whether `"auto"` waits for the compiler as `"numba"` does, so that a test takes one known path.
 always_wait = False
 _backend = ContextVar("backend", default="auto")
+_within_job = ContextVar("within_job", default=False)
 _pool: ThreadPoolExecutor | None = None
 
 
@@ -45,9 +46,74 @@ class NotReady(Exception):
     """The kernel is still being compiled, so PyTorch must answer this call."""
 
 
+class Backend(NamedTuple):
+    """Compiled code for one kind of device.
+
+    Attributes:
+        package: where the modules that the table names are.
+        reads: whether it can work on a tensor where that is.
+        runs: whether its compiler loads. This is asked last, as loading takes a while.
+    """
+
+    package: str
+    reads: Callable[[Tensor], bool]
+    runs: Callable[[], bool]
+
+
+@functools.cache
+def _numba_runs() -> bool:
+    """Whether Numba can be loaded. If it cannot, this warns once."""
+    try:
+        importlib.import_module(".jit", __package__)
+    except Exception as error:  # A Numba that does not suit NumPy or the system raises anything.
+        warnings.warn(f"Numba cannot run ({error}); using the slower PyTorch path", stacklevel=2)
+        return False
+    return True
+
+
+BACKENDS = {"numba": Backend(__package__, on_host, _numba_runs)}
+
+
+class Job:
+    """A row of the table in `jobs.py`. Its first argument is a tensor, or has a `covariance`."""
+
+    def __init__(self, fallback: Callable[..., Any] | None, **compiled: tuple[Any, ...]) -> None:
+        self.fallback, self.compiled = fallback, compiled
+
+    def __call__(self, *arguments: Any, **options: Any) -> Any:
+        if (function := self._choose(arguments)) is not None:
+            token = _within_job.set(True)
+            try:
+                return function(*arguments, **options)
+            except NotReady:
+                # A compiled job may hand unscreened input to another, which PyTorch must not get.
+                if token.old_value is True:
+                    raise
+            finally:
+                _within_job.reset(token)
+        return None if self.fallback is None else self.fallback(*arguments, **options)
+
+    def _choose(self, arguments: tuple[Any, ...]) -> Callable[..., Any] | None:
+        if torch.compiler.is_compiling():
+            return None
+        allowed, tensor = _backend.get(), getattr(arguments[0], "covariance", arguments[0])
+        for name, (function, *conditions) in self.compiled.items():
+            backend = BACKENDS[name]
+            suits = allowed in ("auto", name) and all(each(*arguments) for each in conditions)
+            if suits and backend.reads(tensor) and backend.runs():
+                return _load(backend.package, function)
+        return None
+
+
+@functools.cache
+def _load(package: str, name: str) -> Callable[..., Any]:
+    module, function = name.split(".")
+    return getattr(importlib.import_module(f"{package}.{module}"), function)
+
+
 @contextlib.contextmanager
 def using(backend: str) -> Iterator[None]:
-    """Within this block, `run` waits for the compiler if the back end is `"numba"`."""
+    """Within this block, jobs use only this back end or PyTorch, and wait for its compiler."""
     token = None if torch.compiler.is_compiling() else _backend.set(backend)
     try:
         yield
@@ -68,17 +134,21 @@ def attempt(allowed: bool, work: Callable[[], Result]) -> Result | None:
 
 def check_backend(backend: str) -> str:
     """The name of a back end, or an error that lists them."""
-    if backend not in ("auto", "torch", "numba"):
+    if backend not in ("auto", "torch", *BACKENDS):
         raise ValueError(f'backend must be "auto", "torch" or "numba", got {backend!r}')
     return backend
 
 
-def usable(backend: str, covariance: Tensor) -> bool:
-    """Whether the kernels are to work on this tensor."""
+def check_device(backend: str, covariance: Tensor) -> None:
+    """Refuse a back end that was asked for by name, and cannot reach the tensor's device."""
     if backend == "numba" and not covariance.is_cpu:
         raise ValueError(
             f'backend="numba" needs a CPU tensor, got one on {covariance.device}: use "auto"'
         )
+
+
+def usable(backend: str, covariance: Tensor) -> bool:
+    """Whether the kernels are to work on this tensor."""
     return backend != "torch" and on_host(covariance) and _numba_runs()
 
 
@@ -115,17 +185,6 @@ def to_numpy(tensor: Tensor) -> np.ndarray:
     """A contiguous array of a CPU tensor's values, with no copy where none is needed."""
     lazy = tensor.requires_grad or tensor.is_conj() or tensor.is_neg()
     return np.ascontiguousarray(tensor.numpy(force=lazy))
-
-
-@functools.cache
-def _numba_runs() -> bool:
-    """Whether Numba can be loaded. If it cannot, this warns once."""
-    try:
-        importlib.import_module(".jit", __package__)
-    except Exception as error:  # A Numba that does not suit NumPy or the system raises anything.
-        warnings.warn(f"Numba cannot run ({error}); using the slower PyTorch path", stacklevel=2)
-        return False
-    return True
 
 
 def _shared_pool() -> ThreadPoolExecutor:

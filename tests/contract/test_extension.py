@@ -59,15 +59,6 @@ def test_an_overridden_scan_is_the_spectrum(name):
     assert_close(spectrum, torch.linspace(0, 1, len(spectrum)).double())
 
 
-@pytest.mark.parametrize("name", ESTIMATORS)
-def test_a_subclass_that_changes_nothing_agrees_and_runs_no_kernel_of_the_method(name, monkeypatch):
-    covariance = drawn(ARRAY, ANGLES, 10.0, 100, (3,))
-    expected = ESTIMATORS[name](ARRAY, 2)(covariance).angles
-    for module in ("api", "cholesky", "eigen", "iterative", "roots", "spectrum"):
-        monkeypatch.setattr(f"gcb_torch.kernels.{module}.run", None)
-    assert_angles(subclassed(name)(covariance), expected, 1e-4)
-
-
 @pytest.mark.parametrize("name", ITERATIVE)
 def test_an_overridden_step_is_taken(name):
     covariance = exact(ARRAY, ANGLES, 10.0)

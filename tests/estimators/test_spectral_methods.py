@@ -22,8 +22,9 @@ from gcb_torch import (
     Status,
     sample_covariance,
 )
-from gcb_torch.kernels.linalg import inner_roots, invert, noise_level, noise_projector
+from gcb_torch.kernels import jobs, runtime
 from gcb_torch.search.forms import diagonal_sums
+from gcb_torch.search.roots import start_roots
 from gcb_torch.simulation import model_covariance, simulate_covariance, simulate_snapshots
 
 ARRAY = ULA(12)
@@ -92,16 +93,17 @@ def test_backends_agree(method, array, grid):
         assert_close(vars(compiled), vars(plain), equal_nan=True)
 
 
-@pytest.mark.parametrize("compiled", [False, True])
+@pytest.mark.parametrize("backend", ["torch", "numba"])
 @precisions
 @pytest.mark.parametrize("size", [2, 3, 9, 33])
-def test_subspaces_and_inverses_match_numpy(compiled, dtype, size):
+def test_subspaces_and_inverses_match_numpy(backend, dtype, size):
     covariance, counts = unit_covariances(size, 21, 3 * size), torch.arange(21) % size
     covariance[0] = torch.diag(torch.linspace(0.5, 1.5, size))
     given, rounding = covariance.to(dtype), torch.finfo(dtype).eps
-    projector = noise_projector(given, counts, rounding, compiled)
-    level = noise_level(given, counts, compiled)
-    inverse, exists = invert(given, level, rounding, compiled)
+    with runtime.using(backend):
+        projector = jobs.noise_projector(given, counts, rounding)
+        level = jobs.noise_level(given, counts)
+        inverse, exists = jobs.invert(given, level, rounding)
     assert exists.all()
     for item, matrix in enumerate(covariance.numpy()):
         values, vectors = np.linalg.eigh(matrix)
@@ -113,11 +115,12 @@ def test_subspaces_and_inverses_match_numpy(compiled, dtype, size):
         np.testing.assert_allclose(inverse[item], expected, **tolerance)
 
 
-@pytest.mark.parametrize("compiled", [False, True])
+@pytest.mark.parametrize("backend", ["torch", "numba"])
 @pytest.mark.parametrize("size", [2, 3, 8, 40])
-def test_roots_match_numpy(compiled, size):
+def test_roots_match_numpy(backend, size):
     lags = diagonal_sums(unit_covariances(size, 11, size))
-    roots, converged = inner_roots(lags, 60, compiled)
+    with runtime.using(backend):
+        roots, converged = jobs.polish_roots(*start_roots(lags), 60)
     assert converged.all()
     for ours, row in zip(roots.numpy(), lags.numpy(), strict=True):
         expected = np.roots(np.concatenate([row[::-1], row[1:].conj()]))

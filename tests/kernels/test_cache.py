@@ -82,14 +82,16 @@ def test_a_kernel_runs_with_nowhere_to_cache(afresh, monkeypatch):
 def test_auto_compiles_in_a_child_that_ends_with_its_parent(afresh, tmp_path, monkeypatch):
     monkeypatch.setattr(runtime, "always_wait", False)
     run = afresh()
-    assert runtime.attempt(True, run) is None
+    with pytest.raises(runtime.NotReady):
+        run()
     abandoned = background._child
     background.stop()
     assert abandoned.poll() is not None
-    assert runtime.attempt(True, run) is None
+    with pytest.raises(runtime.NotReady):
+        run()
     while background.is_busy():
         time.sleep(0.05)
-    assert runtime.attempt(True, run) == 42
+    assert run() == 42
     assert len(list(tmp_path.glob("gcb_torch/*"))) == 1
 
 

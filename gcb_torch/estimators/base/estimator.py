@@ -1,19 +1,19 @@
 """What all estimators share: checks, batching, refinement and the result."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
-from torch.utils import _pytree as pytree
 
+from ..._utils.building import overrides
 from ..._utils.devices import full_precision
-from ..._utils.tensors import TensorLike, as_tensor, needs_gradient
+from ..._utils.tensors import TensorLike, as_tensor, joined
 from ...estimate import Estimate
 from ...geometry.arrays import SensorArray
 from ...geometry.grids import Grid
-from ...kernels import runtime
+from ...kernels import jobs, runtime
 from ...refinement.base import Refinement
 from ...search.observation import (
     COPIES,
@@ -40,8 +40,8 @@ class Estimator(nn.Module):
     batch, finds the peaks, refines them, and fits the powers. For a method that needs no grid,
     subclass `GridlessEstimator`.
 
-    The compiled kernels serve only this package's own classes. A subclass of any of them runs in
-    PyTorch, through whatever it overrides.
+    A subclass keeps the compiled kernels of its base. If it, or the instance, replaces a hook
+    (`scan`, `solve`, `start` or `step`), the method runs in PyTorch, through that hook.
 
     Args:
         array: the sensors.
@@ -107,7 +107,14 @@ class Estimator(nn.Module):
             num_sources: `(...)` each item's own count, from 0 to K, as `count_sources` gives it.
                 The places beyond an item's count are not found.
         """
-        return self._map(self._estimate, covariance, num_sources)
+        array = self.array
+        matrices = as_covariance(covariance, array.num_sensors, array.num_bins)
+        call = jobs.Call(
+            matrices, self._space, self.num_sources, num_sources, self.weighting, self.refine
+        )
+        with runtime.using(self._method_backend()):
+            done = self._at_once(call)
+        return done or self._map(self._estimate, matrices, num_sources)
 
     def spectrum(self, covariance: TensorLike, num_sources: TensorLike | None = None) -> Tensor:
         """The `(..., *grid.shape)` spectrum whose peaks are the answer; 0 for a bad item."""
@@ -125,26 +132,17 @@ class Estimator(nn.Module):
     def extra_repr(self) -> str:
         return f"num_sources={self.num_sources}, grid={self.grid}"
 
-    def _is_stock(self) -> bool:
-        """Whether this is one of the package's classes, with no hook replaced on the instance."""
-        return type(self).__module__.startswith("gcb_torch.") and not any(
-            hook in self.__dict__ for hook in HOOKS
-        )
+    def _method_backend(self) -> str:
+        """The back end of the method's own jobs, whose kernels would pass a user's hook by."""
+        return "torch" if overrides(self, *HOOKS) else self.backend
 
     def _overrides_scan(self) -> bool:
         """Whether `scan` is a user's, for methods that need more from a search than a spectrum."""
-        return "scan" in self.__dict__ or not type(self).scan.__module__.startswith("gcb_torch.")
+        return overrides(self, "scan")
 
-    def _use_kernels(self, covariance: Tensor) -> bool:
-        return runtime.usable(self.backend, covariance) and self._is_stock()
-
-    def _takes_raw_input(self, covariance: Tensor) -> bool:
-        """Whether a kernel may take the input as it came, with no step in PyTorch."""
-        space = self._space
-        plain = space.plane and not (
-            space.learnable or self.array.num_bins or needs_gradient(covariance)
-        )
-        return plain and self.weighting is None and self._use_kernels(covariance)
+    def _at_once(self, call: jobs.Call) -> Estimate | None:
+        """The answer, if the method has a compiled job for a whole call and that takes this one."""
+        return None
 
     def _checked_scan(self, observation: Observation) -> tuple[Tensor, Tensor | None]:
         result = self.scan(observation)
@@ -163,15 +161,13 @@ class Estimator(nn.Module):
         )
 
     def _finish(self, observation: Observation, peaks: Peaks) -> Estimate:
-        # Whatever this class is, a refinement may use the kernel that was written for it.
-        usable = not self.array.num_bins and runtime.usable(self.backend, observation.covariance)
-        observation = replace(observation, use_kernels=usable)
         if self.refine is None:
             sources = sources_at(observation, peaks.indices)
-        elif self.refine.precise:
-            sources = self.refine(in_widest_precision(observation), peaks)
         else:
-            sources = self.refine(observation, peaks)
+            given = in_widest_precision(observation) if self.refine.precise else observation
+            # Whatever hooks the method has, a refinement may use its own kernel.
+            with runtime.using(self.backend):
+                sources = self.refine(given, peaks)
         return to_estimate(observation, sources, peaks.status)
 
     def _spectrum(self, observation: Observation) -> Tensor:
@@ -200,37 +196,25 @@ class Estimator(nn.Module):
         batch = matrices.shape[: -3 if self.array.num_bins else -2]
         matrices = matrices.reshape(-1, self.array.num_bins or 1, *matrices.shape[-2:])
         counts = self._counts(num_sources, batch, matrices.device)
-        with full_precision(matrices.device), runtime.using(self.backend):
-            flat = [
-                extra.reshape(matrices.shape[0], *extra.shape[len(batch) :]) for extra in extras
-            ]
-            parts = [
-                work(observation, *(extra[items] for extra in flat))
-                for items, observation in self._observe(matrices, counts)
-            ]
+        flat = [extra.reshape(matrices.shape[0], *extra.shape[len(batch) :]) for extra in extras]
+        if not self.array.num_bins:
+            runtime.check_device(self.backend, matrices)
+        usable = not self.array.num_bins and runtime.usable(self.backend, matrices)
+        parts = []
+        with full_precision(matrices.device), runtime.using(self._method_backend()):
+            tables = self._space.tables(matrices)
+            for items in self._chunks(matrices):
+                some = None if counts is None else counts[items]
+                seen = observe(matrices[items], tables, self.num_sources, some, self.weighting)
+                seen = replace(seen, use_kernels=usable)
+                parts.append(work(seen, *(extra[items] for extra in flat)))
+        return joined(parts, batch)
 
-        def join(*tensors: Tensor) -> Tensor:
-            whole = torch.cat(tensors) if len(tensors) > 1 else tensors[0]
-            return whole.reshape((*batch, *whole.shape[1:]))
-
-        return pytree.tree_map(join, *parts)
-
-    def _observe(
-        self, matrices: Tensor, counts: Tensor | None
-    ) -> Iterator[tuple[slice, Observation]]:
-        tables = self._space.tables(matrices)
-        if torch.compiler.is_compiling():
-            yield slice(None), observe(matrices, tables, self.num_sources, counts, self.weighting)
-            return
-        use_kernels = not self.array.num_bins and self._use_kernels(matrices)
+    def _chunks(self, matrices: Tensor) -> list[slice]:
+        if torch.compiler.is_compiling() or any(map(_mixes_items, self.modules())):
+            return [slice(None)]
         size = chunk_size(matrices, self.grid.size, self._copies)
-        if any(map(_mixes_items, self.modules())):
-            size = max(len(matrices), 1)
-        for start in range(0, max(len(matrices), 1), size):
-            part = slice(start, start + size)
-            some = None if counts is None else counts[part]
-            chunk = matrices[part]
-            yield part, observe(chunk, tables, self.num_sources, some, self.weighting, use_kernels)
+        return [slice(start, start + size) for start in range(0, max(len(matrices), 1), size)]
 
     def _counts(
         self, num_sources: TensorLike | None, batch: torch.Size, device: torch.device
@@ -250,6 +234,11 @@ class Estimator(nn.Module):
                 f"num_sources must have the batch's shape {tuple(batch)}, got {tuple(counts.shape)}"
             )
         return counts.to(device, torch.int64).expand(batch).reshape(-1)
+
+
+def space_of(estimator: Estimator) -> SearchSpace:
+    """An estimator's tables, which another shares if it is given them as its `grid`."""
+    return estimator._space
 
 
 def _mixes_items(module: nn.Module) -> bool:

@@ -5,20 +5,18 @@ import math
 import torch
 from torch import Tensor, nn
 
-from ... import kernels
 from ..._utils.tensors import whole_number
 from ...estimate import Status
 from ...geometry.arrays import SensorArray
 from ...geometry.grids import Grid
-from ...kernels.runtime import attempt
+from ...kernels import jobs
 from ...refinement.base import Refinement
-from ...search.forms import LineEvaluator
 from ...search.hermitian import hermitian_part
 from ...search.iteration import iterate
 from ...search.observation import Observation, in_widest_precision
 from ...search.peaks import FLAT_ROUNDINGS
 from ..base.estimator import Estimator
-from .model import LEAST_POWER, Fit, least_noise, may_use_kernels
+from .model import LEAST_POWER, Fit, least_noise
 
 
 class IterativeEstimator(Estimator):
@@ -89,9 +87,17 @@ class IterativeEstimator(Estimator):
 
         zeros = powers.new_zeros(len(powers), 1)
         first = self.start(Fit(covariance, powers, zeros, powers[..., :0], zeros), observation)
-        on_line = isinstance(observation.tables.evaluator, LineEvaluator)
-        on_line = on_line and observation.taper is None and may_use_kernels(observation)
-        done = attempt(on_line, lambda: self._loop_on_line(first, flat, observation))
+        done = jobs.iterative_fit(
+            observation,
+            self._rule(),
+            first,
+            flat,
+            least_power=LEAST_POWER,
+            least_noise=least_noise(powers.dtype),
+            num_sources=self.num_sources,
+            max_iterations=self.max_iterations,
+            tolerance=float(self.tolerance),
+        )
         last, converged = done or self._loop(first, flat, observation)
         return last, (~converged & (observation.counts > 0)) * Status.NOT_CONVERGED.value
 
@@ -104,24 +110,6 @@ class IterativeEstimator(Estimator):
 
         return iterate(advance, first, done, self.max_iterations)
 
-    def _loop_on_line(
-        self, first: Fit, done: Tensor, observation: Observation
-    ) -> tuple[Fit, Tensor]:
-        kernel = kernels.iterative
-        name, constant, shape = self._rule()
-        constants = kernel.LoopConstants(
-            kernel.RULES[name],
-            constant,
-            shape,
-            LEAST_POWER,
-            least_noise(first.powers.dtype),
-            self.num_sources,
-            self.max_iterations,
-            float(self.tolerance),
-        )
-        powers, noise, converged = kernel.iterate(first, done, observation.tables, constants)
-        return first._replace(powers=powers, noise=noise), converged
-
-    def _rule(self) -> tuple[str, float, float]:
+    def _rule(self) -> tuple[str, float, float] | None:
         """The name of `step` in the compiled kernel, with its `constant` and `shape` there."""
-        raise NotImplementedError
+        return None

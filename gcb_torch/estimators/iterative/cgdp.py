@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from ..._utils.building import overrides
 from ..._utils.tensors import whole_number
 from ...estimate import Estimate
 from ...geometry.angles import wrap_azimuth
@@ -114,7 +115,7 @@ class CGDP(IterativeEstimator):
             status: Tensor | None
             fit, status = self._fit(wide)
             spectrum = fit.powers[:, 0].to(observation.scale.dtype)
-            if self._overrides_scan():
+            if overrides(self, "scan"):
                 spectrum, status = self._checked_scan(observation)
             peaks = peaks_of(spectrum, observation, 0).indices
             directions = search_off_grid(fit, wide, peaks)

@@ -11,10 +11,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ... import kernels
-from ...kernels.linalg import suits_kernels
-from ...kernels.runtime import attempt
-from ...search.hermitian import inverse_root, loaded, trace
+from ...kernels import jobs
+from ...search.hermitian import loaded, trace
 from ...search.observation import Observation
 from ...search.peaks import highest_peaks
 from ...search.screening import mean_diagonal
@@ -87,22 +85,10 @@ def model_of(fit: Fit, observation: Observation) -> tuple[Tensor, Tensor]:
     return loaded(signal, noise), noise
 
 
-def may_use_kernels(observation: Observation) -> bool:
-    """Whether the CPU kernels are to do the algebra."""
-    suitable = observation.use_kernels and suits_kernels(observation.covariance)
-    return suitable and not observation.needs_gradient
-
-
 def model_forms(fit: Fit, observation: Observation) -> ModelForms:
     """The forms of a fit's model, at the observation's steering vectors."""
     model, noise = model_of(fit, observation)
-    allowed = may_use_kernels(observation)
-    if done := attempt(allowed, lambda: kernels.cholesky.whiten(model, fit.covariance)):
-        inverse, whitened = done
-    else:
-        # In this order, rounding errors grow as the condition number, and not as its square.
-        root, _ = inverse_root(model)
-        inverse, whitened = root.mH @ root, root.mH @ (root @ fit.covariance @ root.mH) @ root
+    inverse, whitened = jobs.whiten(model, fit.covariance)
     return ModelForms(observation, inverse, whitened, noise)
 
 

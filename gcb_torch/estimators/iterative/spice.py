@@ -2,7 +2,7 @@
 
 import torch
 
-from ...kernels.linalg import invert
+from ...kernels.jobs import invert
 from ...search.hermitian import identity_like, trace
 from ...search.observation import Observation
 from .base import IterativeEstimator
@@ -29,7 +29,7 @@ class SPICE(IterativeEstimator):
     def start(self, bartlett: Fit, observation: Observation) -> Fit:
         covariance, sensors = bartlett.covariance, self.array.num_sensors
         rounding = torch.finfo(observation.scale.dtype).eps
-        inverse, exists = invert(covariance, bartlett.noise, rounding, observation.use_kernels)
+        inverse, exists = invert(covariance, bartlett.noise, rounding)
         exists = exists[..., None, None]
         # tr(R) = N, so the second criterion is the first with R² for R and I for R⁻¹.
         target = torch.where(exists, covariance, covariance @ covariance)
