@@ -1,18 +1,23 @@
 """Seeded reverberant rooms with synthetic talkers, for `rooms.py` and for fitting.
 
-Needs pyroomacoustics, and the `flite` speech synthesiser on the path (`apt install flite`).
+Needs pyroomacoustics. The published figures use the `flite` speech synthesiser, which must be on
+the path (`apt install flite`). The tests use `babble`, which needs nothing.
 """
 
 import functools
 import shutil
 import subprocess
 import tempfile
+import zlib
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 import pyroomacoustics as pra
 from scipy.io import wavfile
+from scipy.signal import lfilter
+from scipy.signal.windows import tukey
 
 SAMPLE_RATE = 16000
 SECONDS = 4
@@ -72,6 +77,31 @@ def _utterance(voice: str, sentence: str) -> np.ndarray:
     return speech / speech.std()
 
 
+def babble(voice: str, sentence: str) -> np.ndarray:
+    """About three seconds of speech-like sound of unit power, the same for the same arguments.
+
+    Each syllable is a train of pulses of gliding pitch through three formants. Some open with a
+    hiss, and a short pause follows each.
+    """
+    rng = np.random.default_rng(zlib.crc32(f"{voice} {sentence}".encode()))
+    pitch, parts = rng.uniform(90, 220), []
+    for _ in range(13):
+        length = int(rng.uniform(0.08, 0.22) * SAMPLE_RATE)
+        cycles = np.linspace(*(pitch * rng.uniform(0.85, 1.15, 2)), length).cumsum() / SAMPLE_RATE
+        pulses = np.diff(np.floor(cycles), prepend=0)
+        vowel = np.zeros(length)
+        for formant, level in zip(
+            rng.uniform([300, 900, 2300], [800, 2200, 3400]), (1, 0.5, 0.25), strict=True
+        ):
+            pole = np.exp((-150 + 2j * formant) * np.pi / SAMPLE_RATE)
+            vowel += level * lfilter([1], [1, -pole], pulses).imag
+        hiss = 0.1 * np.diff(rng.standard_normal(rng.choice([2, 800])))
+        pause = np.zeros(int(rng.uniform(0.02, 0.1) * SAMPLE_RATE))
+        parts += [hiss, rng.uniform(0.5, 1) * tukey(length, 0.3) * vowel / vowel.std(), pause]
+    speech = np.concatenate(parts)
+    return speech / speech.std()
+
+
 def _directions(rng: np.random.Generator, count: int) -> np.ndarray:
     """Half the groups stand on one side of the array, where they are harder to tell apart."""
     span = rng.choice([140.0, 360.0])
@@ -107,13 +137,19 @@ def _machine(rng: np.random.Generator, kind: str) -> np.ndarray:
 
 
 def simulate_room(
-    seed: int, *, machine: str | None = None, rough: bool = False, array: np.ndarray | None = None
+    seed: int,
+    *,
+    machine: str | None = None,
+    rough: bool = False,
+    array: np.ndarray | None = None,
+    speak: Callable[[str, str], np.ndarray] = _utterance,
 ) -> Room:
     """The room of this seed; consecutive seeds cycle through the arrays and 1 to 3 sources.
 
     A `machine`, "fan" or "hum", takes the first talker's place. A `rough` room has diffuse noise
     in place of most of the white noise, and microphones that are about 1 mm and 1 dB off. The
-    `(N, 3)` positions of an `array` replace those of the seed.
+    `(N, 3)` positions of an `array` replace those of the seed. `speak(voice, sentence)` gives a
+    talker's sound.
     """
     rng, other = np.random.default_rng(seed), np.random.default_rng([seed, 1])
     name = list(ARRAYS)[seed % len(ARRAYS)]
@@ -139,7 +175,7 @@ def simulate_room(
         toward = np.cos(elevation) * np.array([np.cos(azimuth), np.sin(azimuth), np.tan(elevation)])
         to_wall = (np.where(toward > 0, size - 0.3, 0.3) - centre) / toward
         distance = min(reach * rng.uniform(0.8, 1.25), to_wall.min())
-        speech = _utterance(str(voice), str(sentence)) * 10 ** (rng.uniform(-3, 3) / 20)
+        speech = speak(str(voice), str(sentence)) * 10 ** (rng.uniform(-3, 3) / 20)
         delay = rng.uniform(0, 0.6)
         if machine and not room.sources:
             speech, delay = _machine(other, machine) * speech.std(), 0
