@@ -17,7 +17,6 @@ from .geometry.grids import Grid
 from .refinement.detection import SourceTest, detect
 from .refinement.robust import polish
 from .search.leakage import ORDINARY_ERROR, ImperfectData, check_calibration_error
-from .search.likelihood.newton import with_implicit_gradient
 from .search.observation import Observation, in_widest_precision
 from .search.sources import Sources, to_estimate
 
@@ -205,11 +204,7 @@ def significant_sources(
 ) -> tuple[ImperfectData, Tensor, Tensor]:
     """The prepared data, and the rough `(B, K, D)` directions and `(B, K)` mask of the sources."""
     data = ImperfectData.of(observation, test.calibration_error, test.num_snapshots)
-    searched = data.for_search()
-    directions, found = detect(searched, test, data.floor.rank.amin(1))
-    if searched.needs_gradient:
-        directions = with_implicit_gradient(searched, directions, found)
-    return data, directions, found
+    return data, *detect(data.for_search(), test, data.floor.rank.amin(1))
 
 
 def count_by_eigenvalues(observation: Observation, num_snapshots: float, criterion: str) -> Tensor:

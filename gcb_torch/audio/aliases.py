@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor, nn
 
-from .._utils.tensors import squared_magnitude
+from ..geometry.axes import areas, wrapped
 from ..search.observation import Observation
-from .candidates import offsets
+from ..search.projection import similarities
 
 # A grid point is an alias if the squared coherence of its steering vectors with the source's is at
 # least the first, and that of the point halfway is below the second.
@@ -27,25 +27,24 @@ def among_aliases(
         level: whether to prefer the alias nearest the horizon, as a search in azimuth alone does.
     """
     points = observation.tables.directions.expand(len(direction), -1, -1)
-    own = observation.steering_towards(direction)
+    own, axes = observation.steering_towards(direction), observation.grid.axes
     shares = weights / (weights.sum(-1, keepdim=True) + 1e-12)
 
-    def likeness(rows: Tensor) -> Tensor:
-        overlaps = squared_magnitude(rows @ own.mH)[..., 0] / squared_magnitude(rows).sum(-1)
-        return (shares.unsqueeze(-1) * overlaps / squared_magnitude(own).sum(-1)).sum(1)
-
     everywhere = torch.arange(points.shape[1], device=points.device)
-    parts = [likeness(observation.steering_at(some[None])) for some in everywhere.split(POINTS)]
-    alike = torch.cat(parts, dim=1)
+    parts = [
+        similarities(observation.steering_at(some[None]), own, shares)
+        for some in everywhere.split(POINTS)
+    ]
+    alike = torch.cat(parts, dim=1)[..., 0]
     alike, places = alike.topk(min(max(int((alike > ALIKE).sum(1).max()), 1), POINTS))
     others = points.take_along_dim(places.unsqueeze(-1), dim=1)
-    steps = offsets(direction, others)
-    halfway = likeness(observation.steering_towards(direction + steps / 2))
+    steps = wrapped(axes, others - direction)
+    halfway = similarities(observation.steering_towards(direction + steps / 2), own, shares)[..., 0]
     aliases = (alike > ALIKE) & (halfway < UNLIKE)
     steps = torch.cat([torch.zeros_like(direction), steps * aliases.unsqueeze(-1)], dim=1)
     step = steps[:, :1]
     if level:
         fits = nn.functional.pad(alike * aliases, (1, 0), value=1)
-        lowest = (fits + (direction + steps)[..., 1].deg2rad().cos()).argmax(1)
+        lowest = (fits + areas(axes, direction + steps)).argmax(1)
         step = steps.take_along_dim(lowest[:, None, None], dim=1)
-    return step, offsets(step, steps).abs().amax(1, keepdim=True)
+    return step, wrapped(axes, steps - step).abs().amax(1, keepdim=True)

@@ -1,12 +1,15 @@
 """How far an answer on sound can be trusted, judged by what `AudioGCB` hears in the same block."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
 from ..estimate import Assessment, Estimate
+from ..geometry.axes import wrapped
 from ..search.screening import mean_diagonal, screen
-from ..search.sources import directions_in
-from .candidates import Candidates, Resolution, offsets
+from ..search.sources import directions_in, to_assessment
+from .candidates import Candidates, Resolution
 
 
 def assess_sound(
@@ -17,30 +20,22 @@ def assess_sound(
     A direction is significant if it is the nearest to a source that counting accepts. It takes that
     source's error bars, widened by how far the two are apart.
     """
-    directions, heard, errors = directions_in(estimate), candidates.directions, candidates.errors
+    heard, errors, grid = candidates.directions, candidates.errors, resolution.reported
     if resolution.azimuth_only:
-        heard, errors = (torch.cat([each[..., :1], each[..., 2:]], -1) for each in (heard, errors))
-    steps = offsets(heard.unsqueeze(1), directions.unsqueeze(2))
+        heard, errors = map(resolution.without_elevation, (heard, errors))
+    directions, resolution = directions_in(estimate, grid), replace(resolution, grid=grid)
+    steps = wrapped(grid.axes, directions.unsqueeze(2) - heard.unsqueeze(1))
     close = resolution.close(directions, heard) & (candidates.evidence > 1).unsqueeze(1)
     gaps = torch.where(close & estimate.found.unsqueeze(2), steps.norm(dim=-1), torch.inf)
     pairs = gaps.isfinite() & (gaps == gaps.amin(1, True)) & (gaps == gaps.amin(2, True))
     significant = pairs.any(2)
     widened = torch.hypot(errors.unsqueeze(1), steps)
     errors = torch.where(pairs.unsqueeze(-1), widened, torch.inf).amin(2)
-    errors, extra = torch.where(estimate.found.unsqueeze(-1), errors, torch.nan), {}
-    if name := resolution.grid.extra_axis:
-        extra = {f"{name}_errors": errors[..., -1] / directions[..., -1].square()}
-        errors = errors[..., :-1]
+    errors = torch.where(estimate.found.unsqueeze(-1), errors, torch.nan)
 
     safe, active, _ = screen(covariance)
     above_noise = (mean_diagonal(safe) - torch.linalg.eigvalsh(safe)[..., 0]) * active
     explained = ((estimate.powers * significant).sum(-1) / above_noise.sum(-1)).clamp(0, 1)
-    ratios = estimate.powers / estimate.noise_power.unsqueeze(-1)
-    return Assessment(
-        errors.squeeze(-1),
-        torch.where(estimate.found, 10 * ratios.log10(), torch.nan),
-        significant,
-        torch.where((candidates.evidence > 1).any(-1), explained, torch.nan),
-        torch.ones_like(estimate.status, dtype=torch.bool),
-        **extra,
-    )
+    explained = torch.where((candidates.evidence > 1).any(-1), explained, torch.nan)
+    fits = torch.ones_like(estimate.status, dtype=torch.bool)
+    return to_assessment(estimate, grid, errors, 1.0, significant, explained, fits)

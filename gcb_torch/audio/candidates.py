@@ -7,7 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.utils import _pytree as pytree
 
-from ..geometry.angles import unit_vectors, wrap_azimuth, wrap_directions
+from ..geometry.angles import unit_vectors
+from ..geometry.axes import place_of, split, wrapped
 from ..geometry.grids import Grid
 
 # An error bar comes from the scatter between this many parts of the band.
@@ -55,14 +56,6 @@ class Candidates:
         rows = torch.arange(len(places), device=places.device).unsqueeze(1)
         return Candidates(*(values[rows, places] for values in vars(self).values()))
 
-    def select(self, items: Tensor) -> "Candidates":
-        """Those of the items with these indices."""
-        return Candidates(*(values[items] for values in vars(self).values()))
-
-    def replaced(self, items: Tensor, others: "Candidates") -> "Candidates":
-        """The same, but with others for the items with these indices."""
-        return pytree.tree_map(lambda old, new: old.index_put((items,), new), self, others)
-
 
 pytree.register_dataclass(Candidates)
 
@@ -74,26 +67,36 @@ class Resolution:
     Attributes:
         grid: the grid that is searched.
         degrees: the least angle between two sources.
-        azimuth_only: whether the elevation is left out of the answer, and so parts no two sources.
+        reported: the grid of the answer. It is the same, or lacks the elevation, which then parts
+            no two sources.
     """
 
     grid: Grid
     degrees: float
-    azimuth_only: bool
+    reported: Grid
+
+    @property
+    def azimuth_only(self) -> bool:
+        """Whether the elevation is searched, but left out of the answer."""
+        return self.grid is not self.reported
+
+    def without_elevation(self, values: Tensor) -> Tensor:
+        """`(..., D)` values for the searched axes, less that of the elevation."""
+        return values[..., [n for n, axis in enumerate(self.grid.axes) if axis.name != "elevation"]]
 
     def close(self, first: Tensor, second: Tensor, share: float = 1.0) -> Tensor:
         """`(B, P, Q)` which of `(B, P, D)` and `(B, Q, D)` lie within a share of that angle."""
-        angles = 1 if self.azimuth_only else len(self.grid.ranges())
-        one, other = (unit_vectors(each.detach()[..., :angles]) for each in (first, second))
+        angles = (split(self.grid.axes, each.detach())[0] for each in (first, second))
+        one, other = (unit_vectors(each[..., : 1 if self.azimuth_only else 2]) for each in angles)
         # The chord keeps the digits that a cosine loses at small angles.
         chords = (one.unsqueeze(-2) - other.unsqueeze(-3)).norm(dim=-1)
         return chords < math.radians(share * self.degrees)
 
     def confused(self, directions: Tensor, errors: Tensor) -> Tensor:
         """`(B,)` whether the error bars of any two of `(B, K, D)` directions overlap."""
-        steps = offsets(directions.unsqueeze(1), directions.unsqueeze(2))
+        steps = wrapped(self.grid.axes, directions.unsqueeze(2) - directions.unsqueeze(1))
         scores = (steps / torch.hypot(errors.unsqueeze(1), errors.unsqueeze(2))).square()
-        distances = scores.sum(-1) - scores[..., 1] if self.azimuth_only else scores.sum(-1)
+        distances = (self.without_elevation(scores) if self.azimuth_only else scores).sum(-1)
         return (distances < MATCH_RANGE**2).triu(1).any((1, 2))
 
 
@@ -105,16 +108,7 @@ def sub_bands(values: Tensor) -> Tensor:
 
 def within(grid: Grid, directions: Tensor) -> Tensor:
     """The nearest directions that the grid covers."""
-    directions = wrap_directions(grid.confined(directions))
-    if len(grid.ranges()) == 1:
-        return directions
-    return directions.select_scatter(directions[..., 1].clamp(-90, 90), -1, 1)
-
-
-def offsets(first: Tensor, second: Tensor) -> Tensor:
-    """The `(..., D)` steps from some directions to others, the short way round."""
-    steps = second - first
-    return torch.cat([wrap_azimuth(steps[..., :1]), steps[..., 1:]], dim=-1)
+    return wrapped(grid.axes, grid.confined(directions), to_poles=True)
 
 
 def merge(
@@ -125,14 +119,16 @@ def merge(
     A source that is in both lists has the evidence of both, and the mean of their directions by
     inverse variance. An onset candidate is a source only if all before it are.
     """
-    sharpness = (VAGUE * resolution.degrees / onsets.errors[..., 0].detach()).square()
+    axes = resolution.grid.axes
+    azimuth = place_of(axes, "azimuth")
+    sharpness = (VAGUE * resolution.degrees / onsets.errors[..., azimuth].detach()).square()
     onsets = replace(onsets, evidence=onsets.evidence * sharpness.clamp(0.5, 1))
-    steps = offsets(onsets.directions.unsqueeze(2), steady.directions.unsqueeze(1))
+    steps = wrapped(axes, steady.directions.unsqueeze(1) - onsets.directions.unsqueeze(2))
     spreads = torch.hypot(onsets.errors.unsqueeze(2), steady.errors.unsqueeze(1))
-    gaps = steps[..., 0].detach().abs()
+    gaps = steps[..., azimuth].detach().abs()
     close = resolution.close(onsets.directions, steady.directions)
     near = resolution.close(onsets.directions, steady.directions, MATCH_RANGE)
-    close = close | (near & (gaps < MATCH_RANGE * spreads[..., 0]))
+    close = close | (near & (gaps < MATCH_RANGE * spreads[..., azimuth]))
     close = close & (onsets.evidence > 0).unsqueeze(2) & (steady.evidence > 0).unsqueeze(1)
     # Each candidate of the covariances goes with the first of the onsets that it is close to.
     pairs = close & (close.cumsum(1) == 1)

@@ -15,8 +15,9 @@ from torch import Tensor
 
 from ..search.bins import forms_at
 from ..search.observation import Observation
+from ..search.projection import Projection
 from ..search.screening import mean_diagonal
-from .field import Fit
+from .field import beside_the_others, fit_in_noise, structure_of
 from .weights import bin_weights
 
 # A direction keeps at least this share of its length when the sources are projected out.
@@ -40,7 +41,7 @@ def last_source_evidence(
     observation: Observation,
     covariance: Tensor,
     precisions: tuple[Tensor, Tensor],
-    steering: Tensor,
+    sources: Projection,
     steadiness: Tensor,
     frames: float,
 ) -> Tensor:
@@ -48,7 +49,9 @@ def last_source_evidence(
 
     The purity is the share that it explains of all that the others left and that is unlike noise.
     It must pass in the noise that fits best without it, and also in that which fits best with it.
+    `sources` is the fit of all of them to the observation's own covariance.
     """
+    directions, steering = sources.directions, sources.steering
     weights = bin_weights(observation, torch.ones_like(steadiness))
     # Noise alone gains half of a χ² variable in half of the bins, at the best of many directions.
     beams = math.log(observation.tables.beams * weights.shape[-1])
@@ -59,20 +62,17 @@ def last_source_evidence(
     threshold = chance + (weights * (LEAST_GAIN + DIFFUSE_GAIN * diffuse)).sum(-1) + 1e-12
     results, own, worth = [], weights, weights
     if steering.shape[2] > 1:
-        together = Fit.of(covariance, precisions[1], steering)
-        uncorrelated, level = together.beside_the_others(observation.covariance)
+        uncorrelated, level = beside_the_others(sources)
         apart, (low, high) = (uncorrelated / ECHO_SHARE).clamp(0, 1), ECHO_LEVELS
         equal = ((level - low) / (high - low)).clamp(0, 1)
         leading = equal * (COHERENT_WORTH * level).clamp_max(1)
         own, worth = weights * apart.maximum(equal), weights * apart.maximum(leading)
     for precision in precisions:
-        fit = Fit.of(covariance, precision, steering[:, :, :-1])
-        ratios, free = held_shares(fit, covariance, steering[:, :, -1:])
+        fit = fit_in_noise(covariance, precision, directions[:, :-1], steering[:, :, :-1])
+        ratios, free = held_shares(fit, steering[:, :, -1:])
         gains = worth * frame_gains(ratios, free)[..., 0] / threshold.unsqueeze(-1)
         explained = (own * ((ratios[..., 0] - 1) / (free - 1)).square()).sum(-1)
-        purity = explained / (
-            (weights * fit.structure(covariance, frames).square()).sum(-1) + 1e-12
-        )
+        purity = explained / ((weights * structure_of(fit, frames).square()).sum(-1) + 1e-12)
         results.append(torch.stack([gains.sum(-1), (gains * steadiness).sum(-1), purity], dim=-1))
     test = torch.where(results[0][:, :1] < results[1][:, :1], results[0], results[1])
     if steering.shape[2] > 1:
@@ -81,11 +81,11 @@ def last_source_evidence(
     return test
 
 
-def held_shares(fit: Fit, covariance: Tensor, rows: Tensor) -> tuple[Tensor, int]:
+def held_shares(fit: Projection, rows: Tensor) -> tuple[Tensor, int]:
     """`(B, F, P)` n x, from 1 to n, for the `([B,] F, P, N)` steering vectors, and n."""
-    count, sensors = fit.beamformers.shape[-2:]
-    passed = fit.projector @ covariance @ fit.projector / fit.noise[..., None, None]
-    held, lengths = forms_at(torch.stack([passed, fit.projector], dim=1), rows).unbind(1)
+    (count, sensors), projector = fit.steering.shape[-2:], fit.projector()
+    passed = projector @ fit.covariance @ projector / fit.noise[..., None, None]
+    held, lengths = forms_at(torch.stack([passed, projector], dim=1), rows).unbind(1)
     free = sensors - count
     return (held / lengths.clamp_min(LEAST_LENGTH * sensors)).clamp_(1, free - 1e-3), free
 

@@ -1,11 +1,8 @@
 """Plane waves in a diffuse field: the model of each bin's covariance, and its fit.
 
 A bin is R = A S Aᴴ + σ² W. The noise W = (1 − ρ) I + ρ Γ mixes the sensors' own with a field that
-comes equally from all directions, whose coherence is Γ. With the sources A projected out,
-
-    P = W⁻¹ − W⁻¹ A (Aᴴ W⁻¹ A)⁻¹ Aᴴ W⁻¹,
-
-what is left of the bin is tr(P R), in N − K dimensions.
+comes equally from all directions, whose coherence is Γ. `search/projection.py` fits the
+sources in it.
 """
 
 import math
@@ -15,12 +12,16 @@ import torch
 from torch import Tensor
 
 from ..geometry.arrays import SensorArray
+from ..search.hermitian import identity_like
 from ..search.observation import Observation
+from ..search.projection import Projection
 
 # The values of ρ from which each bin takes its likeliest.
 DIFFUSE_SHARES = (0.0, 0.4, 0.7, 0.87, 0.95, 0.985)
 # Added to the diagonal of Aᴴ W⁻¹ A, as a share of N, for low bins that see all sources as one.
 RIDGE = 1e-4
+# The least that a fit is taken to leave of a bin.
+LEAST_RESIDUAL = 1e-6
 
 
 @dataclass(frozen=True)
@@ -64,82 +65,57 @@ class Field:
             cost = self.log_determinants
             if count:
                 filters = torch.einsum("fjmn,bfkn->bfjkm", self.precisions, steering)
-                gram = _ridged(filters.conj() @ steering.mT.unsqueeze(2), sensors)
+                gram = filters.conj() @ steering.mT.unsqueeze(2) + _ridge(steering)
                 passed = (filters.flatten(2, 3).conj() @ covariance).reshape(filters.shape)
                 inverse = torch.linalg.inv_ex(gram).inverse
                 left = left - (inverse.mT * (passed @ filters.mT)).real.sum((-2, -1))
                 cost = cost + torch.linalg.slogdet(gram).logabsdet
             # One free dimension cannot tell the models apart, and white noise then wins the tie.
             ties = 1e-2 * left.new_tensor(DIFFUSE_SHARES)
-            best = (cost + (sensors - count) * left.clamp_min(1e-6).log() + ties).argmin(-1)
+            best = (cost + (sensors - count) * left.clamp_min(LEAST_RESIDUAL).log() + ties).argmin(
+                -1
+            )
         bins = torch.arange(best.shape[1], device=best.device)
         return self.precisions[bins, best]
 
 
-@dataclass(frozen=True)
-class Fit:
-    """K sources fitted to `(B, F, N, N)` covariances.
-
-    Attributes:
-        beamformers: `(B, F, K, N)` (Aᴴ W⁻¹ A)⁻¹ Aᴴ W⁻¹, which gives the sources' signals.
-        projector: `(B, F, N, N)` P.
-        outputs: `(B, F, K, N)` the beamformers times R.
-        noise: `(B, F)` σ², from tr(P R).
-        noise_gains: `(B, F, K)` how much of σ² each beamformer passes.
-    """
-
-    beamformers: Tensor
-    projector: Tensor
-    outputs: Tensor
-    noise: Tensor
-    noise_gains: Tensor
-
-    @classmethod
-    def of(
-        cls, covariance: Tensor, precision: Tensor, steering: Tensor, loading: Tensor | None = None
-    ) -> "Fit":
-        """The fit of `(B, F, K, N)` steering vectors, in noise with the inverse W⁻¹.
-
-        A `(B, F)` loading adds that multiple of W to the covariance, which turns no direction.
-        """
-        count, sensors = steering.shape[-2:]
-        filters = steering.conj() @ precision
-        inverse = torch.linalg.inv_ex(_ridged(filters @ steering.mT, sensors)).inverse
-        beamformers = inverse @ filters
-        projector = precision - filters.mH @ beamformers
-        left = (projector * covariance.conj()).real.sum((-2, -1))
-        outputs, noise = beamformers @ covariance, left.clamp_min(1e-6) / (sensors - count)
-        if loading is not None:
-            outputs = outputs + loading[..., None, None] * (inverse @ steering.conj())
-            noise = noise + loading
-        return cls(
-            beamformers,
-            projector,
-            outputs,
-            noise,
-            inverse.diagonal(dim1=-2, dim2=-1).real,
-        )
-
-    def snr(self) -> Tensor:
-        """`(B, F, K)` each source's power over that of the noise, at its beamformer's output."""
-        passed = torch.linalg.vecdot(self.beamformers, self.outputs).real
-        return (passed / (self.noise_gains * self.noise.unsqueeze(-1)) - 1).clamp_min(0)
-
-    def beside_the_others(self, covariance: Tensor) -> tuple[Tensor, Tensor]:
-        """`(B, F)` the last source's uncorrelated share, and its power over the others' highest."""
-        signals = self.beamformers @ covariance @ self.beamformers.mH
-        powers = signals.diagonal(dim1=-2, dim2=-1).real.clamp_min(0) + 1e-9
-        inverse = torch.linalg.inv_ex(signals + (1e-3 * powers).diag_embed()).inverse
-        last = powers[..., -1]
-        return 1 / (last * inverse[..., -1, -1].real), last / powers[..., :-1].amax(-1)
-
-    def structure(self, covariance: Tensor, frames: float) -> Tensor:
-        """`(B, F)` the share of what is left that is unlike noise: echoes, or further sources."""
-        free = covariance.shape[-1] - self.beamformers.shape[-2]
-        left = self.projector @ covariance
-        spread = (left * left.mT).real.sum((-2, -1)) / (free * self.noise.square())
-        return ((spread - 1 - free / frames) / max(free - 1, 1)).clamp(1e-6, 1).sqrt()
+def fit_in_noise(
+    covariance: Tensor, precision: Tensor, directions: Tensor, steering: Tensor
+) -> Projection:
+    """The fit of `(B, K, D)` directions with these steering vectors, in noise of inverse W⁻¹."""
+    found = torch.ones_like(directions[..., 0], dtype=torch.bool)
+    free = directions.new_full((len(found), 1), steering.shape[-1] - steering.shape[-2])
+    fit = Projection.of(covariance, directions, found, steering, _ridge(steering), free, precision)
+    return fit._replace(noise=fit.noise.clamp(min=LEAST_RESIDUAL / free))
 
 
-def _ridged(gram: Tensor, sensors: int) -> Tensor:
-    return gram + RIDGE * sensors * torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
+def with_loading(fit: Projection, loading: Tensor) -> Projection:
+    """The fit as if a `(B, F)` multiple of W were added to R, which turns no direction."""
+    heard = fit.heard + loading[..., None, None] * (fit.inverse @ fit.steering.conj())
+    return fit._replace(heard=heard, noise=fit.noise + loading)
+
+
+def output_snr(fit: Projection) -> Tensor:
+    """`(B, F, K)` each source's power over that of the noise, at its beamformer's output."""
+    passed = torch.linalg.vecdot(fit.beams, fit.heard).real
+    return (passed / (fit.variances() * fit.noise.unsqueeze(-1)) - 1).clamp_min(0)
+
+
+def beside_the_others(fit: Projection) -> tuple[Tensor, Tensor]:
+    """`(B, F)` the last source's uncorrelated share, and its power over the others' highest."""
+    signals = fit.sources()
+    powers = signals.diagonal(dim1=-2, dim2=-1).real.clamp_min(0) + 1e-9
+    inverse = torch.linalg.inv_ex(signals + (1e-3 * powers).diag_embed()).inverse
+    last = powers[..., -1]
+    return 1 / (last * inverse[..., -1, -1].real), last / powers[..., :-1].amax(-1)
+
+
+def structure_of(fit: Projection, frames: float) -> Tensor:
+    """`(B, F)` the share of what is left that is unlike noise: echoes, or further sources."""
+    free, left = fit.steering.shape[-1] - fit.steering.shape[-2], fit.projector() @ fit.covariance
+    spread = (left * left.mT).real.sum((-2, -1)) / (free * fit.noise.square())
+    return ((spread - 1 - free / frames) / max(free - 1, 1)).clamp(1e-6, 1).sqrt()
+
+
+def _ridge(steering: Tensor) -> Tensor:
+    return RIDGE * steering.shape[-1] * identity_like(steering.mT)

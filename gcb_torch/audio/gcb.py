@@ -16,9 +16,11 @@ from ..estimators.gcb import GCB
 from ..geometry.arrays import SensorArray
 from ..geometry.default_grids import grid_scales
 from ..geometry.grids import Grid
+from ..geometry.response import azimuth_scale
 from ..refinement.base import Refinement
 from ..refinement.likelihood import LikelihoodRefinement
 from ..refinement.parabolic import ParabolicRefinement
+from ..search.iteration import put, take
 from ..search.observation import Observation, chunk_size, observe
 from ..search.screening import as_covariance, mean_diagonal
 from ..search.sources import to_estimate
@@ -84,10 +86,14 @@ class AudioGCB(GCB):
             grid, resolvable = grid or audio_grid(array), min(count, array.num_sensors - 1)
         super().__init__(array, resolvable, grid=grid, refine=refine, weighting=weighting)
         self.num_sources = count
+        if not self.grid.ranges():
+            raise ValueError("AudioGCB tells sources apart by angle: give the grid an azimuth")
         self._full_space = with_elevation(self._space)
         searched = self._full_space.grid
-        degrees = min(MIN_SEPARATION, max(grid_scales(array, self.grid)[0], 2 * searched.step))
-        self._resolution = Resolution(searched, degrees, searched is not self.grid)
+        scale = azimuth_scale(self.grid.axes, grid_scales(array, self.grid))
+        step = next(axis.step for axis in searched.axes if axis.name == "azimuth")
+        degrees = min(MIN_SEPARATION, max(scale, 2 * step))
+        self._resolution = Resolution(searched, degrees, self.grid)
 
     def forward(
         self, covariance: TensorLike | SoundSummary, num_sources: TensorLike | None = None
@@ -164,7 +170,7 @@ class AudioGCB(GCB):
         if len(items) == 0 or self.num_sources >= self.array.num_sensors:
             return estimate
         own = self._estimate(self._for_gcb(observation.select(items)))
-        return pytree.tree_map(lambda old, new: old.index_put((items,), new), estimate, own)
+        return put(estimate, items, own)
 
     def _for_gcb(self, observation: Observation) -> Observation:
         most = min(self.num_sources, self.array.num_sensors - 1)
@@ -244,12 +250,12 @@ class AudioGCB(GCB):
             voters = gather_voters(seen, field, some, steadiness[items])
             election = elect(seen, voters, resolution, sought)
             heard = talkers(seen, voters, election, steadiness[items])
-            others = steady.candidates.select(items)
+            others = take(steady.candidates, items)
             merged = merge(heard, others, steady.steady_evidence[items], resolution)
             # Faint onsets add nothing to covariances that are explained in full, as by one arrival.
             better = heard.evidence[:, 0] > (FAINT_ONSETS * others.evidence[:, 0]).clamp_max(CLEAR)
             taken = (better | ~complete[items]).nonzero()[:, 0]
-            candidates = candidates.replaced(items[taken], merged.select(taken))
+            candidates = put(candidates, items[taken], take(merged, taken))
             if spectrum:
                 shares[items] = vote_shares(seen, voters, election) * heard.strength[:, :1]
             is_steady[items] = others.strength.amax(1) > 2 * heard.strength.amax(1)

@@ -6,10 +6,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..geometry.angles import wrap_directions
 from ..geometry.arrays import SensorArray
+from ..geometry.axes import wrapped
 from ..geometry.default_grids import angular_scale, default_grid
-from ..geometry.grids import DistanceGrid, Grid, SphereGrid
+from ..geometry.grids import AzimuthGrid, DistanceGrid, Grid, SphereGrid
 from ..geometry.near_field import NearFieldArray
 from ..search.tables import SearchSpace, Tables
 
@@ -41,6 +41,7 @@ def with_elevation(space: SearchSpace) -> SearchSpace:
     azimuths, *elevations = space.grid.ranges()
     # A table over azimuth has no elevations, and a search over speed already allows for them.
     known = space.plane or type(space.array) is NearFieldArray
+    known = known and isinstance(space.grid, AzimuthGrid | DistanceGrid)
     if elevations or not known or spread[1] <= 0.05 * spread[0]:
         return space
     sphere = audio_grid(space.array, elevation=True)
@@ -88,7 +89,7 @@ def nearest_points(grid: Grid, directions: Tensor) -> Tensor:
     for axis, values in zip(grid.axes, grid.confined(directions).unbind(-1), strict=True):
         places = ((values - axis.first) / axis.step).round().clamp(0, axis.size - 1)
         parts.append(axis.first + axis.step * places)
-    return wrap_directions(torch.stack(parts, dim=-1))
+    return wrapped(grid.axes, torch.stack(parts, dim=-1))
 
 
 def resample(values: Tensor, coarse: Grid, fine: Grid) -> Tensor:

@@ -3,35 +3,26 @@
 import torch
 from torch import Tensor
 
+from ..search.likelihood.scoring import Linearised
 from ..search.observation import Observation
+from ..search.projection import Projection
 from ..search.tables import Tables
 from .candidates import WIDEST_ERROR, Resolution, sub_bands, within
-from .field import Fit
+from .field import output_snr
 
 # Steps may bring two sources to this share of the angle at which the search tells them apart.
 CLOSEST = 0.35
 
 
 def slopes_and_curvatures(
-    observation: Observation, fit: Fit, directions: Tensor, steering: Tensor, weights: Tensor
+    observation: Observation, fit: Projection, weights: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Each bin's `(B, F, K D)` slope of the log-likelihood, and `(B, F, K D, K D)` curvature."""
-    response, axes = observation.tables.response, directions.shape[-1]
-    wide = response.phase_positions.dtype
-    rates = response.derivatives(
-        directions.to(wide), steering.to(wide.to_complex()), observation.taper
-    )
-    rates = rates.to(steering.dtype).flatten(2, 3)
-    projected = rates @ fit.projector.mT
-    snr = fit.snr()
+    linearised, snr = Linearised.of(observation, fit), output_snr(fit)
     # A source has no say in a bin where its beamformer passes only noise.
-    trust = (snr / (1 + snr) + 1e-6).repeat_interleave(axes, 2)
-    slopes = (fit.outputs.repeat_interleave(axes, 2) * projected).real.sum(-1) * trust
-    signals = (
-        (fit.outputs @ fit.beamformers.mH).repeat_interleave(axes, 2).repeat_interleave(axes, 3)
-    )
-    curvatures = ((rates.conj() @ projected.mT) * signals.mT).real
-    curvatures = curvatures * trust.unsqueeze(-1) * trust.unsqueeze(-2)
+    trust = (snr / (1 + snr) + 1e-6).unsqueeze(-1)
+    slopes = linearised.slope(fit.heard * trust)
+    curvatures = linearised.curvature(fit.sources() * (trust * trust.mT))
     scale = (2 * weights / fit.noise).unsqueeze(-1)
     return scale * slopes, scale.unsqueeze(-1) * curvatures
 

@@ -10,10 +10,11 @@ import torch
 from torch import Tensor, nn
 
 from ..search.observation import Observation
+from ..search.projection import Projection
 from .aliases import among_aliases
 from .candidates import Candidates, Resolution, within
 from .evidence import LEAST_GAIN, frame_gains, held_shares, last_source_evidence
-from .field import DIFFUSE_SHARES, Field, Fit
+from .field import DIFFUSE_SHARES, Field, fit_in_noise, output_snr, structure_of, with_loading
 from .grids import coarse_points
 from .newton import newton_step, slopes_and_curvatures, standard_errors
 from .weights import LEAST_STRENGTH, TONE_WIDTH, bin_weights, power_shares, tone_bins
@@ -109,7 +110,8 @@ def steady_sources(
             tests.append(torch.zeros_like(tests[-1]))
             continue
         with torch.no_grad():
-            gains = frame_gains(*held_shares(Fit.of(loaded, precision, steering), loaded, rows))
+            fit = fit_in_noise(loaded, precision, directions, steering)
+            gains = frame_gains(*held_shares(fit, rows))
             score = (turns.unsqueeze(1) @ gains)[:, 0] + 1
             height, pick = (score * ~resolution.close(directions, starts[None]).any(1)).max(-1)
         directions = torch.cat([directions, starts[pick].unsqueeze(1)], dim=1)
@@ -117,10 +119,9 @@ def steady_sources(
         gaps = nn.functional.pad(gaps, (0, 0, 0, 1))
         earlier, precision = precision, field.likeliest(covariance, steering)
         for step in range(NEWTON_STEPS + 1):
-            fit = Fit.of(plain, precision, steering, loading)
-            slopes, curvatures = slopes_and_curvatures(
-                observation, fit, directions, steering, pulls
-            )
+            unloaded = fit_in_noise(plain, precision, directions, steering)
+            fit = with_loading(unloaded, loading)
+            slopes, curvatures = slopes_and_curvatures(observation, fit, pulls)
             if step < NEWTON_STEPS:
                 directions = newton_step(tables, directions, slopes, curvatures, resolution)
                 if step == 1 and tones.any():
@@ -133,7 +134,7 @@ def steady_sources(
                 steering = observation.steering_towards(directions)
             if step % 2 and step < NEWTON_STEPS:
                 precision = field.likeliest(covariance, steering)
-        structure = Fit.of(covariance, precision, steering).structure(covariance, frames)
+        structure = structure_of(fit_in_noise(covariance, precision, directions, steering), frames)
         variances = pulls * (1 / frames + structure)
         errors = standard_errors(tables, directions, slopes, curvatures, variances)
         echoic = (weights * structure).sum(-1) / (weights.sum(-1) + 1e-12)
@@ -142,7 +143,7 @@ def steady_sources(
             held = _held(fit) * (1 + loading[..., None])
             strength = ((shares * steadiness.clamp_min(LEAST_STRENGTH)).unsqueeze(1) @ held)[:, 0]
             test = last_source_evidence(
-                observation, loaded, (earlier, precision), steering, steadiness, frames
+                observation, loaded, (earlier, precision), unloaded, steadiness, frames
             )
             distinct = ~resolution.confused(directions, errors)
             test[:, :2] *= torch.where(distinct, 1, CONFUSED / test[:, 0].clamp_min(1))[:, None]
@@ -159,10 +160,10 @@ def steady_sources(
     return _conclude(stages, torch.stack(tests, dim=1))
 
 
-def _held(fit: Fit) -> Tensor:
+def _held(fit: Projection) -> Tensor:
     """`(B, F, K)` each source's share of a bin's power."""
-    snr = fit.snr()
-    return snr / (snr.sum(-1, keepdim=True) + fit.projector.shape[-1])
+    snr = output_snr(fit)
+    return snr / (snr.sum(-1, keepdim=True) + fit.steering.shape[-1])
 
 
 def _conclude(stages: list[tuple[Tensor, ...]], tests: Tensor) -> SteadySources:

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
+from ..geometry.axes import areas
 from ..search.bins import PIECE
 from ..search.observation import Observation
 from .candidates import Candidates, Resolution
@@ -79,11 +80,12 @@ def elect(observation: Observation, voters: Voters, resolution: Resolution, coun
     points = coarse_points(tables)
     starts = tables.directions[points]
     scores = voters.scores(observation.steering_at(points[None])[0])
-    areas = torch.ones_like(starts[:, 0])
-    if len(tables.grid.ranges()) > 1:
-        areas = starts[:, 1].deg2rad().cos().clamp_min(1e-3)
-    baseline = (scores + (areas / areas.sum()).log()).logsumexp(-1, keepdim=True)
-    mean = scores @ (areas / areas.sum()).unsqueeze(-1)
+    prior = areas(tables.grid.axes, starts).clamp_min(1e-3)
+    prior = prior / prior.sum()
+    baseline, mean = (
+        (scores + prior.log()).logsumexp(-1, keepdim=True),
+        scores @ prior.unsqueeze(-1),
+    )
     everywhere = odds_of(scores, baseline).detach()
 
     directions, odds = starts.new_empty(len(scores), 0, starts.shape[-1]), scores[..., :0]

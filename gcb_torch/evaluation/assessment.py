@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from .._utils.tensors import TensorLike, squared_magnitude
+from .._utils.tensors import TensorLike
 from ..counting import Counter, shared_counter, significant_sources, source_test
 from ..estimate import Assessment, Estimate
 from ..geometry.arrays import SensorArray
@@ -13,8 +13,9 @@ from ..search.leakage import ORDINARY_ERROR, ImperfectData
 from ..search.likelihood.errors import empirical_errors
 from ..search.likelihood.fit import array_fits, explained_share
 from ..search.observation import Observation
+from ..search.projection import similarities
 from ..search.screening import as_covariance
-from ..search.sources import directions_in
+from ..search.sources import directions_in, to_assessment
 
 # A source of an estimate is a counted one if their steering vectors have at least this cos².
 SAME_SOURCE = 0.5
@@ -68,7 +69,7 @@ def assess_with(
     array, axes = counter.array, len(counter.grid.shape)
     matrices = as_covariance(covariance, array.num_sensors, array.num_bins)
     batch = matrices.shape[: -3 if array.num_bins else -2]
-    directions = directions_in(estimate)
+    directions = directions_in(estimate, counter.grid)
     if estimate.status.shape != batch or directions.shape[-1] != axes:
         raise ValueError(
             f"the estimate's angles have shape {tuple(estimate.angles.shape)}, which does not go "
@@ -101,28 +102,15 @@ def assess_with(
     errors, gains, significant, explained, fits = counter.map(
         work, matrices, directions, estimate.found
     )
-    real, ratios = estimate.powers.dtype, estimate.powers / estimate.noise_power.unsqueeze(-1)
-    errors, extra = errors.to(real), {}
-    if name := counter.grid.extra_axis:
-        # The last coordinate is the reciprocal of the distance or the speed.
-        extra = {f"{name}_errors": errors[..., -1] / directions[..., -1].square()}
-        errors = errors[..., :-1]
-    return Assessment(
-        errors.squeeze(-1),
-        torch.where(estimate.found, 10 * (ratios * gains.to(real)).log10(), torch.nan),
-        significant,
-        explained.to(real),
-        fits,
-        **extra,
-    )
+    errors, gains, explained = (each.to(estimate.powers) for each in (errors, gains, explained))
+    return to_assessment(estimate, counter.grid, errors, gains, significant, explained, fits)
 
 
 def _matched(
     observation: Observation, angles: Tensor, found: Tensor, counted: Tensor, present: Tensor
 ) -> Tensor:
     """`(B, K)` mask of the found directions that are the nearest to one of the counted."""
-    overlaps = observation.steering_towards(counted) @ observation.steering_towards(angles).mH
-    similarity = squared_magnitude(overlaps).mean(1) / observation.covariance.shape[-1] ** 2
+    similarity = similarities(*map(observation.steering_towards, (counted, angles)))
     similarity = similarity * (present.unsqueeze(-1) & found.unsqueeze(1))
     matched = torch.zeros_like(found)
     for _ in range(min(similarity.shape[1:])):

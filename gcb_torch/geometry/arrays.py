@@ -10,9 +10,13 @@ from torch import Tensor, nn
 from .._utils.devices import may_wait, widest_real
 from .._utils.tensors import TensorLike, as_real, leaves_behind, positive_number, whole_number
 from .angles import stack_angles, unit_vectors
+from .axes import RECIPROCALS
 from .derivatives import partial_derivatives
 
 MAX_SENSORS = 8192
+# The step of finite differences: in degrees for an angle, and for anything else as a share of its
+# value or its range.
+ANGLE_STEP, RELATIVE_STEP = 1e-3, 1e-5
 
 
 class SensorArray(nn.Module):
@@ -109,7 +113,14 @@ class SensorArray(nn.Module):
             count = len(parts) - len(extra)
             return self.steering(*parts[:count], **dict(zip(extra, parts[count:], strict=True)))
 
-        return partial_derivatives(steering, values[:-1], len(values) - 1 - len(extra))
+        steps: list[Tensor | float] = [ANGLE_STEP] * (len(given) - len(extra))
+        for name, value in zip(extra, values[len(steps) : -1], strict=True):
+            if name == self.extra_axis and name not in RECIPROCALS:  # Its value may be 0.
+                least, most = extra_range(self)
+                steps.append(RELATIVE_STEP * (most - least))
+            else:
+                steps.append(RELATIVE_STEP * value.detach())
+        return partial_derivatives(steering, values[:-1], steps)
 
     def phase_positions(self) -> Tensor:
         """`(F, N, 3)` positions in radians, 2π p / λ, with F = 1 for a narrowband array."""
@@ -227,6 +238,17 @@ def _check_size(num_sensors: int) -> int:
     if num_sensors > MAX_SENSORS:
         raise ValueError(f"an array may have at most {MAX_SENSORS} sensors, got {num_sensors}")
     return num_sensors
+
+
+def extra_range(array: SensorArray) -> tuple[float, float]:
+    """The least and the greatest value on the array's extra axis, such as its `distances`."""
+    name = f"{array.extra_axis}s"
+    for part in array.modules():
+        if hasattr(part, name):
+            return getattr(part, name)
+    raise ValueError(
+        f"{type(array).__name__} must give the range of its extra axis: set {name} = (least, most)"
+    )
 
 
 def has_plane_waves(array: SensorArray) -> bool:

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from .._utils.tensors import positive_number
-from .arrays import SensorArray, has_plane_waves
+from .arrays import SensorArray, extra_range, has_plane_waves
+from .axes import ANGLES, RECIPROCALS
 from .grids import AzimuthGrid, DistanceGrid, Grid, SpeedGrid, SphereGrid
 from .measured import MeasuredArray
 from .response import coordinate_scales
@@ -30,9 +31,10 @@ def extended(array: SensorArray, angles: Grid) -> Grid:
     """A grid of angles, with the distances or speeds that the array searches, if it does."""
     if array.extra_axis is None:
         return angles
-    owner = next(part for part in array.modules() if hasattr(part, f"{array.extra_axis}s"))
+    if array.extra_axis not in RECIPROCALS:
+        raise ValueError(f"there is no default grid over {array.extra_axis}: pass a grid")
     kind = DistanceGrid if array.extra_axis == "distance" else SpeedGrid
-    least, most = getattr(owner, f"{array.extra_axis}s")
+    least, most = extra_range(array)
     radians = (1 / least - 1 / most) / grid_scales(array, kind(angles, least, most))[-1]
     count = min(max(math.ceil(EXTRA_POINTS_PER_RADIAN * radians), EXTRA_POINTS[0]), EXTRA_POINTS[1])
     return kind(angles, least, most, count)
@@ -49,10 +51,11 @@ def grid_scales(array: SensorArray, grid: Grid) -> list[float]:
     probes = [
         axis.first + (axis.last - axis.first) * shares[:, n] for n, axis in enumerate(grid.axes)
     ]
-    scales, angles = coordinate_scales(array, torch.stack(probes, dim=-1)), len(grid.ranges())
+    scales = coordinate_scales(array, torch.stack(probes, dim=-1), grid.axes)
+    pairs = [(axis.name in ANGLES, scale) for axis, scale in zip(grid.axes, scales, strict=True)]
     # A mean over directions has half the squared rate of an array's best one.
-    angular = min(min(scales[:angles]) / math.sqrt(2), 90.0)
-    return [angular] * angles + scales[angles:]
+    angular = min([90.0] + [scale / math.sqrt(2) for is_angle, scale in pairs if is_angle])
+    return [angular if is_angle else scale for is_angle, scale in pairs]
 
 
 def angular_scale(array: SensorArray) -> float:

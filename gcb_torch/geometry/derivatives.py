@@ -8,19 +8,18 @@ from torch import Tensor
 
 from .._utils.tensors import squared_magnitude
 
-# The step of finite differences: in degrees for an angle, and relative for anything else.
-ANGLE_STEP, RELATIVE_STEP = 1e-3, 1e-5
 # Autograd has missed a part of the function if it differs from finite differences by this share.
 DISAGREEMENT = 0.05
 
 
 def partial_derivatives(
-    steering: Callable[..., Tensor], values: Sequence[Tensor], num_angles: int
+    steering: Callable[..., Tensor], values: Sequence[Tensor], steps: Sequence[Tensor | float]
 ) -> Tensor:
-    """`(..., N, K, D)` the derivatives by each of the D `(..., K)` values; the angles come first.
+    """`(..., N, K, D)` the derivatives by each of the D `(..., K)` values.
 
     Forward-mode autograd gives them exactly. But a function may leave PyTorch, or detach a part of
-    its work, and autograd is then silently wrong. So finite differences check it, and stand in.
+    its work, and autograd is then silently wrong. So finite differences, of a step for each
+    value, check it and stand in.
     """
     count, axes = values[0].shape[-1], len(values)
     # All D directions are taken in one call, side by side along the source axis.
@@ -28,17 +27,17 @@ def partial_derivatives(
     masks = identity.repeat_interleave(count, 1)
     points = [torch.cat([value] * axes, dim=-1) for value in values]
     widen = 1 if values[0].dtype == torch.float64 else 30
-    steps = [
-        widen * mask * (ANGLE_STEP if axis < num_angles else RELATIVE_STEP * point.detach())
-        for axis, (mask, point) in enumerate(zip(masks, points, strict=True))
+    shifts = [
+        widen * mask * (step.tile(axes) if isinstance(step, Tensor) else step)
+        for mask, step in zip(masks, steps, strict=True)
     ]
     ahead, behind = steering(
         *(
             torch.cat([point + step, point - step], dim=-1)
-            for point, step in zip(points, steps, strict=True)
+            for point, step in zip(points, shifts, strict=True)
         )
     ).chunk(2, dim=-1)
-    length = sum(steps, torch.zeros_like(points[0]))
+    length = sum(shifts, torch.zeros_like(points[0]))
     length = length.reshape(*length.shape[:-1], *[1] * (ahead.ndim - length.ndim), axes * count)
     differences = (ahead - behind) / (2 * length.to(ahead.device))
 

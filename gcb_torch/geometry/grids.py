@@ -9,75 +9,36 @@ from torch import Tensor
 
 from .._utils.tensors import positive_number, whole_number
 from .angles import wrap_azimuth
+from .axes import ANGLES, Axis, split
 
 MAX_POINTS = 2**24
 # At endfire or on the horizon the slope is 0 on both sides, so sources stay this many degrees in.
 INSET = 1e-4
 
 
-@dataclass(frozen=True)
-class Axis:
-    """One coordinate of a grid. Distance and speed are reciprocals, in which phase is linear.
-
-    Attributes:
-        name: "azimuth", "elevation", "distance" or "speed".
-        unit: of the coordinate.
-        first, last, step: of the points.
-        limits: the least and the greatest value that a source may take; infinite where it wraps.
-    """
-
-    name: str
-    unit: str
-    first: float
-    last: float
-    step: float
-    limits: tuple[float, float]
-
-    @property
-    def size(self) -> int:
-        """The number of points."""
-        return math.floor((self.last - self.first) / self.step + 1e-6) + 1
-
-    def points(self) -> Tensor:
-        """Their float64 coordinates."""
-        points = self.first + self.step * torch.arange(self.size, dtype=torch.float64)
-        # Rounding makes −90 + 599 × 0.1 the −30.1 that the user had in mind.
-        return points.round(decimals=10) + 0.0 if self.unit == "°" else points
-
-
 class Grid:
-    """Points on a regular lattice, with azimuth along the last axis."""
+    """Points on a regular lattice. A subclass gives its `axes`, and all else follows from them."""
 
     step: float
-
-    def ranges(self) -> tuple[tuple[float, float], ...]:
-        """The first and the last allowed value of each angle: azimuth, then any elevation."""
-        raise NotImplementedError
 
     @property
     def axes(self) -> tuple[Axis, ...]:
-        """The azimuth, then any elevation, then any distance or speed."""
-        (first, last), *rest = self.ranges()
-        inset = min(INSET, (last - first) / 2)
-        limits = (-math.inf, math.inf) if self.circular else (first + inset, last - inset)
-        axes = [Axis("azimuth", "°", first, last, self.step, limits)]
-        for lowest, highest in rest:
-            inset = min(INSET, (highest - lowest) / 2)
-            limits = (
-                -math.inf if lowest == -90 else lowest + inset,
-                math.inf if highest == 90 else highest - inset,
-            )
-            axes.append(Axis("elevation", "°", lowest, highest, self.step, limits))
-        return tuple(axes)
+        """One for each coordinate of a direction."""
+        raise NotImplementedError
+
+    def ranges(self) -> tuple[tuple[float, float], ...]:
+        """The first and the last allowed value of each angle: azimuth, then any elevation."""
+        return tuple([(axis.first, axis.last) for axis in self.axes if axis.name in ANGLES])
 
     @property
     def extra_axis(self) -> str | None:
         """The name of the axis that is no angle, if there is one."""
-        return None
+        names = [axis.name for axis in self.axes if axis.name not in ANGLES]
+        return names[0] if names else None
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """The trailing shape of a spectrum: any distances or speeds, any elevations, azimuths."""
+        """The trailing shape of a spectrum: the axes' sizes in reverse, so usually azimuth last."""
         return tuple(axis.size for axis in self.axes[::-1])
 
     @property
@@ -88,15 +49,16 @@ class Grid:
     @property
     def angles(self) -> Tensor:
         """float64 degrees: `shape` azimuths, or `(*shape, 2)` azimuths and elevations."""
-        return self.coordinates()[..., : len(self.ranges())].squeeze(-1)
+        return split(self.axes, self.coordinates())[0].squeeze(-1)
 
     def coarser(self, step: float) -> "Grid":
         """The same range with an angular step of up to `step`, and no finer than it is."""
+        if not isinstance(self, AzimuthGrid | SphereGrid):
+            return self
         first, last = self.ranges()[0]
         if step < 1.5 * self.step or last - first < 4 * step:
             return self
-        this: Any = self
-        return replace(this, step=(last - first) / (2 * math.ceil((last - first) / (2 * step))))
+        return replace(self, step=(last - first) / (2 * math.ceil((last - first) / (2 * step))))
 
     def coordinates(self) -> Tensor:
         """`(*shape, D)` the points, in float64."""
@@ -109,17 +71,18 @@ class Grid:
 
     def confined(self, directions: Tensor) -> Tensor:
         """The nearest `(..., D)` directions within the limits, and on the grid's own turn."""
-        middle = sum(self.ranges()[0]) / 2
-        parts = [middle + wrap_azimuth(directions[..., 0] - middle), *directions.unbind(-1)[1:]]
-        return torch.stack(
-            [part.clamp(*axis.limits) for part, axis in zip(parts, self.axes, strict=True)], dim=-1
-        )
+        parts = []
+        for part, axis in zip(directions.unbind(-1), self.axes, strict=True):
+            if axis.name == "azimuth":
+                middle = (axis.first + axis.last) / 2
+                part = middle + wrap_azimuth(part - middle)
+            parts.append(part.clamp(*axis.limits))
+        return torch.stack(parts, dim=-1)
 
     @property
     def circular(self) -> bool:
         """Whether the azimuths go all the way round."""
-        first, last = self.ranges()[0]
-        return (math.floor((last - first) / self.step + 1e-6) + 1) * self.step >= 360 - 1e-6
+        return any(axis.name == "azimuth" and axis.limits[0] == -math.inf for axis in self.axes)
 
     def _check(self) -> None:
         positive_number(self.step, "step")
@@ -147,8 +110,9 @@ class AzimuthGrid(Grid):
     def __post_init__(self) -> None:
         self._check()
 
-    def ranges(self) -> tuple[tuple[float, float], ...]:
-        return ((self.start, self.stop),)
+    @property
+    def axes(self) -> tuple[Axis, ...]:
+        return (_angle_axis("azimuth", self.start, self.stop, self.step),)
 
 
 @dataclass(frozen=True)
@@ -179,8 +143,12 @@ class SphereGrid(Grid):
             )
         self._check()
 
-    def ranges(self) -> tuple[tuple[float, float], ...]:
-        return (self.min_azimuth, self.max_azimuth), (self.min_elevation, self.max_elevation)
+    @property
+    def axes(self) -> tuple[Axis, ...]:
+        return (
+            _angle_axis("azimuth", self.min_azimuth, self.max_azimuth, self.step),
+            _angle_axis("elevation", self.min_elevation, self.max_elevation, self.step),
+        )
 
 
 class ExtendedGrid(Grid):
@@ -198,9 +166,6 @@ class ExtendedGrid(Grid):
     def values(self) -> Tensor:
         """`(count,)` the distances or speeds along the first axis, falling."""
         return self.axes[-1].points().reciprocal()
-
-    def ranges(self) -> tuple[tuple[float, float], ...]:
-        return self.grid.ranges()
 
     def coarser(self, step: float) -> Grid:
         this: Any = self
@@ -236,10 +201,6 @@ class DistanceGrid(ExtendedGrid):
         self._check_extension("the distances", self.nearest, self.farthest)
 
     @property
-    def extra_axis(self) -> str:
-        return "distance"
-
-    @property
     def axes(self) -> tuple[Axis, ...]:
         return self._reciprocal_axes("distance", "1/m", self.nearest, self.farthest)
 
@@ -257,12 +218,19 @@ class SpeedGrid(ExtendedGrid):
         self._check_extension("the speeds", self.slowest, self.fastest)
 
     @property
-    def extra_axis(self) -> str:
-        return "speed"
-
-    @property
     def axes(self) -> tuple[Axis, ...]:
         return self._reciprocal_axes("speed", "s/m", self.slowest, self.fastest)
+
+
+def _angle_axis(name: str, first: float, last: float, step: float) -> Axis:
+    """Sources are kept inside the ends, except round a whole circle and at the poles."""
+    inset = min(INSET, (last - first) / 2)
+    lowest, highest = first + inset, last - inset
+    if name == "elevation":
+        lowest, highest = -math.inf if first == -90 else lowest, math.inf if last == 90 else highest
+    elif ((last - first) / step + 1e-6) // 1 * step + step >= 360 - 1e-6:
+        lowest, highest = -math.inf, math.inf
+    return Axis(name, "°", first, last, step, (lowest, highest))
 
 
 def check_range(limits: Any, name: str) -> tuple[float, float]:

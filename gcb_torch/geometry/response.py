@@ -8,6 +8,7 @@ unit that turns the steering vector about as fast.
 
 import itertools
 import math
+import re
 from collections.abc import Callable, Sequence
 
 import torch
@@ -17,9 +18,14 @@ from .._utils.devices import widest_real
 from .._utils.tensors import as_complex, squared_magnitude
 from .angles import angle_rates, angle_units, directions_of, tangents, unit_vectors
 from .arrays import SensorArray, has_plane_waves, level_phases, steer
+from .axes import RECIPROCALS, Axes, joined, place_of, split
 
 # Second derivatives are differences of first ones, this many angular scales apart.
 CURVATURE_STEP = 1e-3
+# The scale, in degrees, that stands in for the azimuth's on a grid that has none.
+NOMINAL_SCALE = 10.0
+# How PyTorch words its refusals to mix single and double precision.
+MIXED_PRECISION = re.compile(r"dtype|scalar type|double.*float|float.*double", re.IGNORECASE)
 
 
 class Response:
@@ -39,8 +45,7 @@ class Response:
 
     def vectors(self, directions: Tensor, taper: Tensor | None = None) -> Tensor:
         """`(..., F, K, N)` steering vectors towards `(..., K, D)` directions."""
-        rows = steer(self.phase_positions, directions.to(self.phase_positions))
-        return rows if taper is None else rows * taper
+        return tapered(steer(self.phase_positions, directions.to(self.phase_positions)), taper)
 
     def gains(self, directions: Tensor, taper: Tensor | None) -> Tensor | None:
         """`(..., F, K)` the mean |a|² that `vectors` divided out, or None if that is always 1."""
@@ -89,18 +94,19 @@ class GeneralResponse(Response):
     Args:
         array: the sensors.
         phase_positions: of their nominal geometry, on the device to work on.
-        scales: the `coordinate_scales` of the azimuth and of any extra axis.
+        axes: of the directions.
+        scales: the `coordinate_scales` of each.
     """
 
     plane = False
 
     def __init__(
-        self, array: SensorArray, phase_positions: Tensor, scales: Sequence[float]
+        self, array: SensorArray, phase_positions: Tensor, axes: Axes, scales: Sequence[float]
     ) -> None:
         super().__init__(phase_positions)
-        self.array, self._extra = array, int(array.extra_axis is not None)
-        self._step = CURVATURE_STEP * math.radians(scales[0])
-        self.extra_unit = scales[-1] / math.radians(scales[0])
+        self.array, self._axes, angular = array, axes, math.radians(azimuth_scale(axes, scales))
+        self._step = CURVATURE_STEP * angular
+        self.extra_unit = scales[place_of(axes, array.extra_axis or "") or 0] / angular
 
     def vectors(self, directions: Tensor, taper: Tensor | None = None) -> Tensor:
         rows = self._rows(directions, taper)
@@ -128,28 +134,39 @@ class GeneralResponse(Response):
         return (terms + terms.mT) * (self.gains(directions, taper).rsqrt() / 2)[..., None, None]
 
     def units(self, directions: Tensor) -> Tensor:
-        angles, extra = self._split(directions)
-        return torch.cat([angle_units(angles), torch.full_like(extra, self.extra_unit)], dim=-1)
+        angles, extra = split(self._axes, directions)
+        return joined(self._axes, angle_units(angles), torch.full_like(extra, self.extra_unit))
 
     def moved(self, directions: Tensor, step: Tensor) -> Tensor:
-        (angles, extra), (turn, shift) = self._split(directions), self._split(step)
-        return torch.cat([super().moved(angles, turn), extra + self.extra_unit * shift], dim=-1)
-
-    def _split(self, directions: Tensor) -> Sequence[Tensor]:
-        return directions.tensor_split([directions.shape[-1] - self._extra], dim=-1)
+        (angles, extra), (turn, shift) = split(self._axes, directions), split(self._axes, step)
+        return joined(self._axes, super().moved(angles, turn), extra + self.extra_unit * shift)
 
     def _rows(self, directions: Tensor, taper: Tensor | None) -> Tensor:
-        rows = steering_rows(self.array, directions.to(self.phase_positions))
-        return rows if taper is None else rows * taper
+        return tapered(
+            steering_rows(self.array, directions.to(self.phase_positions), self._axes), taper
+        )
 
     def _partials(self, directions: Tensor, taper: Tensor | None) -> Tensor:
-        partials = partial_rows(self.array, directions.to(self.phase_positions))
-        return partials if taper is None else partials * taper
+        return tapered(
+            partial_rows(self.array, directions.to(self.phase_positions), self._axes), taper
+        )
+
+
+def tapered(vectors: Tensor, taper: Tensor | None) -> Tensor:
+    """`(..., N)` steering vectors as they are once the noise has been made white."""
+    return vectors if taper is None else vectors * taper
+
+
+def azimuth_scale(axes: Axes, scales: Sequence[float]) -> float:
+    """The azimuth's scale in degrees, which is the unit of all local coordinates."""
+    place = place_of(axes, "azimuth")
+    return NOMINAL_SCALE if place is None else scales[place]
 
 
 def response_of(
     array: SensorArray,
     device: torch.device,
+    axes: Axes,
     scales: Sequence[float],
     dtype: torch.dtype | None = None,
 ) -> Response:
@@ -158,12 +175,15 @@ def response_of(
     positions = (positions - positions.mean(1, keepdim=True)).to(dtype or widest_real(device))
     if has_plane_waves(array):
         return Response(positions.to(device))
-    return GeneralResponse(array, positions.to(device), scales)
+    return GeneralResponse(array, positions.to(device), axes, scales)
 
 
-def steering_rows(array: SensorArray, directions: Tensor) -> Tensor:
-    """`(..., F, K, N)` the array's own steering vectors, unscaled, towards `(..., K, D)`."""
-    columns = _ask(array, array.steering, directions)
+def steering_rows(array: SensorArray, directions: Tensor, axes: Axes | None = None) -> Tensor:
+    """`(..., F, K, N)` the array's own steering vectors, unscaled, towards `(..., K, D)`.
+
+    Without the axes, the angles come first and any extra coordinate last.
+    """
+    columns = _ask(array, array.steering, directions, axes)
     shape = (
         *directions.shape[:-2],
         *array.wavelength.shape,
@@ -179,27 +199,32 @@ def steering_rows(array: SensorArray, directions: Tensor) -> Tensor:
     return (columns if array.num_bins else columns.unsqueeze(-3)).mT
 
 
-def partial_rows(array: SensorArray, directions: Tensor) -> Tensor:
+def partial_rows(array: SensorArray, directions: Tensor, axes: Axes | None = None) -> Tensor:
     """`(..., F, K, D, N)` their derivatives by each of the grid's coordinates."""
     if has_plane_waves(array):
         response = Response(array.phase_positions().to(directions))
         local = response.derivatives(directions, response.vectors(directions), None)
         return local * angle_rates(directions).unsqueeze(-3).unsqueeze(-1)
-    partials = _ask(array, array.steering_derivatives, directions)
+    partials = _ask(array, array.steering_derivatives, directions, axes)
+    if array.extra_axis is not None:
+        angles, extra = partials.tensor_split([-1], dim=-1)
+        partials = partials if axes is None else joined(axes, angles, extra)
     partials = (partials if array.num_bins else partials.unsqueeze(-4)).movedim(-3, -1)
-    if array.extra_axis is None:
+    if array.extra_axis not in RECIPROCALS:
         return partials
     # The grid's coordinate is the reciprocal of the argument.
-    factors = torch.cat(
-        [torch.ones_like(directions[..., 1:]), -(directions[..., -1:] ** -2)], dim=-1
-    )
+    place = -1 if axes is None else place_of(axes, array.extra_axis) or 0
+    factors = torch.ones_like(directions).select_scatter(-(directions[..., place] ** -2), -1, place)
     return partials * factors.unsqueeze(-3).unsqueeze(-1)
 
 
-def coordinate_scales(array: SensorArray, directions: Tensor) -> list[float]:
+def coordinate_scales(array: SensorArray, directions: Tensor, axes: Axes) -> list[float]:
     """For each axis of `(P, D)` directions, the change that turns the response one radian."""
     with torch.no_grad():
-        rows, partials = steering_rows(array, directions), partial_rows(array, directions)
+        rows, partials = (
+            steering_rows(array, directions, axes),
+            partial_rows(array, directions, axes),
+        )
         lengths = squared_magnitude(rows).sum(-1, keepdim=True)
         along = squared_magnitude(torch.linalg.vecdot(rows.unsqueeze(-2), partials))
         across = squared_magnitude(partials).sum(-1) - along / lengths.clamp_min(1e-300)
@@ -208,7 +233,9 @@ def coordinate_scales(array: SensorArray, directions: Tensor) -> list[float]:
     return rates.mean(0).clamp_min(1e-300).rsqrt().tolist()
 
 
-def _ask(array: SensorArray, method: Callable[..., Tensor], directions: Tensor) -> Tensor:
+def _ask(
+    array: SensorArray, method: Callable[..., Tensor], directions: Tensor, axes: Axes | None
+) -> Tensor:
     """Call `steering` or its derivatives, on the device and in a precision that it can take."""
     held = next(itertools.chain(array.parameters(), array.buffers()), None)
     ours = all(
@@ -218,15 +245,20 @@ def _ask(array: SensorArray, method: Callable[..., Tensor], directions: Tensor) 
     )
     device = directions.device if ours else torch.device("cpu") if held is None else held.device
 
+    given = directions if axes is None else torch.cat(split(axes, directions), dim=-1)
+
     def call(given: Tensor) -> Tensor:
-        parts = list(given.unbind(-1))
-        extra = {array.extra_axis: parts.pop().reciprocal()} if array.extra_axis else {}
+        parts, name = list(given.unbind(-1)), array.extra_axis
+        extra = {name: 1 / parts.pop() if name in RECIPROCALS else parts.pop()} if name else {}
         return as_complex(method(*parts, **extra), "steering")
 
     try:
-        result = call(directions.to(device))
-    except RuntimeError:  # As when it multiplies by a matrix of its own in single precision.
-        result = call(directions.to(device, torch.float32))
+        result = call(given.to(device))
+    except RuntimeError as error:
+        # A user's response may hold a matrix or a network that takes only single precision.
+        if ours or given.dtype == torch.float32 or not MIXED_PRECISION.search(str(error)):
+            raise
+        result = call(given.to(device, torch.float32))
     return result.to(directions.device, torch.promote_types(directions.dtype, torch.complex64))
 
 

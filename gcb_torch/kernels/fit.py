@@ -5,7 +5,8 @@ import math
 from numpy import ndarray
 
 from ..estimate import Status
-from ..search.sources import COLLISION_INFLATION, RIDGE_ROUNDINGS
+from ..search.projection import RIDGE_ROUNDINGS
+from ..search.sources import COLLISION_INFLATION
 from .algebra import dot, multiply
 from .jit import subroutine
 

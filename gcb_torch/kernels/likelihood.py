@@ -7,8 +7,8 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from ..search.likelihood.cost import resolution
-from ..search.likelihood.optima import BLEND_STEPS, LOADING, Optima
+from ..search.likelihood.cost import LOADING, resolution
+from ..search.likelihood.optima import BLEND_STEPS, Optima
 from ..search.likelihood.search import SEEDS, Depth
 from ..search.observation import Observation
 from ..search.sources import Sources

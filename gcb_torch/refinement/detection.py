@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .._utils.devices import may_be_any, on_host
 from ..search.likelihood.cost import resolution
+from ..search.likelihood.newton import with_implicit_gradient
 from ..search.observation import Observation
 from .optimum import with_one_more_source
 
@@ -46,7 +47,6 @@ class SourceTest:
     trusts_rank: bool = False
 
 
-@torch.no_grad()
 def detect(observation: Observation, test: SourceTest, rank: Tensor) -> tuple[Tensor, Tensor]:
     """The `(B, K, D)` directions of the significant sources, and their `(B, K)` mask.
 
@@ -56,7 +56,16 @@ def detect(observation: Observation, test: SourceTest, rank: Tensor) -> tuple[Te
         rank: `(B,)` the number of eigenvalues that stand clear of the noise. At least so many
             sources are tried, since equally strong ones hide each other until all are in the model.
     """
-    observation = observation.detach()
+    directions, found = _grow_and_test(observation.detach(), test, rank)
+    if observation.needs_gradient:
+        directions = with_implicit_gradient(observation, directions, found)
+    return directions, found
+
+
+@torch.no_grad()
+def _grow_and_test(
+    observation: Observation, test: SourceTest, rank: Tensor
+) -> tuple[Tensor, Tensor]:
     batch, bins, sensors, _ = observation.covariance.shape
     most, axes = observation.num_sources, len(observation.grid.shape)
     penalty = math.log(observation.tables.beams / test.false_alarms)

@@ -8,11 +8,13 @@ from torch import Tensor
 from .._utils.perceptron import Perceptron
 from .._utils.tensors import squared_magnitude, whole_number
 from ..geometry.angles import unit_vectors
+from ..geometry.axes import split
 from ..search.bins import combine_bins
 from ..search.observation import Observation
 from ..search.parabola import FLAT_BEND, axis_lines, parabolic_offsets
 from ..search.peaks import patch_indices
-from ..search.sources import Peaks, Sources, inverse_gram
+from ..search.projection import project
+from ..search.sources import Peaks, Sources
 from .base import Refinement
 
 # Relative to the peak. It keeps a deep null from swamping the other features.
@@ -58,7 +60,7 @@ class LearnedRefinement(Refinement):
 
         axis = torch.arange(nulled.shape[-1], dtype=nulled.dtype, device=nulled.device)
         scalars = [height, nulled_height, 2 * parabolic, 2 * nulled, axis.expand_as(nulled)]
-        vectors = unit_vectors(directions[..., : len(tables.grid.ranges())])
+        vectors = unit_vectors(split(tables.grid.axes, directions)[0])
         towards = 2 * vectors.unsqueeze(-2).expand(*nulled.shape, 3)
         features = torch.cat([shape, nulled_shape, torch.stack(scalars, dim=-1), towards], dim=-1)
         moves = torch.stack([nulled, nulled - parabolic, torch.ones_like(nulled)], dim=-1)
@@ -83,17 +85,17 @@ def _nulled_spectrum(observation: Observation, indices: Tensor, directions: Tens
 
     With W = A (Aᴴ A)⁻¹, P⊥ is I − A Wᴴ, which nulls all K, plus the projector on the peak's own w.
     """
-    found = indices >= 0
     points = axis_lines(patch_indices(indices, observation.tables.topology, 1))
-    sources = observation.steering_towards(directions) * found[:, None, :, None]
-    inverse = inverse_gram(sources, found)
+    fit = project(observation, directions, indices >= 0)
     steering = observation.steering_at(points.flatten(1))
-    shares = steering @ sources.mH @ inverse.mT
+    shares = steering @ fit.steering.mH @ fit.inverse.mT
     place = torch.arange(points.shape[1:].numel(), device=points.device) // points.shape[2:].numel()
     own = place.unsqueeze(-1) == torch.arange(points.shape[1], device=points.device)
-    pivots = inverse.diagonal(dim1=-2, dim2=-1)[..., place].real
-    shares = shares - ((shares * own).sum(-1) / pivots).unsqueeze(-1) * inverse.mT[..., place, :]
-    nulled = steering - shares @ sources
+    pivots = fit.variances()[..., place]
+    shares = (
+        shares - ((shares * own).sum(-1) / pivots).unsqueeze(-1) * fit.inverse.mT[..., place, :]
+    )
+    nulled = steering - shares @ fit.steering
     output = torch.linalg.vecdot(nulled, nulled @ observation.covariance.mT).real
     length = squared_magnitude(nulled).sum(-1) + MIN_LENGTH
     return combine_bins(output / (length * nulled.shape[-1]), observation).reshape(points.shape)

@@ -1,24 +1,22 @@
 """The likelihood search on either back end, with gradients through its result."""
 
 from dataclasses import replace
-from typing import TypeVar
 
 import torch
 from torch import Tensor
-from torch.utils import _pytree as pytree
 
 from .. import kernels
 from .._utils.devices import may_wait, widest_real
 from ..kernels.runtime import attempt
+from ..search.iteration import put, take
+from ..search.likelihood.cost import stochastic_loading
 from ..search.likelihood.fixed_depth import fixed_depth_growth, fixed_depth_optima
 from ..search.likelihood.newton import with_implicit_gradient
-from ..search.likelihood.optima import Optima, converge, cost_at, interpolate, stochastic_loading
-from ..search.likelihood.scoring import residual_moments
+from ..search.likelihood.optima import Optima, converge, cost_at, interpolate
 from ..search.likelihood.search import FINAL_STEPS, Depth, best_fit
 from ..search.observation import Observation, in_widest_precision, on_coarse_grid
+from ..search.projection import project
 from ..search.sources import Sources
-
-Tensors = TypeVar("Tensors")
 
 # Newton steps that bring double-precision input to its optimum, where no result may be read.
 BLIND_STEPS = 2
@@ -49,7 +47,7 @@ def likeliest_sources(
         first, second, blend, found = optima
         first, second = (each.to(observation.covariance.real.dtype) for each in (first, second))
         first = with_implicit_gradient(observation, first, found)
-        loading = stochastic_loading(observation, first, found)
+        loading = stochastic_loading(observation, project(observation, first, found))
         second = with_implicit_gradient(observation, second, found, loading)
         return _sources(observation, Optima(first, second, blend, found))
     if observation.scale.shape[1] > 1:
@@ -59,12 +57,11 @@ def likeliest_sources(
     if items is None or observation.covariance.real.dtype == widest_real(start.device):
         return sources
     wide = in_widest_precision(observation.select(items))
-    better = _sources(wide, Optima(*(each[items] for each in optima)))
-    return Sources(*_merged(tuple(vars(sources).values()), items, tuple(vars(better).values())))
+    return put(sources, items, _sources(wide, take(optima, items)))
 
 
 def _sources(observation: Observation, optima: Optima) -> Sources:
-    directions = interpolate(*optima[:3]).to(observation.covariance.real.dtype)
+    directions = interpolate(observation.grid, *optima[:3]).to(observation.covariance.real.dtype)
     return Sources.towards(observation, directions, optima.found)
 
 
@@ -93,9 +90,9 @@ def _search(
         best = start
     elif len(some := lost[items].nonzero()[:, 0]):
         again = best_fit(wide.select(some), start[some], present[some], depth)
-        best, found = _merged((best, found), some, (again.directions, again.found))
+        best, found = put((best, found), some, (again.directions, again.found))
     allowed = cost_at(wide, start, present) if everywhere else None
-    return _merged(optima, items, converge(wide, best, found, allowed, FINAL_STEPS)), items
+    return put(optima, items, converge(wide, best, found, allowed, FINAL_STEPS)), items
 
 
 def with_one_more_source(observation: Observation, directions: Tensor) -> tuple[Tensor, ...]:
@@ -103,7 +100,7 @@ def with_one_more_source(observation: Observation, directions: Tensor) -> tuple[
 
     Returns:
         Its `(B, k + 1, D)` directions, the `(B,)` mask of the items that had room for another
-        source, and the two `residual_moments`.
+        source, and the two `Projection.moments`.
     """
     start = torch.cat(
         [directions, observation.tables.directions[:1].expand(len(directions), 1, -1)], dim=1
@@ -119,15 +116,13 @@ def with_one_more_source(observation: Observation, directions: Tensor) -> tuple[
     coarse = on_coarse_grid(observation)
     narrow = directions.to(coarse.covariance.real.dtype)
     fit, doubtful = fixed_depth_growth(coarse, narrow, present[:, :-1])
-    grown, left, scatter = (
-        each.to(start.dtype) for each in (fit.directions, *fit.moments(coarse.covariance))
-    )
+    grown, left, scatter = (each.to(start.dtype) for each in (fit.directions, *fit.moments()))
     result = (grown, fit.found.all(-1), left, scatter)
     if may_wait(doubtful) and len(items := _worth_more(coarse, doubtful, *fit[:2])):
         some = observation.select(items)
         best = best_fit(some, start[items], present[items], Depth.GROW)
-        closer = residual_moments(some, best.directions, best.found)
-        return _merged(result, items, (best.directions, best.found.all(-1), *closer))
+        closer = project(some, best.directions, best.found).moments()
+        return put(result, items, (best.directions, best.found.all(-1), *closer))
     return result
 
 
@@ -136,13 +131,6 @@ def _worth_more(
 ) -> Tensor:
     """The indices of the mask's items that the device has the digits to improve. This waits."""
     if widest_real(mask.device) == torch.float32:
-        noise = residual_moments(observation, directions, found)[0].amin(1)
+        noise = project(observation, directions, found).moments()[0].amin(1)
         mask = mask & (noise > MIN_SINGLE_PRECISION_NOISE * observation.covariance.shape[-1])
     return mask.nonzero()[:, 0]
-
-
-def _merged(whole: Tensors, items: Tensor, part: Tensors) -> Tensors:
-    """`whole` with these items replaced, in the precision of `part`."""
-    return pytree.tree_map(
-        lambda old, new: old.to(new.dtype).index_copy(0, items, new), whole, part
-    )

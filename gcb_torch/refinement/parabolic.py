@@ -1,5 +1,6 @@
 """Refinement by a parabola through each peak and its neighbours."""
 
+from ..geometry.axes import wrapped
 from ..search.observation import Observation
 from ..search.parabola import parabolic_offsets
 from ..search.sources import Peaks, Sources
@@ -19,7 +20,5 @@ class ParabolicRefinement(Refinement):
         assert peaks.patches is not None
         tables = observation.tables
         offsets = parabolic_offsets(peaks.patches) * tables.grid.steps_like(tables.directions)
-        moved = tables.directions[peaks.indices] + offsets
-        if len(tables.grid.ranges()) > 1:  # Elevations stop at the poles.
-            moved = moved.select_scatter(moved[..., 1].clamp(-90, 90), -1, 1)
+        moved = wrapped(tables.grid.axes, tables.directions[peaks.indices] + offsets, to_poles=True)
         return Sources.towards(observation, moved, peaks.indices >= 0)

@@ -7,14 +7,14 @@ from torch import Tensor
 
 from .._utils.devices import may_be_any
 from ..search.bins import combine_bins
+from ..search.iteration import choose
 from ..search.leakage import ImperfectData
 from ..search.likelihood.collisions import collisions
-from ..search.likelihood.cost import null_projector
-from ..search.likelihood.newton import with_implicit_gradient
 from ..search.likelihood.search import Depth
 from ..search.observation import Observation
 from ..search.peaks import highest_peaks
-from ..search.sources import Sources, inverse_gram, variance_inflation
+from ..search.projection import project
+from ..search.sources import Sources
 from .detection import SourceTest, detect
 from .optimum import likeliest_sources
 
@@ -35,16 +35,14 @@ def robust_sources(
 
     # A spare source next to a real one can split it, or move it far, to fit a little noise.
     rank = data.floor.rank.amin(1)
-    doubtful = (rank < observation.counts) & (_inflation(observation, rough) > MAX_SPARE_INFLATION)
+    inflation = project(observation, directions.detach(), found).inflation().amax(-1)
+    doubtful = (rank < observation.counts) & (inflation > MAX_SPARE_INFLATION)
     if may_be_any(doubtful):
         test = SourceTest(None, calibration_error, FALSE_ALARMS, trusts_rank=True)
         counts = observation.counts * doubtful
         fewer, significant = detect(replace(searched, counts=counts), test, rank)
-        if searched.needs_gradient:
-            fewer = with_implicit_gradient(searched, fewer, significant)
         reduced = doubtful & (significant.sum(-1) < found.sum(-1))
-        directions = torch.where(reduced[:, None, None], fewer, directions)
-        found = torch.where(reduced[:, None], significant, found)
+        directions, found = choose(reduced, (fewer, significant), (directions, found))
     sources = polish(data, directions, found)
     short = sources.found.sum(-1) < rough.found.sum(-1)
     if not may_be_any(short):
@@ -71,19 +69,12 @@ def polish(data: ImperfectData, directions: Tensor, found: Tensor) -> Sources:
     return Sources.towards(data.measured, parted, best.found)
 
 
-def _inflation(observation: Observation, sources: Sources) -> Tensor:
-    """`(B,)` the most by which the other sources inflate the variance of one's amplitude."""
-    steering = observation.steering_towards(sources.directions.detach())
-    inverse = inverse_gram(steering * sources.found[:, None, :, None], sources.found)
-    return variance_inflation(inverse, sources.found, steering.shape[-1]).amax(-1)
-
-
 def _with_spares(observation: Observation, sources: Sources, wanted: Tensor) -> Sources:
     """The sources, filled up with the highest peaks of their residual for the `(B,)` items.
 
     A spare source gets the power that a plain beam sees above the noise. The rest do not change.
     """
-    projector = null_projector(observation, sources.directions, sources.found)
+    projector = project(observation, sources.directions, sources.found).projector()
     sensors = projector.shape[-1]
     residual = projector @ observation.covariance @ projector / sensors**2
     with torch.no_grad():

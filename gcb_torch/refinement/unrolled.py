@@ -1,22 +1,17 @@
 """The likelihood search of fixed depth, unrolled, with parameters to learn."""
 
+import functools
 import math
 
 import torch
 from torch import Tensor, nn
 
 from .._utils.tensors import whole_number
-from ..geometry.angles import unit_vectors, wrap_azimuth
-from ..search.likelihood.cost import resolution
-from ..search.likelihood.fixed_depth import LEAST_SHARE
-from ..search.likelihood.optima import LOADING
-from ..search.likelihood.scoring import (
-    Projection,
-    addition_scan,
-    project,
-    scoring_step,
-    with_source,
-)
+from ..geometry.angles import unit_vectors
+from ..geometry.axes import RECIPROCALS, split, wrapped
+from ..search.likelihood.addition import LEAST_SHARE, add_source
+from ..search.likelihood.cost import resolution, stochastic_loading
+from ..search.likelihood.scoring import scoring_step
 from ..search.observation import Observation, on_coarse_grid
 from ..search.sources import Peaks, Sources
 from .base import Refinement
@@ -66,45 +61,35 @@ class UnrolledLikelihood(Refinement):
                 f"estimator finds {observation.num_sources}"
             )
         coarse = on_coarse_grid(observation)
-        sizes, dampings = (
-            each.to(coarse.scale).exp() for each in (self.log_sizes, self.log_dampings)
-        )
-        fit = self._with_addition(coarse, None, 0)
+        logs = (self.log_sizes, self.log_dampings, self.log_floors, self.log_temperatures)
+        sizes, dampings, floors, temperatures = (each.to(coarse.scale).exp() for each in logs)
+        picks = [functools.partial(_soft_top, temperature=each) for each in temperatures]
+        fit = add_source(coarse, None, floors[0], picks[0])
         for place in range(1, observation.num_sources):
             for step in range((place - 1) * self.steps, place * self.steps):
-                move = scoring_step(coarse, fit, None, sizes[step], dampings[step])
-                fit = project(coarse, move.directions, fit)
-            fit = self._with_addition(coarse, fit, place)
+                fit = scoring_step(coarse, fit, None, sizes[step], dampings[step]).fit
+            fit = add_source(coarse, fit, floors[place], picks[place])
         for step in range(-self.final_steps, 0):
-            stochastic = step >= -(self.final_steps // 2)
-            loading = LOADING * fit.noise + resolution(coarse) if stochastic else None
-            move = scoring_step(coarse, fit, loading, sizes[step], dampings[step])
-            fit = project(coarse, move.directions, fit)
+            loading = stochastic_loading(coarse, fit) if step >= -(self.final_steps // 2) else None
+            fit = scoring_step(coarse, fit, loading, sizes[step], dampings[step]).fit
         return Sources.towards(observation, fit.directions.to(observation.scale), fit.found)
 
     def extra_repr(self) -> str:
         return f"{self.num_sources}, steps={self.steps}, final_steps={self.final_steps}"
 
-    def _with_addition(
-        self, observation: Observation, fit: Projection | None, place: int
-    ) -> Projection:
-        floor, temperature = (
-            each[place].to(observation.scale).exp()
-            for each in (self.log_floors, self.log_temperatures)
-        )
-        scan, level = addition_scan(observation, fit, floor)
-        heights, points = scan.topk(min(CANDIDATES ** len(observation.grid.shape), scan.shape[1]))
-        direction = _soft_top(observation, heights, points, temperature)
-        return with_source(observation, fit, direction, heights[:, 0] > level)
 
-
-def _soft_top(
-    observation: Observation, heights: Tensor, points: Tensor, temperature: Tensor
-) -> Tensor:
-    """`(B, 1, D)` the weighted mean of the `(B, C)` points on the peak of the first."""
-    directions = observation.tables.directions[points]
-    vectors = unit_vectors(directions[..., : len(observation.grid.ranges())])
-    apart = (vectors - vectors[:, :1]).norm(dim=-1) > 2 * observation.tables.longest_step
+def _soft_top(observation: Observation, scan: Tensor, temperature: Tensor) -> tuple[Tensor, Tensor]:
+    """The `Pick` of the weighted mean of the scan's highest points that are on its highest peak."""
+    tables, axes = observation.tables, observation.grid.axes
+    heights, points = scan.topk(min(CANDIDATES ** len(axes), scan.shape[1]))
+    directions = tables.directions[points]
+    angles, extra = split(axes, directions)
+    vectors = unit_vectors(angles)
+    # Along a distance or a speed a peak is one long ridge, but other axes have many peaks.
+    if tables.grid.extra_axis not in (None, *RECIPROCALS):
+        vectors = torch.cat([vectors, extra / tables.response.extra_unit], dim=-1)
+    apart = (vectors - vectors[:, :1]).norm(dim=-1) > 2 * tables.longest_step
     scores = heights.clamp_min(resolution(observation)).log() / temperature
     weights = scores.masked_fill(apart, -torch.inf).softmax(1).unsqueeze(-1)
-    return directions[:, :1] + (weights * wrap_azimuth(directions - directions[:, :1])).sum(1, True)
+    offsets = wrapped(axes, directions - directions[:, :1])
+    return heights[:, :1], directions[:, :1] + (weights * offsets).sum(1, True)

@@ -10,8 +10,9 @@ from torch import Tensor, nn
 from .._utils.tensors import squared_magnitude
 from ..geometry.angles import directions_of, unit_vectors, wrap_azimuth
 from ..geometry.arrays import SensorArray, has_plane_waves
-from ..geometry.grids import ExtendedGrid, Grid
-from .peaks import Topology, peak_heights
+from ..geometry.axes import areas, place_of, split
+from ..geometry.grids import Grid
+from .peaks import Topology, find_topology, peak_heights
 
 # How many directions are tried for a mirror image, and for an alias. More than `TOLERATED` must
 # have one: isolated pairs, such as the two ends of a half-wavelength line, do little harm.
@@ -28,18 +29,22 @@ MIN_FOLDED = 5.0
 
 def ambiguity(array: SensorArray, grid: Grid, directions: Tensor, topology: Topology) -> str | None:
     """What is ambiguous among the grid's `(M, D)` directions, if much is."""
-    if isinstance(grid, ExtendedGrid):
-        # The angles are judged at the nearest distance, or the slowest speed.
-        part = slice(-grid.grid.size, None)
-        grid = grid.grid
-        directions = directions[part, :-1]
-        topology = replace(
-            topology, shape=grid.shape, unit_steering=topology.unit_steering[part], visible=None
+    axes = grid.axes
+    if not grid.ranges():
+        return None
+    weights = areas(axes, directions.double())
+    if (place := place_of(axes, grid.extra_axis or "")) is not None:
+        # The angles are judged at the extra axis's end: the nearest distance, or the slowest speed.
+        part = torch.arange(grid.size).reshape(grid.shape).select(-1 - place, -1)
+        level = find_topology(
+            topology.unit_steering[part.flatten()], part.shape, circular=grid.circular
         )
+        topology = replace(level, duplicate_distance=topology.duplicate_distance)
+        directions, weights = split(axes, directions[part.flatten()])[0], weights[part.flatten()]
     # The golden ratio spreads the probes, and keeps them off the axes of symmetry.
     shares = torch.arange(1, MIRROR_PROBES + 1).double() * 0.618034 % 1
-    areas = directions[:, 1:].sum(-1).double().deg2rad().cos().cumsum(0)
-    probes = torch.searchsorted(areas, shares * areas[-1]).clamp_max(grid.size - 1)
+    probes = torch.searchsorted(weights.cumsum(0), shares * weights.cumsum(0)[-1])
+    probes = probes.clamp_max(len(directions) - 1)
     mirrored: Any = (
         _mirror_images(array, grid, directions[probes]) if has_plane_waves(array) else ()
     )
@@ -86,7 +91,7 @@ def _mirror_images(array: SensorArray, grid: Grid, directions: Tensor) -> Tensor
     normal = nn.functional.pad(axes[:, 0], (0, 3 - len(axes)))
     heights = vectors @ normal
     images = directions_of(vectors - 2 * heights.unsqueeze(-1) * normal)[:, : directions.shape[-1]]
-    inside = (wrap_azimuth(grid.confined(images) - images).abs() < grid.step).all(-1)
+    inside = (wrap_azimuth(grid.confined(images) - images).abs() < grid.axes[0].step).all(-1)
     apart = heights.abs() > math.sin(math.radians(MIN_MIRROR_DISTANCE / 2))
     return torch.stack([directions, images], dim=1)[inside & apart & (variances[0] < FLAT_PHASE**2)]
 

@@ -1,4 +1,4 @@
-"""A loop that each item of a batch leaves when it has converged."""
+"""Work on some items of a batch, and a loop that each item leaves when it has converged."""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -39,28 +39,38 @@ def iterate(
             if not len(going):
                 break
             if len(going) < len(done):
-                finished.append(_take((places, state, done), done.nonzero()[:, 0]))
-                places, state = _take((places, state), going)
+                finished.append(take((places, state, done), done.nonzero()[:, 0]))
+                places, state = take((places, state), going)
             state, done = step(state)
         else:
             following, converged = step(state)
-            state, done = _choose(done, state, following), done | converged
+            state, done = choose(done, state, following), done | converged
     if not finished:
         return state, done
     places, state, done = pytree.tree_map(
         lambda *parts: torch.cat(parts), *finished, (places, state, done)
     )
-    return _take((state, done), places.argsort())
+    return take((state, done), places.argsort())
 
 
-def _take(state: State, items: Tensor) -> State:
+def take(state: State, items: Tensor) -> State:
+    """The items with these indices, of any record of `(B, ...)` tensors."""
     return pytree.tree_map(lambda tensor: tensor.index_select(0, items), state)
 
 
-def _choose(mask: Tensor, first: State, second: State) -> State:
-    def choose(one: Tensor, other: Tensor) -> Tensor:
+def put(whole: State, items: Tensor, part: State) -> State:
+    """`whole` with the items of these indices replaced, in the precision of `part`."""
+    return pytree.tree_map(
+        lambda old, new: old.to(new.dtype).index_copy(0, items, new), whole, part
+    )
+
+
+def choose(mask: Tensor, first: State, second: State) -> State:
+    """The first for the items in the `(B,)` mask, and the second for the rest."""
+
+    def either(one: Tensor, other: Tensor) -> Tensor:
         if one is other:
             return one
         return torch.where(mask.reshape(-1, *[1] * (one.ndim - 1)), one, other)
 
-    return pytree.tree_map(choose, first, second)
+    return pytree.tree_map(either, first, second)

@@ -14,9 +14,10 @@ from torch import Tensor
 
 from .._utils.tensors import squared_magnitude
 from .hermitian import identity_like, loaded
-from .likelihood.cost import null_projector, resolution
+from .likelihood.cost import resolution
 from .noise import NoiseFloor, equalize, noise_floor
 from .observation import Observation
+from .projection import project
 from .screening import divide, mean_diagonal
 
 #: What an ordinary real array is taken to have: about 0.5 dB of gain and 5° of phase, RMS.
@@ -77,11 +78,10 @@ class ImperfectData:
             return observation
         sensors, least = observation.covariance.shape[-1], resolution(observation) ** 2
         signal = loaded(observation.covariance, -self.floor.power)
-        outside = null_projector(observation, directions, found) @ signal
+        fit = project(observation, directions, found)
+        outside = fit.projector() @ signal
         leaked, total = (squared_magnitude(part).sum((-2, -1)) for part in (outside, signal))
-        squared_error = (
-            leaked / total.clamp_min(least) * sensors / (sensors - found.sum(-1, keepdim=True))
-        )
+        squared_error = leaked / total.clamp_min(least) * sensors / fit.dimension
         ceiling = MIN_LEAK * self._unit_ceiling() / squared_error.clamp_min(least)
         return self._compressed(ceiling.maximum(self._search_ceiling()))
 

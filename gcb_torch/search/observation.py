@@ -11,6 +11,7 @@ from .._utils.devices import memory_budget, widest_real
 from .._utils.tensors import needs_gradient, squared_magnitude, whole_number
 from ..estimate import Status
 from ..geometry.grids import Grid
+from ..geometry.response import tapered
 from .screening import divide, mean_diagonal, screen
 from .tables import Tables
 
@@ -125,7 +126,7 @@ class Observation:
 
     def tapered(self, vectors: Tensor) -> Tensor:
         """`(..., N)` vectors times the taper."""
-        return vectors if self.taper is None else vectors * self.taper
+        return tapered(vectors, self.taper)
 
     def tapered_matrices(self, matrices: Tensor) -> Tensor:
         """T H T, whose form at plain steering vectors is that of H at tapered ones."""
@@ -195,6 +196,14 @@ def on_coarse_grid(observation: Observation) -> Observation:
             tables=observation.tables.space.tables(observation.unscaled),
         )
     return replace(observation, tables=observation.tables.coarse or observation.tables)
+
+
+def steering_derivatives(observation: Observation, directions: Tensor, steering: Tensor) -> Tensor:
+    """`(B, F, K D, N)` by the local coordinates, at directions with these steering vectors."""
+    response = observation.tables.response
+    directions = directions.to(response.phase_positions.dtype)
+    derivatives = response.derivatives(directions, steering, observation.taper)
+    return derivatives.flatten(2, 3).to(steering.dtype)
 
 
 def chunk_size(covariance: Tensor, grid_size: int, copies: int = COPIES) -> int:

@@ -41,7 +41,7 @@ def _differences(logs: Tensor, rounding: float) -> tuple[Tensor, Tensor]:
 
 
 def axis_lines(patches: Tensor) -> Tensor:
-    """`(B, K, D, W)` the lines through the middle of `(B, K, W, …)` patches, azimuth first."""
+    """`(B, K, D, W)` the lines through the middle of `(B, K, W, …)` patches, in axis order."""
     axes, middle = patches.ndim - 2, patches.shape[-1] // 2
     through: tuple[Any, ...] = (..., *[middle] * (axes - 1), slice(None))
     lines = [patches.movedim(-1 - axis, -1)[through] for axis in range(axes)]

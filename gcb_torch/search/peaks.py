@@ -35,6 +35,7 @@ class Topology:
             ridge; neither may take a second source's place.
         duplicate_cosine: `()` the same as |cos|.
         visible: `(M,)` false where the array has a null, and so can have no peak; or None.
+        row_period: after how many points the second to last axis comes round, or 0 if it is open.
     """
 
     shape: tuple[int, ...]
@@ -44,6 +45,7 @@ class Topology:
     duplicate_distance: Tensor
     duplicate_cosine: Tensor
     visible: Tensor | None = None
+    row_period: int = 0
 
 
 def find_topology(
@@ -117,7 +119,12 @@ def peak_heights(spectrum: Tensor, topology: Topology) -> Tensor:
                 values.narrow(axis, start, inner).clone(), nearby.narrow(axis, 1 - start, inner)
             )
             heights.narrow(axis, start, inner).mul_(mask)
-        if axis > 1:
+        if topology.row_period and axis == values.ndim - 2:
+            rows = torch.arange(inner + 1, device=values.device)
+            earlier, later = (nearby[..., (rows + way) % topology.row_period, :] for way in (-1, 1))
+            heights.mul_((values > earlier) & (values >= later))
+            nearby = nearby.maximum(earlier).maximum(later)
+        elif axis > 1:
             padding = (0, 0) * (values.ndim - 1 - axis) + (1, 1)
             nearby = nn.functional.pad(nearby, padding).unfold(axis, 3, 1).amax(-1)
     for is_pole, row, ring in zip(topology.poles, (0, -1), (1, -2), strict=True):
@@ -181,7 +188,8 @@ def patch_indices(indices: Tensor, topology: Topology, radius: int) -> Tensor:
     columns = torch.where(before > 1, wrapped, _mirror(columns, width))
     patch, stride = columns, width
     for size in topology.shape[-2::-1]:
-        rows = _mirror(points // stride % size + offsets, size)
+        rows, circular = points // stride % size + offsets, topology.row_period and patch.ndim == 3
+        rows = rows % topology.row_period if circular else _mirror(rows, size)
         patch = rows[(..., *[None] * (patch.ndim - 2))] * stride + patch.unsqueeze(2)
         stride *= size
     return patch

@@ -4,16 +4,17 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.utils import _pytree as pytree
 
 from .._utils.tensors import product, real_inner
-from ..estimate import Estimate, Status
-from ..geometry.angles import wrap_directions
+from ..estimate import Assessment, Estimate, Status
+from ..geometry.axes import RECIPROCALS, joined, place_of, split, wrapped
+from ..geometry.grids import Grid
 from .hermitian import trace
 from .observation import Observation
 from .peaks import highest_peaks, patch_indices
+from .projection import gram_ridge
 
-# Added to the Gram matrix's diagonal, in rounding errors, so that sources may collide.
-RIDGE_ROUNDINGS = 16
 # When a neighbour inflates the variance of a source's amplitude by this factor, least squares can
 # give the two huge powers that cancel. Such a power is capped at the conventional beamformer's.
 COLLISION_INFLATION = 100
@@ -56,32 +57,13 @@ class Sources:
         """Sources in the `(B, K, D)` directions where `found`, with least-squares powers."""
         # Any direction with a finite steering vector stands in for those that were not found.
         standby = observation.tables.directions[0] if observation.grid.extra_axis else 0
-        directions = wrap_directions(torch.where(found.unsqueeze(-1), directions, standby))
+        directions = torch.where(found.unsqueeze(-1), directions, standby)
+        directions = wrapped(observation.grid.axes, directions)
         steering = observation.steering_towards(directions)
         return cls(directions, found, *fit_powers(observation.covariance, steering, found))
 
 
-def inverse_gram(steering: Tensor, found: Tensor) -> Tensor:
-    """`(B, F, K, K)` (Aᴴ A)⁻¹ of `(B, F, K, N)` steering vectors that are 0 where not found."""
-    return torch.linalg.inv_ex(
-        product(steering, steering.mH).mT + gram_ridge(steering, found)
-    ).inverse
-
-
-def variance_inflation(inverse: Tensor, found: Tensor, num_sensors: int) -> Tensor:
-    """`(B, K)` the factor by which the other sources inflate the variance of each one's amplitude.
-
-    It is taken from `inverse_gram`, in the bin where it is least, and is 0 where not found.
-    """
-    variances = inverse.diagonal(dim1=-2, dim2=-1).real.amin(1)
-    return variances.abs() * num_sensors * found
-
-
-def gram_ridge(steering: Tensor, found: Tensor) -> Tensor:
-    """`(B, 1, K, K)` what keeps that Gram matrix regular where sources collide or are absent."""
-    ridge = RIDGE_ROUNDINGS * torch.finfo(steering.real.dtype).eps * steering.shape[-1]
-    ones = torch.ones_like(found, dtype=steering.real.dtype)
-    return torch.diag_embed(ones.masked_fill(found, ridge)).unsqueeze(1)
+pytree.register_dataclass(Sources)
 
 
 def fit_powers(covariance: Tensor, steering: Tensor, found: Tensor) -> tuple[Tensor, Tensor]:
@@ -99,7 +81,8 @@ def fit_powers(covariance: Tensor, steering: Tensor, found: Tensor) -> tuple[Ten
     """
     sensors = steering.shape[-1]
     steering = steering * found[:, None, :, None]
-    inverse = inverse_gram(steering, found)
+    gram = product(steering, steering.mH).mT + gram_ridge(steering, found)
+    inverse = torch.linalg.inv_ex(gram).inverse
     beams = product(product(steering, covariance.mT), steering.mH).mT
     captured = product(inverse, beams)
     residual = trace(covariance) - trace(captured)
@@ -122,16 +105,17 @@ def sources_at(observation: Observation, indices: Tensor) -> Sources:
 
 def to_estimate(observation: Observation, sources: Sources, status: Tensor | None) -> Estimate:
     """Sort the sources by azimuth, give them the input's unit, and set each item's status."""
-    scale = observation.scale
+    scale, grid = observation.scale, observation.grid
     directions = sources.directions.to(scale.dtype)
-    azimuths = directions[..., 0].detach().masked_fill(~sources.found, torch.inf)
-    order = azimuths.argsort(stable=True)
+    azimuths = directions[..., place_of(grid.axes, "azimuth") or 0].detach()
+    order = azimuths.masked_fill(~sources.found, torch.inf).argsort(stable=True)
     found = sources.found.gather(1, order)
     directions = directions.gather(1, order.unsqueeze(-1).expand_as(directions))
     angles, extra = torch.where(found.unsqueeze(-1), directions, torch.nan), {}
-    if name := observation.grid.extra_axis:
-        value = torch.where(found, directions[..., -1], 1).reciprocal()
-        angles, extra = angles[..., :-1], {name: torch.where(found, value, torch.nan)}
+    if (name := grid.extra_axis) in RECIPROCALS:
+        angles, value = split(grid.axes, angles)
+        value = torch.where(found, value[..., 0], 1).reciprocal()
+        extra = {str(name): torch.where(found, value, torch.nan)}
     gains = observation.tables.response.gains(sources.directions, observation.taper)
     powers = (
         sources.powers
@@ -146,6 +130,22 @@ def to_estimate(observation: Observation, sources: Sources, status: Tensor | Non
         if earlier is not None:
             outcome = torch.where(earlier != 0, earlier, outcome)
     return Estimate(angles.squeeze(-1), powers, noise_power, found, outcome, **extra)
+
+
+def to_assessment(
+    estimate: Estimate, grid: Grid, errors: Tensor, gains: Tensor | float, *verdicts: Tensor
+) -> Assessment:
+    """From `(..., K, D)` errors in the grid's coordinates, and the array's gains at the sources.
+
+    The verdicts are the fields `significant`, `explained` and `fits`.
+    """
+    extra = {}
+    if (name := grid.extra_axis) in RECIPROCALS:
+        errors, error = split(grid.axes, errors)
+        extra = {f"{name}_errors": error[..., 0] * getattr(estimate, str(name)).square()}
+    ratios = estimate.powers / estimate.noise_power.unsqueeze(-1) * gains
+    snr_db = torch.where(estimate.found, 10 * ratios.log10(), torch.nan)
+    return Assessment(errors.squeeze(-1), snr_db, *verdicts, **extra)
 
 
 def _bin_sum(values: Tensor) -> Tensor:
@@ -163,11 +163,17 @@ def peaks_of(spectrum: Tensor, observation: Observation, radius: int) -> Peaks:
     return Peaks(indices, spectrum.gather(1, points.flatten(1)).reshape(points.shape))
 
 
-def directions_in(estimate: Estimate) -> Tensor:
-    """The `(..., K, D)` directions of an estimate in its grid's coordinates, finite everywhere."""
+def directions_in(estimate: Estimate, grid: Grid | None = None) -> Tensor:
+    """The `(..., K, D)` directions of an estimate in its grid's coordinates, finite everywhere.
+
+    Without the grid, a distance or a speed comes last.
+    """
     angles = estimate.angles.nan_to_num()
     angles = angles if angles.ndim > estimate.found.ndim else angles.unsqueeze(-1)
     extra = estimate.speed if estimate.distance is None else estimate.distance
     if extra is None:
         return angles
-    return torch.cat([angles, extra.nan_to_num(1).reciprocal().unsqueeze(-1)], dim=-1)
+    extra = extra.nan_to_num(1).reciprocal().unsqueeze(-1)
+    if grid is None or grid.extra_axis is None:
+        return torch.cat([angles, extra], dim=-1)
+    return joined(grid.axes, angles, extra)

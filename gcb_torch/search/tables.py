@@ -9,11 +9,12 @@ import torch
 from torch import Tensor
 
 from .._utils.devices import on_host, widest_real
-from ..geometry.angles import unit_vectors, wrap_directions
+from ..geometry.angles import unit_vectors
 from ..geometry.arrays import SensorArray, has_parameters, has_plane_waves
+from ..geometry.axes import ANGLES, wrapped
 from ..geometry.default_grids import MAX_STEP_SCALES, default_grid, grid_scales
 from ..geometry.grids import AzimuthGrid, Grid
-from ..geometry.response import GeneralResponse, Response, response_of
+from ..geometry.response import GeneralResponse, Response, azimuth_scale, response_of
 from .ambiguity import ambiguity, folding
 from .forms import FormEvaluator, LineEvaluator, general_evaluator
 from .peaks import Topology, find_topology
@@ -97,12 +98,7 @@ class SearchSpace:
                 f"grid must be a grid such as AzimuthGrid or SphereGrid, got {type(grid).__name__}"
             )
         self.array, self.grid = array, grid or default_grid(array)
-        if self.grid.extra_axis != array.extra_axis:
-            raise ValueError(
-                f"{type(array).__name__} takes {array.extra_axis or 'nothing'} beside the angles, "
-                f"but the grid searches {self.grid.extra_axis or 'nothing'}: a DistanceGrid goes "
-                "with a NearFieldArray, and a SpeedGrid with a SlownessArray"
-            )
+        _check_axes(array, self.grid)
         check_table_size((array.num_bins or 1) * array.num_sensors * self.grid.size)
         self.plane, self.learnable = has_plane_waves(array), has_parameters(array)
         self._uniform = self.plane and array.is_uniform_line()
@@ -111,7 +107,8 @@ class SearchSpace:
         lengths = array.wavelength.detach().cpu().double().reshape(-1)
         self._frequencies = lengths.min() / lengths
         spread = float(self._frequencies.square().mean().sqrt())
-        self._longest_step = min(math.radians(self._scales[0]) * spread, MAX_STEP)
+        angular = azimuth_scale(self.grid.axes, self._scales)
+        self._longest_step = min(math.radians(angular) * spread, MAX_STEP)
         for axis, scale in zip(self.grid.axes, self._scales, strict=True):
             if axis.step > MAX_STEP_SCALES * scale and axis.name != "elevation":
                 remedy = f"a step of at most {scale:.2g}°" if axis.unit == "°" else "a larger count"
@@ -120,7 +117,7 @@ class SearchSpace:
                     f"which no refinement mends; use {remedy}",
                     stacklevel=4,
                 )
-        step = min(COARSE_STEP_SCALES * self._scales[0] * spread, MAX_COARSE_STEP)
+        step = min(COARSE_STEP_SCALES * angular * spread, MAX_COARSE_STEP)
         self._coarse_grid = self.grid.coarser(step * min(len(self.grid.shape), 2))
         self._cache: dict[tuple[torch.device, torch.dtype], Tables] = {}
         self._state = self._held_values()
@@ -170,12 +167,14 @@ class SearchSpace:
         # Tables that are built for every call are not worth building twice.
         if self._coarse_grid != self.grid and not self.learnable:
             coarse = self._build_on(self._coarse_grid, device, dtype)
-        response = response_of(self.array, device, self._scales, tables.directions.dtype)
+        response = response_of(
+            self.array, device, self.grid.axes, self._scales, tables.directions.dtype
+        )
         return replace(tables, coarse=replace(coarse, response=response, kernel_tables={}))
 
     def _build_on(self, grid: Grid, device: torch.device, dtype: torch.dtype) -> Tables:
         # They are computed where the positions are, since the input's device may lack float64.
-        home = response_of(self.array, self.array.positions.device, self._scales)
+        home = response_of(self.array, self.array.positions.device, self.grid.axes, self._scales)
         positions = home.phase_positions
         directions = grid.coordinates().reshape(grid.size, -1).to(positions)
         pieces = directions.split(max(PIECE // positions[..., 0].numel(), 1))
@@ -196,12 +195,15 @@ class SearchSpace:
             evaluator = general_evaluator(steering, reused=not self.learnable)
 
         axes = list(zip(grid.axes, self._scales, strict=True))
-        strides = [max(round(min(scale, 30) / axis.step), 1) for axis, scale in axes[::-1]]
+        gaps = [
+            (min(scale, 30) if axis.name in ANGLES else scale) / axis.step for axis, scale in axes
+        ]
+        strides = [max(round(gap), 1) for gap in gaps[::-1]]
         points = torch.arange(grid.size, device=device).reshape(grid.shape)
         return Tables(
             grid,
-            wrap_directions(directions).to(device, steering.real.dtype),
-            response_of(self.array, device, self._scales),
+            wrapped(grid.axes, directions).to(device, steering.real.dtype),
+            response_of(self.array, device, self.grid.axes, self._scales),
             evaluator,
             replace(self._topology(grid, steering.detach()), visible=visible),
             points[tuple(slice(None, None, stride) for stride in strides)].flatten(),
@@ -213,16 +215,38 @@ class SearchSpace:
         )
 
     def _topology(self, grid: Grid, steering: Tensor) -> Topology:
-        poles = (False, False)
-        if len(grid.ranges()) == len(grid.shape) == 2 and grid.shape[0] > 1:
-            lowest = grid.ranges()[1][0]
-            highest = lowest + grid.step * (grid.shape[0] - 1)
-            poles = (lowest < -90 + 1e-6, highest > 90 - 1e-6)
+        poles, axes = (False, False), grid.axes
+        if tuple(axis.name for axis in axes) == ANGLES and axes[1].size > 1:
+            highest = axes[1].first + axes[1].step * (axes[1].size - 1)
+            poles = (axes[1].first < -90 + 1e-6, highest > 90 - 1e-6)
         # A few bins across the band are enough to tell directions apart.
         last = len(steering) - 1
         bins = sorted({0, last // 3, last * 3 // 4, last})
         unit_steering = torch.cat([steering[index] for index in bins], dim=-1)
-        return find_topology(unit_steering, grid.shape, circular=grid.circular, poles=poles)
+        circular = grid.circular and axes[0].name == "azimuth"
+        topology = find_topology(unit_steering, grid.shape, circular=circular, poles=poles)
+        if grid.circular and not circular:
+            # The azimuth is the second axis. Its last point may repeat its first.
+            repeats = (axes[1].size - 1) * axes[1].step > 360 - 1e-6
+            return replace(topology, row_period=axes[1].size - repeats)
+        return topology
+
+
+def _check_axes(array: SensorArray, grid: Grid) -> None:
+    if grid.extra_axis != array.extra_axis:
+        raise ValueError(
+            f"{type(array).__name__} takes {array.extra_axis or 'nothing'} beside the angles, "
+            f"but the grid searches {grid.extra_axis or 'nothing'}: a DistanceGrid goes "
+            "with a NearFieldArray, a SpeedGrid with a SlownessArray, and any other axis with an "
+            "array that names it as its extra_axis"
+        )
+    names = [axis.name for axis in grid.axes]
+    angles = [name for name in names if name != grid.extra_axis]
+    if tuple(angles) != ANGLES[: len(angles)] or len(names) > len(angles) + 1:
+        raise ValueError(
+            "a grid may have an azimuth, an elevation after it, and one other axis in any place, "
+            f"got {names}"
+        )
 
 
 def check_table_size(entries: int) -> None:

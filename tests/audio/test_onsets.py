@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from gcb_torch import WidebandCovariance
-from gcb_torch.audio.field import Fit
+from gcb_torch.audio.field import fit_in_noise, with_loading
 from gcb_torch.audio.voters import Voters
 from gcb_torch.pipeline.statistics import map_matrices
 
@@ -48,9 +48,13 @@ def test_loading_a_fit_is_adding_its_own_noise():
     covariance, noise = covariances(2, 3, sensors=5), covariances(2, 3, sensors=5)
     steering = torch.randn(2, 3, 2, 5, dtype=torch.complex128)
     loading = torch.rand(2, 3, dtype=torch.float64)
-    loaded = Fit.of(covariance, noise.inverse(), steering, loading)
-    added = Fit.of(covariance + loading[..., None, None] * noise, noise.inverse(), steering)
-    torch.testing.assert_close(vars(loaded), vars(added), atol=1e-3, rtol=1e-3)
+    given = (noise.inverse(), torch.zeros(2, 2, 1, dtype=torch.float64), steering)
+    loaded = with_loading(fit_in_noise(covariance, *given), loading)
+    added = fit_in_noise(covariance + loading[..., None, None] * noise, *given)
+    for name in ("beams", "heard", "noise"):
+        torch.testing.assert_close(
+            getattr(loaded, name), getattr(added, name), atol=1e-3, rtol=1e-3
+        )
 
 
 def test_direct_sound_outweighs_the_noise_before_and_the_reverberation_after():

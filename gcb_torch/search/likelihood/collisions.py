@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from ..._utils.tensors import squared_magnitude
-from ...geometry.angles import wrap_directions
+from ...geometry.axes import wrapped
 from ..observation import Observation
-from ..sources import Sources, inverse_gram
+from ..projection import project, similarities
+from ..sources import Sources
 
 # A pair has collided if the cos² of its steering vectors is above `IDENTICAL`, or if that is above
 # `CLOSE` and its correlation is under −`CANCELLING`, so that it has huge powers that cancel.
@@ -29,12 +30,10 @@ def collisions(observation: Observation, sources: Sources) -> tuple[Tensor, Tens
         degrees that part real pairs. These go as far as two equal, uncorrelated sources with the
         same eigenvalues would be apart.
     """
-    steering = observation.steering_towards(sources.directions) * sources.found[:, None, :, None]
-    gram, inverse = steering.conj() @ steering.mT, inverse_gram(steering, sources.found)
-    noise = sources.noise_power[..., None, None]
-    beams = inverse @ steering.conj() @ observation.covariance @ steering.mT @ inverse
-    sensors, signal = steering.shape[-1], beams - noise * inverse
-    similarity = squared_magnitude(gram / sensors).mean(1)
+    fit = project(observation, sources.directions, sources.found)
+    gram, beams = fit.filters @ fit.steering.mT, fit.sources()
+    sensors, noise = fit.steering.shape[-1], sources.noise_power[..., None, None]
+    signal, similarity = beams - noise * fit.inverse, similarities(fit.steering, fit.steering)
     outputs = beams.diagonal(dim1=-2, dim2=-1).real.sum(1).sqrt()
     cancelling = beams.real.sum(1) < -CANCELLING * outputs.unsqueeze(-1) * outputs.unsqueeze(-2)
     collided = similarity > torch.where(cancelling, CLOSE, IDENTICAL)
@@ -47,6 +46,8 @@ def collisions(observation: Observation, sources: Sources) -> tuple[Tensor, Tens
     product = (rows * columns - squared_magnitude(signal)) * (sensors**2 - squared_magnitude(gram))
     two = (product / (total * noise)).mean(1) > MIN_SECOND_EIGENVALUE
     stretch = ((4 * product / total.square()).mean(1) / (1 - similarity)).clamp_min(1).sqrt()
-    apart = wrap_directions(sources.directions.unsqueeze(2) - sources.directions.unsqueeze(1))
+    apart = wrapped(
+        observation.grid.axes, fit.directions.unsqueeze(2) - fit.directions.unsqueeze(1)
+    )
     moves = torch.where((collided & two).unsqueeze(-1), apart * (stretch.unsqueeze(-1) - 1) / 2, 0)
     return (collided & ~two).tril(-1).any(-1), moves.sum(2).nan_to_num(0, 0, 0)

@@ -20,13 +20,14 @@ import torch
 from torch import Tensor
 
 from ..bins import signal_share
-from ..hermitian import identity_like
-from ..observation import Observation
-from ..sources import inverse_gram, variance_inflation
+from ..observation import Observation, steering_derivatives
+from ..projection import Projection, project
 
 # The most by which other sources may inflate the variance of one's amplitude. Beyond it two
 # sources have collided, and would cancel each other with huge powers.
 MAX_INFLATION = 1e5
+# The stochastic cost's loading, in noise powers.
+LOADING = 0.25
 
 
 class Derivatives(NamedTuple):
@@ -54,21 +55,6 @@ def resolution(observation: Observation) -> float:
     return max(8 * torch.finfo(observation.unscaled.dtype).eps, 1e-10)
 
 
-def null_projector(observation: Observation, directions: Tensor, found: Tensor) -> Tensor:
-    """`(B, F, N, N)` P⊥, which nulls the found ones of `(B, K, D)` directions."""
-    steering = observation.steering_towards(directions) * found[:, None, :, None]
-    pseudoinverse = inverse_gram(steering, found) @ steering.conj()
-    return identity_like(observation.covariance) - steering.mT @ pseudoinverse
-
-
-def residual_power(observation: Observation, directions: Tensor, found: Tensor) -> Tensor:
-    """`(B, F)` tr(P⊥ R) for the found ones of `(B, K, D)` directions."""
-    steering = observation.steering_towards(directions) * found[:, None, :, None]
-    captured = steering.conj() @ observation.covariance @ steering.mT
-    fit = torch.linalg.vecdot(inverse_gram(steering, found), captured).real.sum(-1)
-    return steering.shape[-1] - fit
-
-
 def deterministic_cost(observation: Observation, residual: Tensor) -> tuple[Tensor, Tensor]:
     """The `(B,)` cost of `(B, F)` residual powers, and its derivative by each of them."""
     if residual.shape[1] == 1:
@@ -77,34 +63,41 @@ def deterministic_cost(observation: Observation, residual: Tensor) -> tuple[Tens
     return (floored.log() * share).sum(1), share / floored
 
 
+def cost_of(observation: Observation, fit: Projection) -> Tensor:
+    """`(B,)` the deterministic cost, which is infinite where sources have collided."""
+    return _unless_collided(fit, deterministic_cost(observation, fit.residual)[0])
+
+
+def stochastic_loading(observation: Observation, fit: Projection) -> Tensor:
+    """`(B, F)` δ of the stochastic cost, from the noise that a fit leaves."""
+    return LOADING * fit.noise + resolution(observation)
+
+
 def differentiate(
     observation: Observation, directions: Tensor, found: Tensor, loading: Tensor | None
 ) -> Derivatives:
     """The stochastic cost's derivatives for a `(B, F)` loading δ; the deterministic's for None."""
     covariance, response = observation.covariance, observation.tables.response
-    sensors, axes = covariance.shape[-1], directions.shape[-1]
-    steering = observation.steering_towards(directions) * found[:, None, :, None]
+    fit, axes = project(observation, directions, found), directions.shape[-1]
+    steering, inverse, residual = fit.steering, fit.inverse, fit.residual
     applied = steering @ covariance.mT
-    inverse, captured = inverse_gram(steering, found), steering.conj() @ applied.mT
-    residual = sensors - torch.linalg.vecdot(inverse, captured).real.sum(-1)
 
     if loading is None:
         cost, weights = deterministic_cost(observation, residual)
         cost_matrix = inverse
     else:
-        noise_dimension = sensors - found.sum(-1, keepdim=True)
-        noise = (residual / noise_dimension + loading).clamp_min(resolution(observation) / 4)
+        noise = (residual / fit.dimension + loading).clamp_min(resolution(observation) / 4)
         absent = torch.diag_embed(~found).unsqueeze(1)
-        loaded = captured + loading[..., None, None] * (steering.conj() @ steering.mT) + absent
+        loaded = fit.filters @ (applied + loading[..., None, None] * steering).mT + absent
         loaded_inverse = torch.linalg.inv_ex(loaded).inverse
         log_determinant = torch.linalg.slogdet((inverse @ loaded).detach()).logabsdet
-        cost = ((noise.log() + log_determinant / noise_dimension) * bin_shares(observation)).sum(1)
-        weights = bin_shares(observation) / (noise * noise_dimension)
+        cost = ((noise.log() + log_determinant / fit.dimension) * bin_shares(observation)).sum(1)
+        weights = bin_shares(observation) / (noise * fit.dimension)
         cost_matrix = inverse - noise[..., None, None] * loaded_inverse
 
-    derivatives = response.derivatives(directions, steering, observation.taper).flatten(2, 3)
+    derivatives = steering_derivatives(observation, directions, steering)
     owner = torch.arange(derivatives.shape[2], device=found.device) // axes
-    residual_products = applied - (inverse @ captured).mT @ steering
+    residual_products = fit.nulled(applied)
     coupling = residual_products.conj() @ derivatives.mT
     weighted_coupling = (cost_matrix @ coupling)[:, :, owner]
     slope = 2 * (weighted_coupling.diagonal(dim1=-2, dim2=-1).real * weights.unsqueeze(-1)).sum(1)
@@ -113,9 +106,8 @@ def differentiate(
         return matrix[:, :, owner][..., owner]
 
     with torch.no_grad():
-        overlaps = inverse @ (steering.conj() @ derivatives.mT)
+        overlaps, sources = fit.beams @ derivatives.mT, fit.sources()
         projected_derivatives = derivatives - overlaps.mT @ steering
-        sources = inverse @ captured @ inverse
         lengths = projected_derivatives @ projected_derivatives.mH
         gauss = (by_coordinate(sources) * lengths).real
         cross = (overlaps[:, :, owner] * weighted_coupling.mT).real
@@ -138,10 +130,8 @@ def differentiate(
             newton -= 2 * rate[..., None, None] * fit_slope * fit_slope.mT
         gauss, newton = (2 * (part * weights[..., None, None]).sum(1) for part in (gauss, newton))
 
-        variances = inverse.diagonal(dim1=-2, dim2=-1).real
-        strengths = (sources.diagonal(dim1=-2, dim2=-1).real / variances).amax(1)
-        inflation = variance_inflation(inverse, found, sensors).amax(-1)
-        cost = torch.where(inflation < MAX_INFLATION, cost, torch.inf)
+        strengths = (sources.diagonal(dim1=-2, dim2=-1).real / fit.variances()).amax(1)
+        cost = _unless_collided(fit, cost)
         unit, significant = weights.sum(1), strengths > resolution(observation)
     return Derivatives(cost, unit, slope, newton, gauss, significant)
 
@@ -151,3 +141,7 @@ def bin_shares(observation: Observation) -> Tensor:
     if observation.scale.shape[1] == 1:
         return torch.ones_like(observation.scale)
     return signal_share(observation)
+
+
+def _unless_collided(fit: Projection, cost: Tensor) -> Tensor:
+    return torch.where(fit.inflation().amax(-1) < MAX_INFLATION, cost, torch.inf)

@@ -12,11 +12,10 @@ import torch
 from torch import Tensor
 
 from ..._utils.tensors import squared_magnitude
-from ..hermitian import trace
 from ..observation import Observation
-from ..sources import inverse_gram
-from .cost import bin_shares, null_projector, resolution
-from .optima import LOADING
+from ..projection import project
+from .cost import LOADING, bin_shares, resolution
+from .scoring import Linearised, shrunk
 
 # Student's t for the probability of ±2 standard deviations of a Gaussian, at 1, 1.5, … 6 degrees of
 # freedom. Beyond those, 2 + 2.5 / ν + 3.5 / ν² is within 0.2%.
@@ -29,41 +28,23 @@ def empirical_errors(observation: Observation, directions: Tensor, found: Tensor
     They include the distance to the optimum, which is the bias of a less accurate method. An angle
     that the data do not settle gets infinity.
     """
-    covariance, (count, axes) = observation.covariance, directions.shape[1:]
-    sensors, sources = covariance.shape[-1], found.sum(-1, keepdim=True)
-    steering = observation.steering_towards(directions) * found[:, None, :, None]
-    inverse = inverse_gram(steering, found)
-    pseudoinverse = inverse @ steering.conj()
-    projector = null_projector(observation, directions, found)
-    noise = (trace(projector @ covariance) / (sensors - sources)).clamp_min(resolution(observation))
-
+    fit, (count, axes) = project(observation, directions, found), directions.shape[1:]
+    noise = fit.noise.clamp_min(resolution(observation))
     # As in the stochastic cost, the combinations of sources that are mostly noise count less.
-    beams = pseudoinverse @ covariance @ pseudoinverse.mH
-    floor = noise[..., None, None] * inverse
-    shrink = torch.linalg.solve_ex(beams + LOADING * floor, beams - floor).result
-    signal = (beams - floor) @ shrink * found[:, None, :, None]
-    residuals = projector @ covariance @ pseudoinverse.mH @ shrink
+    heard, signal = shrunk(fit, (1 + LOADING) * noise, LOADING * noise)
+    signal, residuals = signal * found[:, None, :, None], fit.nulled(heard.conj())
 
-    owner = torch.arange(count * axes, device=found.device) // axes
-    response = observation.tables.response
-    derivatives = (
-        projector @ response.derivatives(directions, steering, observation.taper).flatten(2, 3).mT
-    )
-    gram, weights = derivatives.mH @ derivatives, bin_shares(observation) / noise
-
-    def summed(by_source: Tensor, factors: Tensor) -> Tensor:
-        terms = (gram * by_source[:, :, owner][..., owner].mT).real
-        return (terms * factors[..., None, None]).sum(1)
-
-    scatter = residuals.mH @ residuals
-    freedom = _freedom(signal, sensors - sources, sources * axes, observation.scale > 0)
-    curvature, variance = summed(signal, weights), summed(scatter, weights.square() / freedom)
-    slope = torch.linalg.vecdot(residuals[..., owner], derivatives, dim=-2).real
-    slope = (slope * weights.unsqueeze(-1)).sum(1)
+    linearised, weights = Linearised.of(observation, fit), bin_shares(observation) / noise
+    angles = found.sum(-1, keepdim=True) * axes
+    freedom = _freedom(signal, fit.dimension, angles, observation.scale > 0)
+    slope = (linearised.slope(heard) * weights[..., None]).sum(1)
+    curvature = (linearised.curvature(signal) * weights[..., None, None]).sum(1)
+    scatter = linearised.curvature(residuals.conj() @ residuals.mT)
+    variance = (scatter * (weights.square() / freedom)[..., None, None]).sum(1)
 
     # With a unit diagonal, an angle without information spoils no other angle's error.
     diagonal = curvature.diagonal(dim1=-2, dim2=-1)
-    informed = found[:, owner] & (diagonal > resolution(observation) ** 2)
+    informed = found.repeat_interleave(axes, 1) & (diagonal > resolution(observation) ** 2)
     unit = torch.where(informed, diagonal.rsqrt(), 0).diag_embed()
     scaled = unit @ curvature @ unit + (~informed).diag_embed()
     gain = unit @ torch.linalg.inv_ex(scaled).inverse @ unit
@@ -71,7 +52,7 @@ def empirical_errors(observation: Observation, directions: Tensor, found: Tensor
     student = _student_t(freedom * (observation.scale > 0).sum(-1, keepdim=True)) / 2
     errors = (spread * student.square() + (gain @ slope.unsqueeze(-1))[..., 0].square()).sqrt()
     errors = torch.where(informed & (errors < math.pi), errors, torch.inf)
-    errors = errors.unflatten(-1, (count, axes)) * response.units(directions)
+    errors = errors.unflatten(-1, (count, axes)) * observation.tables.response.units(directions)
     return torch.where(found.unsqueeze(-1), errors, torch.nan)
 
 

@@ -5,7 +5,8 @@ from torch import Tensor
 
 from ..leakage import ImperfectData
 from ..noise import USUAL_SNAPSHOTS
-from .cost import residual_power, resolution
+from ..projection import project
+from .cost import resolution
 
 # The array does not fit if this multiple of ε², and at least `MIN_MISFIT`, of the signal is
 # unexplained.
@@ -20,7 +21,7 @@ PHASE_OVER_AMPLITUDE = 10.0
 def _captured(data: ImperfectData, directions: Tensor, found: Tensor) -> Tensor:
     """`(B, F)` the power above the noise that lies in the span of these steering vectors."""
     total = data.equalized.covariance.shape[-1]
-    left = residual_power(data.equalized, directions, found)
+    left = project(data.equalized, directions, found).residual
     return total - left - found.sum(-1, keepdim=True) * data.floor.power
 
 
@@ -41,7 +42,10 @@ def explained_share(
     detected = significant.any(-1)
     found = torch.where(detected.unsqueeze(-1), significant, found)
     observation, sources = data.equalized, found.sum(-1, keepdim=True)
-    sensors, left = observation.covariance.shape[-1], residual_power(observation, directions, found)
+    sensors, left = (
+        observation.covariance.shape[-1],
+        project(observation, directions, found).residual,
+    )
     # With one snapshot, the eigenvalues cannot tell signal from noise, but the residual can.
     noise = data.floor.power.minimum(left / (sensors - sources))
     captured, signal = (

@@ -8,21 +8,15 @@ import torch
 from torch import Tensor
 
 from ..._utils.devices import may_wait, on_host
+from ..iteration import choose
 from ..observation import Observation
-from .cost import MAX_INFLATION, deterministic_cost, resolution
+from ..projection import Projection, project, similarities
+from .addition import add_source, addition_scan
+from .cost import cost_of, deterministic_cost, stochastic_loading
 from .newton import Candidate
-from .optima import BLEND_STEPS, LOADING, Optima
-from .scoring import (
-    Move,
-    Projection,
-    addition_scan,
-    beam_deviation,
-    project,
-    scoring_step,
-    similarities,
-    with_source,
-)
-from .search import SAME_SPOT, are_coherent, margin
+from .optima import BLEND_STEPS, Optima
+from .scoring import Move, scoring_step
+from .search import SAME_SPOT, are_coherent, beam_deviation, margin
 
 # Steps after each source that is added.
 BUILD_STEPS = 2
@@ -30,8 +24,6 @@ BUILD_STEPS = 2
 DETERMINISTIC_STEPS, STOCHASTIC_STEPS = 1, 3
 # Steps from a start that nothing has improved yet, and after counting has added a source.
 LOCAL_STEPS, GROWTH_STEPS = 3, 3
-# A floor on aᴴ P⊥ a / N, so that the scan does not peak on the flank of a source that is nulled.
-LEAST_SHARE = 0.02
 # Peaks that disagree raise no doubt if they fit worse by `DECISIVE` deviations of the noise, and no
 # beam of the residual exceeds `WHITE_PEAK` deviations. That takes many sensors for each source.
 DECISIVE, WHITE_PEAK, SENSORS_PER_SOURCE = 8.0, 4.5, 4
@@ -56,18 +48,18 @@ def fixed_depth_optima(
     if everywhere:
         built = None
         for _ in range(observation.num_sources):
-            built = _stepped(observation, _with_addition(observation, built), BUILD_STEPS)[0]
+            built = _stepped(observation, add_source(observation, built), BUILD_STEPS)[0]
         assert built is not None
         fit, lost = _winner(observation, given, built)
     first = _stepped(observation, fit, DETERMINISTIC_STEPS if everywhere else LOCAL_STEPS)[0]
-    loading = LOADING * first.noise + resolution(observation)
+    loading = stochastic_loading(observation, first)
     second, move = _stepped(observation, first, STOCHASTIC_STEPS, loading)
 
     blend = torch.ones_like(first.noise[:, 0])
-    high = _cost(observation, second)
+    high = cost_of(observation, second)
     if everywhere:
         # From the first optimum towards the second, the deterministic cost rises as a parabola.
-        allowed, low = _cost(observation, given), _cost(observation, first)
+        allowed, low = cost_of(observation, given), cost_of(observation, first)
         share = ((allowed - low) / (high - low)).clamp_min(0).sqrt().nan_to_num(0)
         blend = torch.where(high <= allowed, 1, (share * BLEND_STEPS).floor() / BLEND_STEPS)
     blend = blend.clamp_max(1) * (high < torch.inf)
@@ -90,21 +82,13 @@ def fixed_depth_growth(
     before = None
     if directions.shape[1]:
         before = project(observation, observation.grid.confined(directions), present)
-    grown = _with_addition(observation, before)
-    fit, move = _stepped(observation, grown, GROWTH_STEPS)
+    fit, move = _stepped(observation, add_source(observation, before), GROWTH_STEPS)
     if not may_wait(fit.found):
         return fit, fit.found[:, 0]
     coherent, imprecise = _doubts(observation, fit)
     unit = (fit.noise * deterministic_cost(observation, fit.residual)[1]).sum(1)
     doubtful = coherent | imprecise | ((move.step * move.slope).sum(1).abs() > SETTLED_GAIN * unit)
-    return fit, (doubtful | ~_cost(observation, fit).isfinite()) & fit.found.all(1)
-
-
-def _with_addition(observation: Observation, fit: Projection | None) -> Projection:
-    """One more source, at the grid point where it explains most."""
-    scan, level = addition_scan(observation, fit, LEAST_SHARE)
-    height, point = scan.max(-1, keepdim=True)
-    return with_source(observation, fit, observation.directions_at(point), height[:, 0] > level)
+    return fit, (doubtful | ~cost_of(observation, fit).isfinite()) & fit.found.all(1)
 
 
 def _stepped(
@@ -112,14 +96,8 @@ def _stepped(
 ) -> tuple[Projection, Move]:
     for _ in range(steps):
         move = scoring_step(observation, fit, loading)
-        fit = project(observation, move.directions, fit)
+        fit = move.fit
     return fit, move
-
-
-def _cost(observation: Observation, fit: Projection) -> Tensor:
-    """`(B,)` the deterministic cost, which is infinite where sources have collided."""
-    cost = deterministic_cost(observation, fit.residual)[0]
-    return torch.where(fit.inflation().amax(-1) < MAX_INFLATION, cost, torch.inf)
 
 
 def _winner(
@@ -130,17 +108,18 @@ def _winner(
     Built sources on other peaks than the given ones must fit better by more than noise explains.
     """
     best, challenger = (
-        Candidate(each.directions, each.found, _cost(observation, each)) for each in (given, built)
+        Candidate(each.directions, each.found, cost_of(observation, each))
+        for each in (given, built)
     )
     sensors, counts = built.steering.shape[-1], built.found.sum(-1)
     deviation = beam_deviation(observation, built)[0]
     matched = similarities(given.steering, built.steering) > SAME_SPOT
     apart = (observation.wanted & ((matched.sum(1) != 1) | (matched.sum(2) != 1))).any(1)
     gain = best.cost - challenger.cost
-    winner = challenger.where(gain > margin(best, challenger, apart, deviation), best)
+    winner = choose(gain > margin(best, challenger, apart, deviation), challenger, best)
     matters = apart.any() if on_host(apart) else may_wait(apart)
     if matters and observation.num_sources * SENSORS_PER_SOURCE <= sensors:
-        scan, level = addition_scan(observation, built, LEAST_SHARE)
+        scan, level = addition_scan(observation, built)
         white = scan.amax(-1) < level + WHITE_PEAK * deviation
         apart = apart & ~(white & (gain > DECISIVE * deviation) & (counts == observation.counts))
     return project(observation, winner.directions, winner.found), apart

@@ -1,6 +1,6 @@
 """Newton's method on the costs of `cost.py`. `kernels/likelihood_newton.py` mirrors it."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,8 +17,7 @@ CONVERGED = 1e-5
 ROUNDINGS = 256
 
 
-@dataclass(frozen=True)
-class Candidate:
+class Candidate(NamedTuple):
     """K sources and how well they fit.
 
     Attributes:
@@ -30,14 +29,6 @@ class Candidate:
     directions: Tensor
     found: Tensor
     cost: Tensor
-
-    def where(self, mask: Tensor, other: "Candidate") -> "Candidate":
-        """This candidate for the items in the `(B,)` mask, and the other for the rest."""
-        return Candidate(
-            torch.where(mask[:, None, None], self.directions, other.directions),
-            torch.where(mask[:, None], self.found, other.found),
-            torch.where(mask, self.cost, other.cost),
-        )
 
 
 def descend(

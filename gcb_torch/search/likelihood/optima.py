@@ -5,13 +5,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...geometry.angles import wrap_azimuth, wrap_directions
+from ...geometry.axes import wrapped
+from ...geometry.grids import Grid
 from ..observation import Observation
-from .cost import deterministic_cost, residual_power, resolution
+from ..projection import project
+from .cost import deterministic_cost, stochastic_loading
 from .newton import descend
 
-# The stochastic cost's loading, in noise powers.
-LOADING = 0.25
 # The way from the deterministic optimum to the stochastic one is cut into this many parts.
 BLEND_STEPS = 4
 
@@ -39,30 +39,22 @@ def converge(
     The answer stops short of the stochastic optimum if that costs more than the `(B,)` `allowed`.
     """
     first = descend(observation, best, found, steps).directions
-    loading = stochastic_loading(observation, first, found)
+    loading = stochastic_loading(observation, project(observation, first, found))
     second = descend(observation, first, found, steps, loading).directions
     blend = first.new_full(first.shape[:1], float(allowed is None))
     for part in range(1, BLEND_STEPS + 1):
         if allowed is not None:
             trial = torch.full_like(blend, part / BLEND_STEPS)
-            cost = cost_at(observation, interpolate(first, second, trial), found)
+            cost = cost_at(observation, interpolate(observation.grid, first, second, trial), found)
             blend = torch.where(cost <= allowed, trial, blend)
     return Optima(first, second, blend, found)
 
 
 def cost_at(observation: Observation, directions: Tensor, found: Tensor) -> Tensor:
     """`(B,)` the deterministic cost."""
-    return deterministic_cost(observation, residual_power(observation, directions, found))[0]
+    return deterministic_cost(observation, project(observation, directions, found).residual)[0]
 
 
-def stochastic_loading(observation: Observation, directions: Tensor, found: Tensor) -> Tensor:
-    """`(B, F)` δ of the stochastic cost, from the noise that these directions leave."""
-    noise_dimension = observation.covariance.shape[-1] - found.sum(-1, keepdim=True)
-    noise = residual_power(observation, directions, found).clamp_min(0) / noise_dimension
-    return LOADING * noise + resolution(observation)
-
-
-def interpolate(first: Tensor, second: Tensor, blend: Tensor) -> Tensor:
+def interpolate(grid: Grid, first: Tensor, second: Tensor, blend: Tensor) -> Tensor:
     """The directions a `(B,)` share of the short way from the first to the second."""
-    directions = first + blend[:, None, None] * wrap_azimuth(second - first)
-    return wrap_directions(directions)
+    return wrapped(grid.axes, first + blend[:, None, None] * wrapped(grid.axes, second - first))

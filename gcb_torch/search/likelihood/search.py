@@ -3,7 +3,6 @@
 `kernels/likelihood_search.py` mirrors it.
 """
 
-from dataclasses import replace
 from enum import IntEnum
 
 import torch
@@ -11,11 +10,12 @@ from torch import Tensor
 
 from ..._utils.devices import may_be_any
 from ..._utils.tensors import squared_magnitude
-from ..interference import Interference, NodeForms
+from ..iteration import choose
 from ..observation import Observation
-from .cost import deterministic_cost, residual_power, resolution
+from ..projection import Projection, project, similarities
+from .addition import addition_scan, highest_point
+from .cost import deterministic_cost, resolution
 from .newton import Candidate, descend
-from .scoring import Projection, beam_deviation, project
 
 # Newton steps for a candidate, and for the winner.
 TRIAL_STEPS, FINAL_STEPS = 8, 12
@@ -50,18 +50,17 @@ def best_fit(
     observation: Observation, directions: Tensor, found: Tensor, depth: Depth
 ) -> Candidate:
     """The sources of least deterministic cost that are found from the `(B, K, D)` directions."""
-    initial = NodeForms.initial(Interference(observation))
     if depth == Depth.GROW:
         best = descend(observation, directions, found, 0)
-        grown = _replaced(initial, best, observation.num_sources - 1)
-        best = grown.where(grown.cost.isfinite(), best)
+        grown = _replaced(observation, best, observation.num_sources - 1)
+        best = choose(grown.cost.isfinite(), grown, best)
         unsure = are_coherent(project(observation, best.directions, best.found)) & best.found.all(1)
     else:
         best = descend(observation, directions, found, TRIAL_STEPS)
-        built = replace(best, found=torch.zeros_like(best.found))
+        built = best._replace(found=torch.zeros_like(best.found))
         for place in range(observation.num_sources):
-            trial = _replaced(initial, built, place)
-            built = trial.where(trial.cost.isfinite(), built)
+            trial = _replaced(observation, built, place)
+            built = choose(trial.cost.isfinite(), trial, built)
         unsure = torch.ones_like(found[:, 0])
         best = _better(observation, best, built, unsure)
     if not may_be_any(unsure):
@@ -69,18 +68,17 @@ def best_fit(
 
     first = best
     for place in range(observation.num_sources):
-        trial = _replaced(initial, best, place)
+        trial = _replaced(observation, best, place)
         old, new = (
             observation.steering_towards(candidate.directions[:, place : place + 1])
             for candidate in (best, trial)
         )
-        similarity = squared_magnitude(torch.linalg.vecdot(old, new) / old.shape[-1]).mean((1, 2))
-        best = _better(observation, best, trial, similarity < SAME_PEAK)
+        best = _better(observation, best, trial, similarities(old, new)[:, 0, 0] < SAME_PEAK)
     # In a wideband covariance, the side lobes of different bins do not line up.
     restarts = depth == Depth.GLOBAL or observation.num_sources <= MAX_GROWN_RESTART
     if restarts and observation.covariance.shape[1] == 1 and observation.num_sources > 1:
-        best = _restarted(initial, best)
-    return best.where(unsure, first)
+        best = _restarted(observation, best)
+    return choose(unsure, best, first)
 
 
 def are_coherent(fit: Projection) -> Tensor:
@@ -89,6 +87,18 @@ def are_coherent(fit: Projection) -> Tensor:
     powers = sources.diagonal(dim1=1, dim2=2).real
     coherent = squared_magnitude(sources) > COHERENT * powers.unsqueeze(1) * powers.unsqueeze(2)
     return coherent.triu(1).flatten(1).any(1)
+
+
+def beam_deviation(observation: Observation, fit: Projection) -> tuple[Tensor, Tensor]:
+    """`(B,)` the noise's standard deviation in one beam, and the least gain that is no rounding.
+
+    Both are in the unit of the deterministic cost. The noise in one beam varies by σ² / √L. L is
+    not known, but the residual matrix E shows it, as ‖E − σ² P⊥‖² is about (N − K)² σ⁴ / L.
+    """
+    residual, scatter = fit.moments()
+    weights = deterministic_cost(observation, residual)[1]
+    deviation = (scatter * weights.square()).sum(1).sqrt() / fit.dimension[:, 0]
+    return deviation, resolution(observation) * weights.sum(1)
 
 
 def margin(best: Candidate, challenger: Candidate, distant: Tensor, deviation: Tensor) -> Tensor:
@@ -100,16 +110,15 @@ def margin(best: Candidate, challenger: Candidate, distant: Tensor, deviation: T
     return MARGIN * deviation * contested
 
 
-def _restarted(initial: NodeForms, best: Candidate) -> Candidate:
+def _restarted(observation: Observation, best: Candidate) -> Candidate:
     """Where sources are coherent or missing, the best of the candidate and of others from seeds."""
-    observation, tables = initial.observation, initial.observation.tables
-    wanted = observation.wanted
+    tables, wanted = observation.tables, observation.wanted
     coherent = are_coherent(project(observation, best.directions, best.found))
     restart = (coherent | (wanted & ~best.found).any(1)) & (observation.counts > 1)
     if not may_be_any(restart):
         return best
 
-    heights = tables.evaluator.expand(initial.output)[:, 0, tables.seeds]
+    heights = observation.quadratic_form(observation.covariance)[:, 0, tables.seeds]
     seeds = tables.seeds[heights.topk(min(SEEDS, heights.shape[1])).indices]
     places = torch.arange(observation.num_sources, device=seeds.device)
     starts, costs = [], []
@@ -118,60 +127,44 @@ def _restarted(initial: NodeForms, best: Candidate) -> Candidate:
         valid = restart
         for place in range(1, observation.num_sources):
             directions, above_noise = _best_addition(
-                initial, directions, wanted & (places < place), place
+                observation, directions, wanted & (places < place), place
             )
             valid = valid & (above_noise | ~wanted[:, place])
         starts.append(directions)
-        cost = residual_power(observation, directions, wanted)[:, 0]
+        cost = project(observation, directions, wanted).residual[:, 0]
         costs.append(torch.where(valid, cost, torch.inf))
     lowest, ranks = torch.stack(costs, 1).topk(min(RESTARTS, len(costs)), largest=False)
     chosen = torch.stack(starts, 1).take_along_dim(ranks[..., None, None], 1)
     for start, valid in zip(chosen.unbind(1), lowest.isfinite().unbind(1), strict=True):
-        trial = descend(observation, start, wanted, TRIAL_STEPS).where(valid, best)
+        trial = choose(valid, descend(observation, start, wanted, TRIAL_STEPS), best)
         best = _better(observation, best, trial, valid)
     return best
 
 
-def _replaced(initial: NodeForms, candidate: Candidate, place: int) -> Candidate:
+def _replaced(observation: Observation, candidate: Candidate, place: int) -> Candidate:
     """The candidate with one source sought again, and then stepped.
 
     Its cost is infinite where the item wants no source there, or nothing stands above the noise.
     """
-    observation = initial.observation
     here = torch.arange(observation.num_sources, device=candidate.found.device) == place
     others = candidate.found & ~here
-    directions, above_noise = _best_addition(initial, candidate.directions, others, place)
+    directions, above_noise = _best_addition(observation, candidate.directions, others, place)
     above_noise = above_noise & (place < observation.counts)
     trial = descend(observation, directions, others | (here & above_noise[:, None]), TRIAL_STEPS)
-    return replace(trial, cost=torch.where(above_noise, trial.cost, torch.inf))
+    return trial._replace(cost=torch.where(above_noise, trial.cost, torch.inf))
 
 
 def _best_addition(
-    initial: NodeForms, directions: Tensor, others: Tensor, place: int
+    observation: Observation, directions: Tensor, others: Tensor, place: int
 ) -> tuple[Tensor, Tensor]:
-    """Put one source where it explains most beside the `(B, K)` others: aᴴ P⊥ R P⊥ a / aᴴ P⊥ a.
+    """Put one source where it explains most beside the `(B, K)` others.
 
     Returns the new directions, and the `(B,)` mask of where that is more than the noise.
     """
-    observation = initial.observation
-    steering = observation.steering_towards(directions)
-    interference, forms = Interference(observation), initial
-    for other in range(observation.num_sources):
-        if other != place:
-            interference = interference.null(steering[:, :, other : other + 1], others[:, other])
-            forms = forms.after(interference.updates[-1])
-
-    evaluator, sensors = observation.tables.evaluator, steering.shape[-1]
-    projected_norms = evaluator.expand(forms.gain).clamp_min(MIN_PROJECTED_SHARE * sensors)
-    residual = residual_power(observation, directions, others)
-    weights = deterministic_cost(observation, residual)[1]
-    scan = ((evaluator.expand(forms.output) / projected_norms) * weights.unsqueeze(-1)).sum(1)
-    visible = observation.tables.topology.visible
-    height, point = (scan if visible is None else scan * visible).max(-1)
-    noise = residual / (sensors - others.sum(-1, keepdim=True))
-    level = ((noise.clamp_min(0) + resolution(observation)) * weights).sum(1)
-    new = observation.tables.directions[point].unsqueeze(1)
-    return directions.slice_scatter(new, 1, place, place + 1), height > level
+    fit = project(observation, directions, others)
+    scan, level = addition_scan(observation, fit, MIN_PROJECTED_SHARE, wide=True)
+    height, new = highest_point(observation, scan)
+    return directions.slice_scatter(new, 1, place, place + 1), height[:, 0] > level
 
 
 def _better(
@@ -181,4 +174,4 @@ def _better(
     fit = project(observation, challenger.directions, challenger.found)
     deviation, rounding = beam_deviation(observation, fit)
     needed = margin(best, challenger, distant, deviation) + rounding
-    return challenger.where(challenger.cost < best.cost - needed, best)
+    return choose(challenger.cost < best.cost - needed, challenger, best)
