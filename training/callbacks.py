@@ -6,15 +6,14 @@ import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 
-from ..evaluation.datasets import LabelledTrials
+from ..evaluation.datasets import AnyTrials, as_trials
 from ..layers.chain import split_chain
 from ..layers.weighting import DiagonalWeighting
-from ..simulation.trials import SimulatedTrials
 from .module import EstimatorModule
 from .plots import errors_figure, spectra_figure, weighting_figure
+from .scores import CURVES
 
 NUM_SPECTRA = 3
-_CURVES = {"model": "", "plain GCB": "_plain_gcb", "bound": "_bound"}
 # The parameters of `UnrolledGCB` that have one value for each stage, and get a curve for each.
 _BY_STAGE = ("log_loading", "log_power_scale", "height_weight")
 
@@ -23,7 +22,7 @@ class TensorBoardReport(Callback):
     """After each validation, draws the errors, some spectra and the learned weights."""
 
     def __init__(self) -> None:
-        self._trials: SimulatedTrials | LabelledTrials | None = None
+        self._trials: AnyTrials | None = None
         self._history: list[dict[str, float]] = []
 
     def state_dict(self) -> dict[str, Any]:
@@ -42,7 +41,8 @@ class TensorBoardReport(Callback):
     ) -> None:
         if batch_idx == 0:
             assert isinstance(pl_module, EstimatorModule)
-            self._trials = pl_module._as_trials(batch).map(lambda part: part[:NUM_SPECTRA])
+            trials = as_trials(batch, pl_module.plain.array.num_bins)
+            self._trials = trials.map(lambda part: part[:NUM_SPECTRA])
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         boards = [logger for logger in trainer.loggers if isinstance(logger, TensorBoardLogger)]
@@ -58,11 +58,11 @@ class TensorBoardReport(Callback):
         }
         self._history.append({"step": step, **scores})
         charts = {
-            f"{name}, degrees": ["Multiline", [f"val/{name}{end}$" for end in _CURVES.values()]]
+            f"{name}, degrees": ["Multiline", [f"val/{name}{end}$" for end in CURVES.values()]]
             for name in ("rmse", "mean_rms")
         }
         writer.add_custom_scalars({"The model beside plain GCB and the bound": charts})
-        writer.add_figure("report/errors", errors_figure(self._history, _CURVES), step, close=False)
+        writer.add_figure("report/errors", errors_figure(self._history), step, close=False)
         with torch.no_grad():
             figure = spectra_figure(model, pl_module.plain, self._trials)
             writer.add_figure("report/spectra", figure, step, close=False)

@@ -13,13 +13,13 @@ from torch import Tensor, distributed, nn
 from .._utils.tensors import positive_number
 from ..estimators.base.estimator import Estimator
 from ..estimators.gcb import GCB
-from ..evaluation.datasets import LabelledTrials, labelled_batch
+from ..evaluation.datasets import AnyTrials, as_trials
 from ..geometry.arrays import frozen_copy
-from ..layers.chain import split_chain
+from ..layers.chain import split_chain, through
 from ..saving import CHECKPOINT_KEY, check_version, pack
 from ..simulation.trials import SimulatedTrials
 from .data import SceneDataModule
-from .objective import LossWeights, check_objective, hermitian_outputs, loss_terms, through
+from .objective import LossWeights, check_objective, hermitian_outputs, loss_terms
 from .scores import bound_sums, error_sums, summarize
 
 WARM_UP_SHARE = 0.03
@@ -78,7 +78,7 @@ class EstimatorModule(LightningModule):
     def training_step(self, trials: Any) -> Tensor:
         checked = self.device.type == "cpu" or self.global_step % CHECK_EVERY == 0
         with hermitian_outputs(self.estimator) if checked else nullcontext():
-            loss = self._loss(self._as_trials(trials), "train")
+            loss = self._loss(self._checked(trials), "train")
         if not loss.requires_grad:
             raise ValueError(
                 "the losses do not depend on what is learned: a LearnedRefinement needs an angle "
@@ -149,10 +149,9 @@ class EstimatorModule(LightningModule):
         schedulers = [config.scheduler for config in self.trainer.lr_scheduler_configs]
         return " and ".join(type(part).__name__ for part in (*self.trainer.optimizers, *schedulers))
 
-    def _as_trials(self, batch: Any) -> SimulatedTrials | LabelledTrials:
+    def _checked(self, batch: Any) -> AnyTrials:
         plain = self.plain
-        if not isinstance(batch, SimulatedTrials | LabelledTrials):
-            batch = labelled_batch(batch, plain.array.num_bins)
+        batch = as_trials(batch, plain.array.num_bins)
         if (batch.angles.ndim == 3) != (len(plain.grid.ranges()) == 2):
             raise ValueError(
                 "(B, K, 2) angles with an elevation and a SphereGrid go together: give both"
@@ -170,9 +169,7 @@ class EstimatorModule(LightningModule):
             )
         return batch
 
-    def _loss(
-        self, trials: SimulatedTrials | LabelledTrials, split: str, angles: Tensor | None = None
-    ) -> Tensor:
+    def _loss(self, trials: AnyTrials, split: str, angles: Tensor | None = None) -> Tensor:
         weights = self.losses
         terms = loss_terms(self.estimator, weights, trials, self.period, angles)
         total = torch.stack([getattr(weights, name) * term for name, term in terms.items()]).sum()
@@ -181,7 +178,7 @@ class EstimatorModule(LightningModule):
         return total
 
     def _measure(self, batch: Any, split: str) -> None:
-        trials = self._as_trials(batch)
+        trials = self._checked(batch)
         given = trials.covariance, trials.num_sources
         angles = self(*given).angles
         self._loss(trials, split, angles)

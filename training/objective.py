@@ -14,10 +14,10 @@ from ..estimate import Status
 from ..estimators.base.estimator import Estimator
 from ..estimators.base.gridless import GridlessEstimator
 from ..estimators.unrolled import UnrolledGCB
-from ..evaluation.datasets import LabelledTrials
-from ..layers.chain import split_chain
+from ..evaluation.datasets import AnyTrials
+from ..layers.chain import split_chain, through
 from ..search.screening import screen
-from ..simulation.trials import SimulatedTrials, extra_arguments
+from ..simulation.trials import extra_arguments
 from .losses import huber_angle_loss, likelihood_loss, rms_angle_loss, spectrum_loss, subspace_loss
 
 
@@ -86,7 +86,7 @@ def check_objective(model: nn.Module, weights: LossWeights) -> None:
 def loss_terms(
     model: nn.Module,
     weights: LossWeights,
-    trials: SimulatedTrials | LabelledTrials,
+    trials: AnyTrials,
     period: float,
     angles: Tensor | None = None,
 ) -> dict[str, Tensor]:
@@ -116,13 +116,6 @@ def loss_terms(
     return terms
 
 
-def through(layers: list[nn.Module], covariance: Tensor) -> Tensor:
-    """The covariance after the layers."""
-    for layer in layers:
-        covariance = layer(covariance)
-    return covariance
-
-
 @contextmanager
 def hermitian_outputs(model: nn.Module) -> Iterator[None]:
     """Raise when a network spoils covariances: the estimator drops them, with their gradients."""
@@ -148,7 +141,7 @@ def hermitian_outputs(model: nn.Module) -> Iterator[None]:
         yield
 
 
-def _steering(estimator: Estimator, trials: SimulatedTrials | LabelledTrials) -> Tensor:
+def _steering(estimator: Estimator, trials: AnyTrials) -> Tensor:
     """`(B, N, K)` or `(B, F, N, K)` towards the true directions, and 0 where there is none."""
     array, directions = estimator.array, torch.atleast_3d(trials.angles)
     extra = extra_arguments(array, trials)

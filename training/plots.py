@@ -8,24 +8,24 @@ from matplotlib.figure import Figure
 from torch import Tensor, nn
 
 from ..estimators.base.estimator import Estimator
-from ..evaluation.datasets import LabelledTrials
-from ..layers.chain import split_chain
+from ..evaluation.datasets import AnyTrials
+from ..layers.chain import split_chain, through
 from ..layers.weighting import DiagonalWeighting
 from ..simulation.trials import SimulatedTrials
-from .objective import through
+from .scores import CURVES
 
 # Small, so that the labels can be read in TensorBoard's thumbnails.
 SIZE = (5.2, 4.4)
 FLOOR_DB = -40
 
 
-def errors_figure(history: list[dict[str, float]], curves: dict[str, str]) -> Figure:
-    """Validation errors against the step, for curves given as a label and the end of a key."""
+def errors_figure(history: list[dict[str, float]]) -> Figure:
+    """Validation errors against the step."""
     figure, panels = _figure(2)
     steps = [scores["step"] for scores in history]
     labels = {"rmse": "RMSE (°)", "mean_rms": "mean RMS (°)"}
     for axes, (name, label) in zip(panels, labels.items(), strict=True):
-        for (curve, end), style in zip(curves.items(), ("C0o-", "C1.-", "k.--"), strict=True):
+        for (curve, end), style in zip(CURVES.items(), ("C0o-", "C1.-", "k.--"), strict=True):
             values = [scores.get(name + end, math.nan) for scores in history]
             if not math.isnan(values[-1]):
                 axes.semilogy(steps, values, style, label=f"{curve}: {values[-1]:.3g}°")
@@ -35,9 +35,7 @@ def errors_figure(history: list[dict[str, float]], curves: dict[str, str]) -> Fi
     return figure
 
 
-def spectra_figure(
-    model: nn.Module, plain: Estimator, trials: SimulatedTrials | LabelledTrials
-) -> Figure:
+def spectra_figure(model: nn.Module, plain: Estimator, trials: AnyTrials) -> Figure:
     """For each trial, the model's spectrum and answer against the truth."""
     layers, last = split_chain(model)
     given = through(layers, trials.covariance), trials.num_sources
@@ -70,9 +68,7 @@ def spectra_figure(
     return figure
 
 
-def weighting_figure(
-    weighting: DiagonalWeighting, trials: SimulatedTrials | LabelledTrials
-) -> Figure:
+def weighting_figure(weighting: DiagonalWeighting, trials: AnyTrials) -> Figure:
     """Each sensor's learned gain, phase and noise level, and any true ones of the first trial."""
     true = None
     if isinstance(trials, SimulatedTrials):

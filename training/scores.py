@@ -10,6 +10,9 @@ from ..evaluation.metrics import angle_errors, misdetected
 from ..geometry.arrays import SensorArray
 from ..simulation.trials import SimulatedTrials
 
+#: What is scored, and the end of the names under which its scores are logged.
+CURVES = {"model": "", "plain GCB": "_plain_gcb", "bound": "_bound"}
+
 
 def error_sums(angles: Tensor, truth: Tensor, period: float = 360.0) -> Tensor:
     """The sums for `summarize`, of a batch's estimated and true angles."""

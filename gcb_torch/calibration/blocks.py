@@ -67,10 +67,10 @@ class Blocks:
     def first_fit(self, faults: Faults, ranks: Tensor) -> Faults:
         """The better of the fits from the nominal gains, and from `anchored_gains`."""
         faults = replace(faults, noise=fitted_noise(self.covariance, ranks, faults.noise))
-        scene = self._scene(faults, self._locate(faults, ranks, FIRST_ERROR))
+        scene = self._locate(faults, ranks, FIRST_ERROR)
         near = fit_faults(faults, scene, self.grid, self.scale)
         faults = faults.with_gains(anchored_gains(near.faults, scene, self.grid, self.scale))
-        scene = self._scene(faults, self._locate(faults, ranks, FIRST_ERROR))
+        scene = self._locate(faults, ranks, FIRST_ERROR)
         far = fit_faults(faults, scene, self.grid, self.scale)
         # Only the second start has allowed for any known directions.
         margin = 1 / CLEARLY_LESS if self.known.isfinite().any() else CLEARLY_LESS
@@ -79,21 +79,18 @@ class Blocks:
 
     def refit(self, faults: Faults, error: float) -> tuple[Fit, Tensor]:
         """The fit after counting and locating afresh, and the mask of the blocks with a source."""
-        estimate = self._find(faults, error)
+        estimate = self.find(faults, error)
         counts = estimate.found.sum(-1)
         faults = replace(faults, noise=fitted_noise(self.covariance, counts, faults.noise))
         return fit_faults(faults, self._scene(faults, estimate), self.grid, self.scale), counts > 0
 
     def check(self, nominal: Faults, faults: Faults, ranks: Tensor) -> tuple[float, float]:
         """The misfit before and after, with a warning if the second is poor."""
-        counts = self._find(faults, ORDINARY_ERROR).found.sum(-1)
+        counts = self.find(faults, ORDINARY_ERROR).found.sum(-1)
         # A signal in which no source was found is the worst fit of all, and must count too.
         missed = (counts == 0) & ~(is_singular(self.covariance) & counts.any())
         counts = torch.where(missed, ranks, counts)
-        first, second = (
-            self._scene(each, self._locate(each, counts, ORDINARY_ERROR))
-            for each in (nominal, faults)
-        )
+        first, second = (self._locate(each, counts, ORDINARY_ERROR) for each in (nominal, faults))
         before = float(misfits(nominal, first).median())
         after = float(misfits(faults, second).median())
         variance = float(second.subspaces.variances.median()) * len(faults.noise)
@@ -119,7 +116,7 @@ class Blocks:
         named = self.select(self.known[:, 0].isfinite())
         if len(named.known) == 0:
             return
-        estimate = named._find(faults, ORDINARY_ERROR)
+        estimate = named.find(faults, ORDINARY_ERROR)
         if not estimate.found.any():
             raise ValueError(f"no source was found in the blocks in {option('known')}: name others")
         found = directions_in(estimate)[torch.arange(len(named.known)), estimate.powers.argmax(-1)]
@@ -133,7 +130,8 @@ class Blocks:
                 stacklevel=3,
             )
 
-    def _find(self, faults: Faults, error: float) -> Estimate:
+    def find(self, faults: Faults, error: float) -> Estimate:
+        """The sources that are counted on an array with these faults, and this further error."""
         return find_sources(
             self.covariance,
             faults.array(),
@@ -144,7 +142,7 @@ class Blocks:
             weighting=faults.weighting(),
         )
 
-    def _locate(self, faults: Faults, counts: Tensor, error: float) -> Estimate:
+    def _locate(self, faults: Faults, counts: Tensor, error: float) -> Scene:
         estimator = GCB(
             faults.array(),
             max(int(counts.max()), 1),
@@ -153,7 +151,7 @@ class Blocks:
             weighting=faults.weighting(),
             backend="torch",
         )
-        return estimator(self.covariance, counts)
+        return self._scene(faults, estimator(self.covariance, counts))
 
     def _scene(self, faults: Faults, estimate: Estimate) -> Scene:
         counts = estimate.found.sum(-1)

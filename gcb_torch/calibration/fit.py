@@ -82,11 +82,12 @@ class Linearization:
         self.by_directions = _stacked(turns.flatten(-2))
         counts = scene.found.sum(-1)
         self.freedom = counts * (2 * (rows.shape[-1] - counts) - scene.directions.shape[-1])
-
-    @property
-    def variances(self) -> Tensor:
-        """`(B,)` the squared residual for each degree of freedom."""
-        return self.residual.square().sum((1, 2)) / self.freedom.clamp_min(1)
+        #: `(B,)` the squared residual for each degree of freedom.
+        self.variances = self.residual.square().sum((1, 2)) / self.freedom.clamp_min(1)
+        # `(B, 2NK, KD)` J for the unknown directions, and its pseudo-inverse.
+        self.free = self.by_directions * scene.known.isnan().flatten(1).unsqueeze(1)
+        gram = self.free.mT @ self.free
+        self.solver = torch.linalg.solve(gram + 1e-13 * identity_like(gram), self.free.mT)
 
     def by_faults(self, part: slice) -> Tensor:
         """`(B', 2NK, P)` J for some of the blocks."""
@@ -94,22 +95,16 @@ class Linearization:
         rows = self._amplitudes[part].mT @ factors
         return _stacked((self._projector[part] @ columns).unsqueeze(2) * rows.unsqueeze(1))
 
-    def direction_solver(self) -> tuple[Tensor, Tensor]:
-        """`(B, 2NK, KD)` J for the unknown directions, and its pseudo-inverse."""
-        free = self.by_directions * self.scene.known.isnan().flatten(1).unsqueeze(1)
-        gram = free.mT @ free
-        return free, torch.linalg.solve(gram + 1e-13 * identity_like(gram), free.mT)
-
     def normal_equations(self, weights: Tensor, residual: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Jᵀ W J and Jᵀ W r for the faults, and the `(B, KD, P)` turns that would offset each."""
-        (free, solver), size = self.direction_solver(), len(self.faults.values)
+        size = len(self.faults.values)
         matrix, gradient, turns = weights.new_zeros(size, size), weights.new_zeros(size), []
         length = max(CHUNK // (size * residual.shape[1]), 1)
         for start in range(0, len(weights), length):
             part = slice(start, start + length)
             jacobian, root = self.by_faults(part), weights[part, None, None].sqrt()
-            turns.append(solver[part] @ jacobian)
-            jacobian = ((jacobian - free[part] @ turns[-1]) * root).flatten(0, 1)
+            turns.append(self.solver[part] @ jacobian)
+            jacobian = ((jacobian - self.free[part] @ turns[-1]) * root).flatten(0, 1)
             matrix += jacobian.T @ jacobian
             gradient += jacobian.T @ (residual[part] * root).flatten()
         return matrix, gradient, torch.cat(turns)
@@ -133,7 +128,7 @@ def fit_faults(faults: Faults, scene: Scene, grid: Grid, scale: float) -> Fit:
         pull = (gradient @ modes) * information / apparent.clamp_min(1e-9)
         along = (pull - (faults.values / faults.priors) @ modes) / (information + 1)
         step = modes @ along
-        turn = (here.direction_solver()[1] @ residual)[..., 0] - turns @ step + forced
+        turn = (here.solver @ residual)[..., 0] - turns @ step + forced
         longest = max(
             float(step.abs().max()) / MAX_STEP, float(turn.abs().amax(1).median()) / scale, 1
         )
@@ -148,8 +143,7 @@ def fit_faults(faults: Faults, scene: Scene, grid: Grid, scale: float) -> Fit:
 def misfits(faults: Faults, scene: Scene) -> Tensor:
     """`(B,)` the RMS relative error of a sensor's response that would leave each residual."""
     here = Linearization(faults, replace(scene, known=torch.full_like(scene.known, torch.nan)))
-    free, solver = here.direction_solver()
-    left = (here.residual - free @ (solver @ here.residual)).square().sum((1, 2))
+    left = (here.residual - here.free @ (here.solver @ here.residual)).square().sum((1, 2))
     vectors = scene.subspaces.vectors
     share = here.freedom.clamp_min(1) / (2 * vectors.shape[1] * scene.found.sum(-1))
     return (left / (share * squared_magnitude(vectors).sum((1, 2))).clamp_min(1e-300)).sqrt()
@@ -161,7 +155,7 @@ def _spurious(here: Linearization, weights: Tensor, matrix: Tensor, scale: float
     A source that never moves seems to, as its estimates scatter. Scattering them once more, by
     their standard errors, adds as much again.
     """
-    scene, solver = here.scene, here.direction_solver()[1]
+    scene, solver = here.scene, here.solver
     errors = (solver.square().sum(-1) * here.variances.unsqueeze(-1)).sqrt().clamp_max(scale)
     signs = torch.randint(2, errors.shape, generator=torch.Generator().manual_seed(0)) * 2 - 1
     offsets = (errors * signs).reshape(scene.directions.shape)

@@ -33,6 +33,7 @@ from ..layers.chain import split_chain
 from ..saving import read_archive, save
 from ..training import EstimatorModule, SceneDataModule, StoredDataModule, TensorBoardReport
 from ..training.module import ADAM_BETAS
+from ..training.scores import CURVES
 from .console import say
 from .train_help import description
 
@@ -76,7 +77,7 @@ def main(argv: list[str]) -> None:
         say(f"note: to see the run: tensorboard --logdir {folder}")
     for scores in filter(None, results):
         print(f"{'test error (deg)':18}{'RMSE':>10}{'mean RMS':>10}")
-        for label, end in (("model", ""), ("plain GCB", "_plain_gcb"), ("bound", "_bound")):
+        for label, end in CURVES.items():
             if f"test/rmse{end}" in scores:
                 rmse, mean_rms = scores[f"test/rmse{end}"], scores[f"test/mean_rms{end}"]
                 print(f"{label:18}{rmse:10.4f}{mean_rms:10.4f}")

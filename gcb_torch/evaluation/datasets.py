@@ -18,6 +18,7 @@ from ..estimate import Status
 from ..geometry.arrays import SensorArray
 from ..readers.datasets import DatasetFile, open_dataset
 from ..search.screening import screen
+from ..simulation.trials import SimulatedTrials
 
 Part = Literal["all", "train", "validation", "test"]
 # The most numbers in covariances that are kept in memory, and in one read from a file.
@@ -38,8 +39,13 @@ class LabelledTrials(NamedTuple):
         return LabelledTrials(*map(function, self))
 
 
-def labelled_batch(batch: Any, num_bins: int | None) -> LabelledTrials:
-    """A loader's batch: `(data, angles)`, or a dictionary with `angles` and the data."""
+AnyTrials = SimulatedTrials | LabelledTrials
+
+
+def as_trials(batch: Any, num_bins: int | None) -> AnyTrials:
+    """A loader's batch: trials, `(data, angles)`, or a dictionary with `angles` and the data."""
+    if isinstance(batch, AnyTrials):
+        return batch
     if isinstance(batch, Mapping):
         names = [name for name in ("covariance", "snapshots") if name in batch][:1]
         batch = [batch[name] for name in (*names, "angles") if name in batch]

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
 
 
 def split_chain(model: Any) -> tuple[list[nn.Module], Any]:
@@ -12,3 +12,10 @@ def split_chain(model: Any) -> tuple[list[nn.Module], Any]:
         *first, model = model
         layers += first
     return layers, model
+
+
+def through(layers: list[nn.Module], covariance: Tensor) -> Tensor:
+    """The covariance after the layers."""
+    for layer in layers:
+        covariance = layer(covariance)
+    return covariance

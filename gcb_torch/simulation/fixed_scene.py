@@ -56,11 +56,11 @@ class FixedScene:
         if not (self._levels().abs() <= 200).all():
             raise ValueError(f"snr_db must lie within ±200 dB, got {self._levels().tolist()}")
         whole_number(self.num_snapshots, "num_snapshots")
-        if not set(self._members) <= set(range(count)):
+        if not set(self.correlated or ()) <= set(range(count)):
             raise ValueError(
                 f"correlated must list sources from 0 to {count - 1}, got {self.correlated}"
             )
-        if self.correlation != 1 and not self._members:
+        if self.correlation != 1 and not self.correlated:
             raise ValueError("correlation needs its sources, as in correlated: [0, 1]")
         if not math.fabs(self.correlation) <= 1:
             raise ValueError(f"correlation must lie within ±1, got {self.correlation}")
@@ -88,16 +88,11 @@ class FixedScene:
         trials = whole_number(num_trials, "num_trials")
         extra = self.extra_arguments(array)
         directions, powers = self._directions(), 10 ** (self._levels() / 10)
-        steering = array.steering(*directions.T, **extra).detach()
-        noise_power = torch.ones(array.num_sensors, dtype=torch.float64)
-        gains, coupling = noise_power.to(steering), None
-        if faults is not None:
-            faulty = faults.draw(array, batch_shape=(trials,), generator=generator)
-            steering = faulty.steering(*directions.T, **extra)
-            gains, coupling, noise_power = faulty.gains, faulty.coupling, faulty.noise_power
-        correlation = self._correlation() if self._members else None
+        faulty = (faults or ArrayFaults()).draw(array, batch_shape=(trials,), generator=generator)
+        coupling, noise_power = faulty.coupling, faulty.noise_power
+        correlation = self._correlation() if self.correlated else None
         covariance = simulate_covariance(
-            steering.to(dtype),
+            faulty.steering(*directions.T, **extra).to(dtype),
             powers,
             self.num_snapshots,
             noise_power=noise_power.unsqueeze(-2) if array.num_bins else noise_power,
@@ -113,7 +108,7 @@ class FixedScene:
             torch.full((trials,), self.max_sources),
             torch.full((trials,), self.num_snapshots),
             None if correlation is None else correlation.expand(trials, -1, -1),
-            gains.expand(trials, -1),
+            faulty.gains.expand(trials, -1),
             None if coupling is None else coupling.expand(trials, -1, -1),
             noise_power.expand(trials, -1),
         )
@@ -139,10 +134,6 @@ class FixedScene:
             raise ValueError(f"a scene for {type(array).__name__} needs {needed}")
         return extra
 
-    @property
-    def _members(self) -> list[int]:
-        return [] if self.correlated is None else list(self.correlated)
-
     def _directions(self) -> Tensor:
         directions = torch.tensor(self.angles, dtype=torch.float64).reshape(self.max_sources, -1)
         directions[:, 0] += self.separation * torch.arange(self.max_sources, dtype=torch.float64)
@@ -154,5 +145,5 @@ class FixedScene:
 
     def _correlation(self) -> Tensor:
         members = torch.zeros(self.max_sources, dtype=torch.float64)
-        members[self._members] = 1
+        members[list(self.correlated or ())] = 1
         return (self.correlation * torch.outer(members, members)).fill_diagonal_(1)

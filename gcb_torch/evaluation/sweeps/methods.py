@@ -17,38 +17,33 @@ from ..._utils.tensors import as_complex, as_real
 from ...estimate import Estimate
 from ...estimators.base.estimator import Estimator
 from ...geometry.arrays import SensorArray
-from ...layers.chain import split_chain
+from ...layers.chain import split_chain, through
 from ...saving import load
-from ...simulation.trials import SimulatedTrials
-from ..datasets import LabelledTrials
+from ..datasets import AnyTrials
 from .parsing import build, check_keys, naming, parse_arguments
 
 #: The name under which the Cramér–Rao bound stands among the estimators.
 BOUND = "CRB"
 
-AnyTrials = SimulatedTrials | LabelledTrials
-
 
 @dataclass(frozen=True)
 class Method:
-    """A named estimator. `identity` holds all that decides its answers."""
+    """A named estimator, after any layers. `identity` holds all that decides its answers."""
 
     name: str
+    layers: list[nn.Module]
     estimator: Callable[..., Any]
-    preprocess: nn.Module | None
     identity: dict[str, Any]
 
     def to(self, device: torch.device) -> None:
         """Move any parameters to the device, and leave training mode."""
-        for part in (self.estimator, self.preprocess):
+        for part in (*self.layers, self.estimator):
             if isinstance(part, nn.Module):
                 part.to(device).eval()
 
     def __call__(self, covariance: Tensor, counts: Tensor) -> Any:
         """What the estimator returns. Those of this package are told each trial's count."""
-        layers, last = split_chain(self.estimator)
-        for layer in layers if self.preprocess is None else [self.preprocess, *layers]:
-            covariance = layer(covariance)
+        covariance, last = through(self.layers, covariance), self.estimator
         if isinstance(last, Estimator) and (counts < last.num_sources).any():
             return last(covariance, counts.clamp_max(last.num_sources))
         return last(covariance)
@@ -94,13 +89,13 @@ def build_method(name: str, entry: Any, facts: dict[str, Any], folder: Path) -> 
         else:
             estimator = _construct(entry["class_path"], entry.get("init_args"), facts)
             files = []
-        preprocess = None
+        layers, last = split_chain(estimator)
         if entry.get("preprocess") is not None:
-            preprocess = build(nn.Module, entry["preprocess"], "preprocess")
-    digests = [*map(_digest, files), *source_digests(estimator), *source_digests(preprocess)]
-    if isinstance(array := getattr(estimator, "array", None), SensorArray):
+            layers.insert(0, build(nn.Module, entry["preprocess"], "preprocess"))
+    digests = [*map(_digest, files), *map(source_digests, (*layers, last))]
+    if isinstance(array := getattr(last, "array", None), SensorArray):
         digests.append(fingerprint(array))
-    return Method(name, estimator, preprocess, {**entry, "files": digests})
+    return Method(name, layers, last, {**entry, "files": digests})
 
 
 def _construct(class_path: str, given: Any, facts: dict[str, Any]) -> Any:

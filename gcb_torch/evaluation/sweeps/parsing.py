@@ -53,8 +53,7 @@ def build(kind: type[Built], config: Any, key: str) -> Built:
 
 def parse_arguments(target: Any, config: Any, skip: frozenset[str] = frozenset()) -> dict[str, Any]:
     """The keyword arguments of a class, checked against its signature, with objects built."""
-    parser = _parser(target, skip)
-    known = {action.dest.split(".")[0] for action in parser._actions} - {"help"}
+    parser, known = _parser(target, skip)
     check_keys(config, known)
     return parser.instantiate(parser.parse_object(config)).as_dict()
 
@@ -89,7 +88,10 @@ def naming(key: str) -> Iterator[None]:
 
 
 @functools.cache
-def _parser(target: Any, skip: frozenset[str]) -> ArgumentParser:
+def _parser(target: Any, skip: frozenset[str]) -> tuple[ArgumentParser, set[str]]:
+    """The parser of a class's arguments, and their names."""
     parser = ArgumentParser(exit_on_error=False, add_help=False)
-    parser.add_class_arguments(target, skip=set(skip), fail_untyped=False, instantiate=False)
-    return parser
+    added = parser.add_class_arguments(
+        target, skip=set(skip), fail_untyped=False, instantiate=False
+    )
+    return parser, {name.split(".")[0] for name in added}

@@ -9,11 +9,11 @@ import torch
 from torch import distributed
 
 from ...simulation.fixed_scene import FixedScene
-from ..datasets import LabelledTrials
+from ..datasets import AnyTrials, LabelledTrials
 from ..efficiency import efficient_errors
 from ..metrics import angle_errors, misdetected, pair_greedily, pair_optimally
 from .config import Point
-from .methods import BOUND, AnyTrials, Method
+from .methods import BOUND, Method
 from .store import Store
 from .stored_scene import StoredScene
 from .tally import Tally
