@@ -15,12 +15,15 @@ from room_scenes import SAMPLE_RATE, varied_room
 from scipy.optimize import minimize
 from tqdm import tqdm
 
-from gcb_torch import AudioGCB, SensorArray, audio_grid
+from gcb_torch import SensorArray, audio_grid
 from gcb_torch.audio import votes
+from gcb_torch.audio.candidates import Resolution
 from gcb_torch.audio.field import Field
+from gcb_torch.audio.grids import with_elevation
 from gcb_torch.audio.onsets import steadiness_of
 from gcb_torch.audio.voters import gather_voters
 from gcb_torch.search.observation import observe
+from gcb_torch.search.tables import SearchSpace
 
 NEAR = 20.0
 # A source in an empty room is this many times as bad as a missed one, which the covariances may
@@ -31,11 +34,12 @@ FALSE_ALARM_COST = 8.0
 @torch.no_grad()
 def elected(samples: np.ndarray, positions: np.ndarray, elevation: bool) -> votes.Election:
     array = SensorArray(positions, 343 / FRONT_END.frequencies)
-    gcb = AudioGCB(array, 1, grid=audio_grid(array, elevation=elevation))
+    grid = audio_grid(array, elevation=elevation)
+    space = with_elevation(SearchSpace(array, grid))
     summary = FRONT_END.summarize(samples[None])
-    seen = observe(summary.covariance, gcb._full_space.tables(summary.covariance), 1)
+    seen = observe(summary.covariance, space.tables(summary.covariance), 1)
     voters = gather_voters(seen, Field.of(seen, array), summary.onsets, steadiness_of(summary))
-    return votes.elect(seen, voters, gcb._resolution, 4)
+    return votes.elect(seen, voters, Resolution.of(array, space.grid, grid), 4)
 
 
 def regress(rows: list[tuple[list[float], bool, float]], present: tuple[float, ...]) -> tuple:

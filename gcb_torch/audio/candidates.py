@@ -8,9 +8,13 @@ from torch import Tensor, nn
 from torch.utils import _pytree as pytree
 
 from ..geometry.angles import unit_vectors
+from ..geometry.arrays import SensorArray
 from ..geometry.axes import place_of, split, wrapped
+from ..geometry.default_grids import grid_scales
 from ..geometry.grids import Grid
 
+# Sources are told apart from this many degrees, or from a third of a beam if that is less.
+MIN_SEPARATION = 12.0
 # An error bar comes from the scatter between this many parts of the band.
 SUB_BANDS = 8
 # No error bar is wider than this many grid steps, so that all arithmetic on them stays finite.
@@ -74,6 +78,14 @@ class Resolution:
     grid: Grid
     degrees: float
     reported: Grid
+
+    @classmethod
+    def of(cls, array: SensorArray, grid: Grid, reported: Grid) -> "Resolution":
+        """What an array tells apart on a grid."""
+        if (place := place_of(grid.axes, "azimuth")) is None:
+            raise ValueError("AudioGCB tells sources apart by angle: give the grid an azimuth")
+        degrees = max(grid_scales(array, reported)[place], 2 * grid.axes[place].step)
+        return cls(grid, min(degrees, MIN_SEPARATION), reported)
 
     @property
     def azimuth_only(self) -> bool:

@@ -14,9 +14,7 @@ from ..estimate import Assessment, Estimate
 from ..estimators.base.estimator import Result
 from ..estimators.gcb import GCB
 from ..geometry.arrays import SensorArray
-from ..geometry.default_grids import grid_scales
 from ..geometry.grids import Grid
-from ..geometry.response import azimuth_scale
 from ..refinement.base import Refinement
 from ..refinement.likelihood import LikelihoodRefinement
 from ..refinement.parabolic import ParabolicRefinement
@@ -34,8 +32,6 @@ from .steady import CLEAR, steady_sources
 from .voters import gather_voters
 from .votes import elect, talkers, vote_shares
 
-# Sources are told apart from this many degrees, or from a third of a beam if that is less.
-MIN_SEPARATION = 12.0
 # However few sources are asked for, this many are sought, so that the strongest can be chosen.
 LEAST_SOUGHT = 3
 # Onsets with less than this share of the covariances' evidence are faint, unless they are clear.
@@ -86,14 +82,8 @@ class AudioGCB(GCB):
             grid, resolvable = grid or audio_grid(array), min(count, array.num_sensors - 1)
         super().__init__(array, resolvable, grid=grid, refine=refine, weighting=weighting)
         self.num_sources = count
-        if not self.grid.ranges():
-            raise ValueError("AudioGCB tells sources apart by angle: give the grid an azimuth")
         self._full_space = with_elevation(self._space)
-        searched = self._full_space.grid
-        scale = azimuth_scale(self.grid.axes, grid_scales(array, self.grid))
-        step = next(axis.step for axis in searched.axes if axis.name == "azimuth")
-        degrees = min(MIN_SEPARATION, max(scale, 2 * step))
-        self._resolution = Resolution(searched, degrees, self.grid)
+        self._resolution = Resolution.of(array, self._full_space.grid, self.grid)
 
     def forward(
         self, covariance: TensorLike | SoundSummary, num_sources: TensorLike | None = None

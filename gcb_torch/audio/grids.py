@@ -38,12 +38,12 @@ def with_elevation(space: SearchSpace) -> SearchSpace:
     """The same azimuths, with the elevations that the array can tell apart."""
     points = space.array.positions.detach()
     spread = torch.linalg.svdvals(points - points.mean(0))
-    azimuths, *elevations = space.grid.ranges()
     # A table over azimuth has no elevations, and a search over speed already allows for them.
     known = space.plane or type(space.array) is NearFieldArray
-    known = known and isinstance(space.grid, AzimuthGrid | DistanceGrid)
-    if elevations or not known or spread[1] <= 0.05 * spread[0]:
+    level = isinstance(space.grid, AzimuthGrid | DistanceGrid) and len(space.grid.ranges()) == 1
+    if not (known and level) or spread[1] <= 0.05 * spread[0]:
         return space
+    (azimuths,) = space.grid.ranges()
     sphere = audio_grid(space.array, elevation=True)
     too_coarse = sphere.step > 1.5 * angular_scale(space.array)
     if too_coarse or azimuths[1] - azimuths[0] < 4 * sphere.step:

@@ -90,10 +90,8 @@ class SensorArray(nn.Module):
             `(..., N, K)`, or `(..., F, N, K)` for a wideband array.
         """
         directions = stack_angles(angles, elevation)
-        real = widest_real(directions.device)
-        rows = steer(self.phase_positions().to(directions.device, real), directions.to(real))
-        steering = rows.mT.to(torch.promote_types(directions.dtype, torch.complex64))
-        return steering if self.num_bins else steering.squeeze(-3)
+        wide = directions.to(widest_real(directions.device))
+        return as_steering(self, steer(self.phase_positions().to(wide), wide).mT, directions)
 
     def steering_derivatives(
         self, angles: TensorLike, elevation: TensorLike | None = None, **extra: TensorLike
@@ -209,6 +207,12 @@ def steer(phase_positions: Tensor, directions: Tensor) -> Tensor:
     else:
         phase = unit_vectors(directions).unsqueeze(-3) @ phase_positions.mT
     return torch.complex(phase.cos(), phase.sin())
+
+
+def as_steering(array: SensorArray, columns: Tensor, directions: Tensor) -> Tensor:
+    """`(..., F, N, K)` vectors as `steering` returns them for directions of this precision."""
+    columns = columns.to(torch.promote_types(directions.dtype, torch.complex64))
+    return columns if array.num_bins else columns.squeeze(-3)
 
 
 def level_phases(phase_positions: Tensor, azimuths: Tensor) -> Tensor:

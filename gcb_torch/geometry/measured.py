@@ -8,7 +8,7 @@ from torch import Tensor
 from .._utils.devices import widest_real
 from .._utils.tensors import TensorLike, as_complex, as_real
 from .angles import stack_angles, unit_vectors, wrap_azimuth
-from .arrays import SensorArray, steer
+from .arrays import SensorArray, as_steering, steer
 from .grids import AzimuthGrid, Grid, SphereGrid
 from .interpolation import ROUGH, interpolate_table
 
@@ -97,10 +97,8 @@ class MeasuredArray(SensorArray):
             raise ValueError(_NO_ELEVATIONS)
         directions = stack_angles(angles, elevation)
         wide = directions.to(widest_real(directions.device))
-        steering = (self._interpolant(unit_vectors(wide)) * self._plane_waves(wide)).to(
-            torch.promote_types(directions.dtype, torch.complex64)
-        )
-        return steering if self.num_bins else steering.squeeze(-3)
+        columns = self._interpolant(unit_vectors(wide)) * self._plane_waves(wide)
+        return as_steering(self, columns, directions)
 
     def coverage(self, step: float, elevation: bool = False) -> Grid:
         """The grid with this step over the table's azimuths, and on request its elevations."""

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from .._utils.devices import widest_real
 from .._utils.tensors import TensorLike, as_real
 from .angles import stack_angles, unit_vectors
-from .arrays import SensorArray
+from .arrays import SensorArray, as_steering
 from .grids import check_range
 
 
@@ -56,7 +56,5 @@ class NearFieldArray(SensorArray):
         ratio = (1 + nearness * excess).clamp_min(1e-12).sqrt().unsqueeze(-3)
         wavenumbers = 2 * math.pi / self.wavelength.to(points).reshape(-1, 1, 1)
         phase = -wavenumbers * excess.unsqueeze(-3) / (1 + ratio)
-        steering = torch.complex(phase.cos() / ratio, phase.sin() / ratio).to(
-            torch.promote_types(directions.dtype, torch.complex64)
-        )
-        return steering if self.num_bins else steering.squeeze(-3)
+        columns = torch.complex(phase.cos() / ratio, phase.sin() / ratio)
+        return as_steering(self, columns, directions)

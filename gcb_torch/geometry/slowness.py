@@ -6,7 +6,7 @@ from torch import Tensor
 from .._utils.devices import widest_real
 from .._utils.tensors import TensorLike, as_real
 from .angles import stack_angles, unit_vectors
-from .arrays import SensorArray
+from .arrays import SensorArray, as_steering
 from .grids import check_range
 
 
@@ -51,7 +51,4 @@ class SlownessArray(SensorArray):
         shares = self.speeds[0] / as_real(given, "speed").to(directions.device, real)
         vectors = unit_vectors(directions.to(real)) * shares.unsqueeze(-1)
         phase = self.phase_positions().to(vectors) @ vectors.mT.unsqueeze(-3)
-        steering = torch.complex(phase.cos(), phase.sin()).to(
-            torch.promote_types(directions.dtype, torch.complex64)
-        )
-        return steering if self.num_bins else steering.squeeze(-3)
+        return as_steering(self, torch.complex(phase.cos(), phase.sin()), directions)

@@ -5,9 +5,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .. import kernels
 from .._utils.devices import may_wait, widest_real
-from ..kernels.runtime import attempt
+from ..kernels import jobs
 from ..search.iteration import put, take
 from ..search.likelihood.cost import stochastic_loading
 from ..search.likelihood.fixed_depth import fixed_depth_growth, fixed_depth_optima
@@ -32,10 +31,7 @@ def likeliest_sources(
     The present ones come first.
     """
     start, items = start.detach(), None
-    allowed = observation.use_kernels and observation.tables.response.plane
-    if done := attempt(
-        allowed, lambda: kernels.likelihood.refine(observation, start, present, depth)
-    ):
+    if done := jobs.refine_likelihood(observation, start, present, depth):
         optima, sources = done
         if not observation.needs_gradient:
             return sources
@@ -108,8 +104,7 @@ def with_one_more_source(observation: Observation, directions: Tensor) -> tuple[
     count, usable = start.shape[1], observation.counts > 0
     observation = replace(observation, num_sources=count, counts=count * usable)
     present = (torch.arange(count, device=usable.device) < count - 1) & usable.unsqueeze(-1)
-    allowed = observation.use_kernels and observation.tables.response.plane
-    if done := attempt(allowed, lambda: kernels.likelihood.grow(observation, start, present)):
+    if done := jobs.grow_likelihood(observation, start, present):
         grown, found, *moments = done
         return grown, found.all(-1), *moments
 

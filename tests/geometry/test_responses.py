@@ -285,3 +285,34 @@ def test_a_weighting_and_a_pattern_together_leave_no_bias():
         assert estimate.powers.item() == pytest.approx(
             10 * float(gains.log().mean().exp() ** 2), rel=1e-4
         )
+
+
+def test_a_responses_own_error_is_not_hidden_by_a_second_call():
+    class Faulty(gt.SensorArray):
+        def steering(self, angles, elevation=None):
+            if angles.dtype == torch.float64:
+                raise RuntimeError("the table is not loaded")
+            return super().steering(angles, elevation)
+
+    with pytest.raises(RuntimeError, match="not loaded"):
+        gt.GCB(Faulty(CIRCLE.positions), 1)
+
+
+@pytest.mark.parametrize(
+    "step",
+    [
+        lambda angles: torch.nn.functional.linear(angles.unsqueeze(-1), torch.ones(1, 1))[..., 0],
+        lambda angles: angles.unsqueeze(-1) @ torch.ones(1),
+        lambda angles: torch.einsum("...k,kj->...j", angles, torch.eye(angles.shape[-1])),
+        lambda angles: torch.complex(angles, torch.zeros(angles.shape)).real,
+        lambda angles: torch.lerp(angles, torch.zeros(angles.shape), 0.0),
+        lambda angles: torch.conv1d(angles.reshape(1, 1, -1), torch.ones(1, 1, 1)).view_as(angles),
+    ],
+)
+def test_a_response_may_take_single_precision_only(step):
+    class Single(gt.SensorArray):
+        def steering(self, angles, elevation=None):
+            return super().steering(step(angles), elevation)
+
+    estimator = gt.GCB(Single(CIRCLE.positions), 1, grid=gt.AzimuthGrid(-180, 180, 1))
+    assert estimator(model_covariance(CIRCLE.steering([41.0]), 10.0)).angles.tolist() == [41.0]

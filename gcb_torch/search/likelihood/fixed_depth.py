@@ -66,7 +66,7 @@ def fixed_depth_optima(
     optima = Optima(first.directions, second.directions, blend, first.found)
     if not may_wait(blend):
         return optima, lost, lost
-    coherent, imprecise = _doubts(observation, first)
+    coherent, imprecise = _doubts(first)
     rough = (move.step.abs().amax(1) > SETTLED_LENGTH * observation.tables.longest_step) | imprecise
     rough = rough | ~high.isfinite()
     if everywhere:
@@ -85,7 +85,7 @@ def fixed_depth_growth(
     fit, move = _stepped(observation, add_source(observation, before), GROWTH_STEPS)
     if not may_wait(fit.found):
         return fit, fit.found[:, 0]
-    coherent, imprecise = _doubts(observation, fit)
+    coherent, imprecise = _doubts(fit)
     unit = (fit.noise * deterministic_cost(observation, fit.residual)[1]).sum(1)
     doubtful = coherent | imprecise | ((move.step * move.slope).sum(1).abs() > SETTLED_GAIN * unit)
     return fit, (doubtful | ~cost_of(observation, fit).isfinite()) & fit.found.all(1)
@@ -125,7 +125,7 @@ def _winner(
     return project(observation, winner.directions, winner.found), apart
 
 
-def _doubts(observation: Observation, fit: Projection) -> tuple[Tensor, Tensor]:
+def _doubts(fit: Projection) -> tuple[Tensor, Tensor]:
     """`(B,)` masks: whether two sources are coherent, and whether the precision falls short."""
     powers = fit.sources().diagonal(dim1=-2, dim2=-1).real
     rounding = torch.finfo(powers.dtype).eps
