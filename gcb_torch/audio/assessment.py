@@ -8,7 +8,7 @@ from torch import Tensor
 from ..estimate import Assessment, Estimate
 from ..geometry.axes import wrapped
 from ..search.screening import mean_diagonal, screen
-from ..search.sources import directions_in, to_assessment
+from ..search.sources import directions_in, pair_up, to_assessment
 from .candidates import Candidates, Resolution
 
 
@@ -26,8 +26,8 @@ def assess_sound(
     directions, resolution = directions_in(estimate, grid), replace(resolution, grid=grid)
     steps = wrapped(grid.axes, directions.unsqueeze(2) - heard.unsqueeze(1))
     close = resolution.close(directions, heard) & (candidates.evidence > 1).unsqueeze(1)
-    gaps = torch.where(close & estimate.found.unsqueeze(2), steps.norm(dim=-1), torch.inf)
-    pairs = gaps.isfinite() & (gaps == gaps.amin(1, True)) & (gaps == gaps.amin(2, True))
+    scores = torch.where(close & estimate.found.unsqueeze(2), -steps.norm(dim=-1), -torch.inf)
+    pairs = pair_up(scores, rounds=1)
     significant = pairs.any(2)
     widened = torch.hypot(errors.unsqueeze(1), steps)
     errors = torch.where(pairs.unsqueeze(-1), widened, torch.inf).amin(2)

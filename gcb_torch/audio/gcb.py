@@ -6,10 +6,9 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor, nn
-from torch.utils import _pytree as pytree
 
 from .._utils.devices import full_precision
-from .._utils.tensors import TensorLike, whole_number
+from .._utils.tensors import TensorLike, joined, whole_number
 from ..estimate import Assessment, Estimate
 from ..estimators.base.estimator import Result
 from ..estimators.gcb import GCB
@@ -206,9 +205,7 @@ class AudioGCB(GCB):
                     seen, onsets[items], steadiness[items], frames, least, spectrum
                 )
                 parts.append(work(seen, *weighed))
-        return pytree.tree_map(
-            lambda *tensors: torch.cat(tensors).reshape((*batch, *tensors[0].shape[1:])), *parts
-        )
+        return joined(parts, batch)
 
     def _weigh(
         self,

@@ -15,7 +15,7 @@ from ..search.likelihood.fit import array_fits, explained_share
 from ..search.observation import Observation
 from ..search.projection import similarities
 from ..search.screening import as_covariance
-from ..search.sources import directions_in, to_assessment
+from ..search.sources import directions_in, pair_up, to_assessment
 
 # A source of an estimate is a counted one if their steering vectors have at least this cos².
 SAME_SOURCE = 0.5
@@ -111,11 +111,5 @@ def _matched(
 ) -> Tensor:
     """`(B, K)` mask of the found directions that are the nearest to one of the counted."""
     similarity = similarities(*map(observation.steering_towards, (counted, angles)))
-    similarity = similarity * (present.unsqueeze(-1) & found.unsqueeze(1))
-    matched = torch.zeros_like(found)
-    for _ in range(min(similarity.shape[1:])):
-        best = similarity.amax((1, 2), keepdim=True)
-        pair = (similarity == best) & (best >= SAME_SOURCE)
-        matched = matched | pair.any(1)
-        similarity = similarity * ~(pair.any(1, keepdim=True) | pair.any(2, keepdim=True))
-    return matched
+    alike = (similarity >= SAME_SOURCE) & present.unsqueeze(-1) & found.unsqueeze(1)
+    return pair_up(similarity.masked_fill(~alike, -torch.inf), min(alike.shape[1:])).any(1)

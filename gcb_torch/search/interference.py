@@ -66,7 +66,27 @@ class Interference:
         snr = (output / gain - 1).clamp_min(0) * power_scale[:, None, None]
         if not self.updates:
             snr = snr * (steering.shape[-1] / (steering.shape[-1] - 1))
-        step = snr / torch.addcmul(gain, gain, snr)
+        return self._updated(weights, cross, output, snr / torch.addcmul(gain, gain, snr))
+
+    def null(self, steering: Tensor, where: Tensor) -> "Interference":
+        """Q with an infinitely strong source added where the `(B,)` mask is set.
+
+        With such sources alone, Q⁻¹ is the projector P⊥ off their steering vectors.
+        """
+        weights, cross, output, gain = self._beamform(steering)
+        return self._updated(weights, cross, output, where[:, None, None] / gain)
+
+    def _beamform(self, steering: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """u = Q⁻¹ a, R u, uᴴ R u and aᴴ u."""
+        weights = self.solve(steering)
+        cross = product(weights, self.observation.covariance.mT)
+        gain = real_inner(steering, weights)
+        gain = gain.clamp_min(torch.finfo(gain.dtype).eps ** 2)
+        return weights, cross, real_inner(weights, cross), gain
+
+    def _updated(
+        self, weights: Tensor, cross: Tensor, output: Tensor, step: Tensor
+    ) -> "Interference":
         scaled = step.unsqueeze(-1) * weights
         cross = torch.addcmul(self.solve(cross), scaled, output.unsqueeze(-1), value=-0.5)
         rows, duals = weights, scaled.conj_physical()
@@ -76,14 +96,6 @@ class Interference:
             )
         update = Update(weights.squeeze(-2), cross.squeeze(-2), step)
         return replace(self, updates=(*self.updates, update), factors=(rows, duals))
-
-    def _beamform(self, steering: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """u = Q⁻¹ a, R u, uᴴ R u and aᴴ u."""
-        weights = self.solve(steering)
-        cross = product(weights, self.observation.covariance.mT)
-        gain = real_inner(steering, weights)
-        gain = gain.clamp_min(torch.finfo(gain.dtype).eps ** 2)
-        return weights, cross, real_inner(weights, cross), gain
 
 
 @dataclass(frozen=True)

@@ -148,6 +148,19 @@ def to_assessment(
     return Assessment(errors.squeeze(-1), snr_db, *verdicts, **extra)
 
 
+def pair_up(scores: Tensor, rounds: int) -> Tensor:
+    """`(B, P, Q)` which of P and of Q sources are the same, from scores that are −∞ where none is.
+
+    In each round, two that are each other's best become a pair, and leave.
+    """
+    pairs = torch.zeros_like(scores, dtype=torch.bool)
+    for _ in range(rounds):
+        best = (scores == scores.amax(1, True)) & (scores == scores.amax(2, True))
+        pairs = pairs | (best & scores.isfinite())
+        scores = scores.masked_fill(pairs.any(1, True) | pairs.any(2, True), -torch.inf)
+    return pairs
+
+
 def _bin_sum(values: Tensor) -> Tensor:
     return values.sum(1) if values.shape[1] > 1 else values[:, 0]
 

@@ -8,6 +8,7 @@ import torch
 from torch.testing import assert_close
 
 import gcb_torch as gt
+from gcb_torch.audio.gcb import find_and_assess
 from gcb_torch.evaluation import assess
 from gcb_torch.geometry.axes import Axis
 from gcb_torch.geometry.grids import Grid
@@ -130,3 +131,22 @@ def test_axes_that_the_array_does_not_take_are_refused():
         gt.GCB(ANTENNAS, 1, grid=Lattice(gt.SphereGrid(10).axes[::-1]))
     with pytest.raises(ValueError, match="pass a grid"):
         gt.GCB(Tones(), 1)
+
+
+def test_sound_is_found_and_assessed_with_the_speed_first():
+    front = gt.WidebandCovariance(16000)
+    array = gt.SlownessArray(gt.UCA(6, 0.05).positions, front.frequencies, speeds=(250, 450))
+    torch.manual_seed(0)
+    seconds = array.positions @ torch.tensor([-0.5, 0.75**0.5]).double() / 343
+    turns = seconds.unsqueeze(-1) * torch.fft.rfftfreq(8000, 1 / 16000)
+    sound = torch.fft.irfft(torch.fft.rfft(torch.randn(8000)) * torch.exp(2j * math.pi * turns))
+    summary = front.summarize((sound + 0.3 * torch.randn(6, 8000))[None].float())
+    usual, answers = gt.SpeedGrid(gt.AzimuthGrid(-180, 180, 3), 250, 450, 16), []
+    for grid in (usual, Lattice(usual.axes[::-1])):
+        listener = gt.AudioGCB(array, 2, grid=grid, refine=gt.ParabolicRefinement())
+        estimate, assessment = find_and_assess(listener, summary, counting=True)
+        assert estimate.found.tolist() == [[True, False]]
+        assert estimate.angles[0, 0] == pytest.approx(120, abs=0.5)
+        assert estimate.speed[0, 0] == pytest.approx(343, rel=0.02)
+        answers.append(vars(assessment))
+    assert_close(*answers, rtol=1e-2, atol=0, equal_nan=True)

@@ -1,4 +1,4 @@
-"""Where one more source goes: the scan of the grid that every likelihood search picks from."""
+"""Where one more source goes: the scan of the grid, and the pick from it."""
 
 from collections.abc import Callable
 
@@ -18,28 +18,28 @@ Pick = Callable[[Observation, Tensor], tuple[Tensor, Tensor]]
 
 
 def addition_scan(
-    observation: Observation,
-    fit: Projection | None,
-    least_share: Tensor | float = LEAST_SHARE,
-    *,
-    wide: bool = False,
+    observation: Observation, fit: Projection | None, least_share: Tensor | float = LEAST_SHARE
 ) -> tuple[Tensor, Tensor]:
     """What one more source would explain at each grid point: aᴴ E a / max(aᴴ P⊥ a, share · N).
 
-    Returns that `(B, M)` scan, and the `(B,)` level that noise and rounding have in it. Rounding
-    is taken off before the division, which would magnify it beside a nulled source, unless the fit
-    is `wide`: in the widest precision.
+    Returns that `(B, M)` scan, and the `(B,)` level that the noise has in it.
     """
     sensors, rounding = observation.covariance.shape[-1], resolution(observation)
     if fit is None:
         scan = observation.quadratic_form(observation.covariance) / sensors
         noise = torch.full_like(observation.scale, 1 + rounding)
-        residual = sensors * noise
-    else:
-        outside = sensors - observation.quadratic_form(product(fit.steering.mT, fit.beams))
-        scan, noise = observation.quadratic_form(fit.remainder()), fit.noise
-        scan, noise = (scan, noise + rounding) if wide else (scan - sensors * rounding, noise)
-        scan, residual = scan / outside.clamp(min=least_share * sensors), fit.residual
+        return over_bins(observation, scan, noise, sensors * noise)
+    outside = sensors - observation.quadratic_form(product(fit.steering.mT, fit.beams))
+    # Rounding is taken off first, since beside a nulled source the division would magnify it.
+    scan = observation.quadratic_form(fit.remainder()) - sensors * rounding
+    scan = scan / outside.clamp(min=least_share * sensors)
+    return over_bins(observation, scan, fit.noise, fit.residual)
+
+
+def over_bins(
+    observation: Observation, scan: Tensor, noise: Tensor, residual: Tensor
+) -> tuple[Tensor, Tensor]:
+    """A `(B, F, M)` scan and its `(B, F)` noise in the unit of the cost, summed over the bins."""
     if scan.shape[1] == 1:
         scan, level = scan[:, 0], noise[:, 0]
     else:

@@ -10,10 +10,11 @@ from torch import Tensor
 
 from ..._utils.devices import may_be_any
 from ..._utils.tensors import squared_magnitude
+from ..interference import Interference, NodeForms
 from ..iteration import choose
 from ..observation import Observation
 from ..projection import Projection, project, similarities
-from .addition import addition_scan, highest_point
+from .addition import highest_point, over_bins
 from .cost import deterministic_cost, resolution
 from .newton import Candidate, descend
 
@@ -50,16 +51,17 @@ def best_fit(
     observation: Observation, directions: Tensor, found: Tensor, depth: Depth
 ) -> Candidate:
     """The sources of least deterministic cost that are found from the `(B, K, D)` directions."""
+    initial = NodeForms.initial(Interference(observation))
     if depth == Depth.GROW:
         best = descend(observation, directions, found, 0)
-        grown = _replaced(observation, best, observation.num_sources - 1)
+        grown = _replaced(initial, best, observation.num_sources - 1)
         best = choose(grown.cost.isfinite(), grown, best)
         unsure = are_coherent(project(observation, best.directions, best.found)) & best.found.all(1)
     else:
         best = descend(observation, directions, found, TRIAL_STEPS)
         built = best._replace(found=torch.zeros_like(best.found))
         for place in range(observation.num_sources):
-            trial = _replaced(observation, built, place)
+            trial = _replaced(initial, built, place)
             built = choose(trial.cost.isfinite(), trial, built)
         unsure = torch.ones_like(found[:, 0])
         best = _better(observation, best, built, unsure)
@@ -68,7 +70,7 @@ def best_fit(
 
     first = best
     for place in range(observation.num_sources):
-        trial = _replaced(observation, best, place)
+        trial = _replaced(initial, best, place)
         old, new = (
             observation.steering_towards(candidate.directions[:, place : place + 1])
             for candidate in (best, trial)
@@ -77,7 +79,7 @@ def best_fit(
     # In a wideband covariance, the side lobes of different bins do not line up.
     restarts = depth == Depth.GLOBAL or observation.num_sources <= MAX_GROWN_RESTART
     if restarts and observation.covariance.shape[1] == 1 and observation.num_sources > 1:
-        best = _restarted(observation, best)
+        best = _restarted(initial, best)
     return choose(unsure, best, first)
 
 
@@ -110,15 +112,16 @@ def margin(best: Candidate, challenger: Candidate, distant: Tensor, deviation: T
     return MARGIN * deviation * contested
 
 
-def _restarted(observation: Observation, best: Candidate) -> Candidate:
+def _restarted(initial: NodeForms, best: Candidate) -> Candidate:
     """Where sources are coherent or missing, the best of the candidate and of others from seeds."""
+    observation = initial.observation
     tables, wanted = observation.tables, observation.wanted
     coherent = are_coherent(project(observation, best.directions, best.found))
     restart = (coherent | (wanted & ~best.found).any(1)) & (observation.counts > 1)
     if not may_be_any(restart):
         return best
 
-    heights = observation.quadratic_form(observation.covariance)[:, 0, tables.seeds]
+    heights = tables.evaluator.expand(initial.output)[:, 0, tables.seeds]
     seeds = tables.seeds[heights.topk(min(SEEDS, heights.shape[1])).indices]
     places = torch.arange(observation.num_sources, device=seeds.device)
     starts, costs = [], []
@@ -127,7 +130,7 @@ def _restarted(observation: Observation, best: Candidate) -> Candidate:
         valid = restart
         for place in range(1, observation.num_sources):
             directions, above_noise = _best_addition(
-                observation, directions, wanted & (places < place), place
+                initial, directions, wanted & (places < place), place
             )
             valid = valid & (above_noise | ~wanted[:, place])
         starts.append(directions)
@@ -141,28 +144,40 @@ def _restarted(observation: Observation, best: Candidate) -> Candidate:
     return best
 
 
-def _replaced(observation: Observation, candidate: Candidate, place: int) -> Candidate:
+def _replaced(initial: NodeForms, candidate: Candidate, place: int) -> Candidate:
     """The candidate with one source sought again, and then stepped.
 
     Its cost is infinite where the item wants no source there, or nothing stands above the noise.
     """
+    observation = initial.observation
     here = torch.arange(observation.num_sources, device=candidate.found.device) == place
     others = candidate.found & ~here
-    directions, above_noise = _best_addition(observation, candidate.directions, others, place)
+    directions, above_noise = _best_addition(initial, candidate.directions, others, place)
     above_noise = above_noise & (place < observation.counts)
     trial = descend(observation, directions, others | (here & above_noise[:, None]), TRIAL_STEPS)
     return trial._replace(cost=torch.where(above_noise, trial.cost, torch.inf))
 
 
 def _best_addition(
-    observation: Observation, directions: Tensor, others: Tensor, place: int
+    initial: NodeForms, directions: Tensor, others: Tensor, place: int
 ) -> tuple[Tensor, Tensor]:
     """Put one source where it explains most beside the `(B, K)` others.
 
+    This is `addition_scan` by rank-one updates. On a large array they take a third of the time
+    over the many restarts, but they need the widest precision.
+
     Returns the new directions, and the `(B,)` mask of where that is more than the noise.
     """
+    observation, evaluator = initial.observation, initial.observation.tables.evaluator
     fit = project(observation, directions, others)
-    scan, level = addition_scan(observation, fit, MIN_PROJECTED_SHARE, wide=True)
+    interference, forms = Interference(observation), initial
+    for other, steering in enumerate(fit.steering.split(1, dim=2)):
+        if other != place:
+            interference = interference.null(steering, others[:, other])
+            forms = forms.after(interference.updates[-1])
+    outside = evaluator.expand(forms.gain).clamp_min(MIN_PROJECTED_SHARE * fit.steering.shape[-1])
+    scan, noise = evaluator.expand(forms.output) / outside, fit.noise + resolution(observation)
+    scan, level = over_bins(observation, scan, noise, fit.residual)
     height, new = highest_point(observation, scan)
     return directions.slice_scatter(new, 1, place, place + 1), height[:, 0] > level
 
