@@ -20,6 +20,10 @@ BATCH = 4096
 ROUNDS, BUDGET = 5, 0.2
 
 
+class EmptySubclass(gt.GCB):
+    """It replaces no hook, so it should be as fast as its base."""
+
+
 def baseline_seconds(covariances: Tensor, steering: Tensor, count: int) -> float:
     """The baseline's best time. It computes in complex128, so it is spared the conversion."""
     items = itertools.cycle(covariances.numpy().astype(np.complex128))
@@ -88,6 +92,7 @@ def main() -> None:
 
     array, on_cpu = gt.ULA(20), paper_covariances(BATCH)
     plain, pure = gt.GCB(array, 4), gt.GCB(array, 4, backend="torch")
+    subclass = EmptySubclass(array, 4)
     parabolic = gt.GCB(array, 4, refine=gt.ParabolicRefinement())
     likelihood = gt.GCB(array, 4, refine=gt.LikelihoodRefinement())
     pure_likelihood = gt.GCB(array, 4, refine=gt.LikelihoodRefinement(), backend="torch")
@@ -98,6 +103,7 @@ def main() -> None:
     rows: dict[str, tuple[Callable, int]] = {
         "batch of 4096, default back end": (lambda: plain(batch), BATCH),
         "batch of 4096, PyTorch back end": (lambda: pure(batch), BATCH),
+        "batch of 4096, an empty subclass of GCB": (lambda: subclass(batch), BATCH),
         "one covariance a call": (lambda: plain(next(singles)), 1),
         "batch with ParabolicRefinement": (lambda: parabolic(batch), BATCH),
         "batch with LikelihoodRefinement": (lambda: likelihood(batch), BATCH),

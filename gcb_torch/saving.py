@@ -67,7 +67,7 @@ def pack(model: nn.Module) -> dict[str, Any]:
             f"save takes a module and then a path, got {type(model).__name__} for the module"
         )
     # What `torch.compile` returns only wraps the model.
-    model = getattr(model, "_orig_mod", model)
+    model = dict(model.named_children()).get("_orig_mod", model)
     weights = {
         name: value.cpu() if isinstance(value, Tensor) else value
         for name, value in model.state_dict().items()
@@ -149,9 +149,9 @@ def _describe(value: Any, place: str, seen: dict[int, str]) -> Any:
 
     kind = type(value)
     if _CONTAINERS.get(kind.__name__) is kind:
-        # Unlike `named_children`, this keeps a module that appears twice.
-        children = value._modules.items()
-        parts = {name: _describe(child, _inside(place, name), seen) for name, child in children}
+        parts = {
+            name: _describe(child, _inside(place, name), seen) for name, child in _children(value)
+        }
         return {"class": kind.__name__, "children": parts}
     if _our_classes().get(kind.__name__) is kind:
         names = argument_names(kind)
@@ -162,6 +162,14 @@ def _describe(value: Any, place: str, seen: dict[int, str]) -> Any:
     if isinstance(value, nn.Module):
         return {"own": kind.__name__}
     raise TypeError(f"cannot save {place}, a {kind.__name__}: make it an nn.Module")
+
+
+def _children(container: nn.Module) -> list[tuple[str, Any]]:
+    """Unlike `named_children`, this keeps a module that appears twice, and a list's gaps."""
+    if isinstance(container, nn.ModuleList):
+        return [(str(index), child) for index, child in enumerate(container)]
+    inside = container.named_modules(remove_duplicate=False)
+    return [(name, child) for name, child in inside if name and "." not in name]
 
 
 class _Builder:

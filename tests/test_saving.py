@@ -177,3 +177,11 @@ def test_loading_works_in_inference_mode(path):
     with torch.inference_mode():
         model = gt.load(path)
     assert not any(each.is_inference() for each in model.parameters())
+
+
+def test_a_compiled_model_with_a_gap_in_its_list_is_saved_as_itself(tmp_path):
+    model = gt.UnrolledGCB(ARRAY, 3, between=[None, network()])
+    gt.save(torch.compile(model, backend="eager"), tmp_path / "model.pt")
+    loaded = gt.load(tmp_path / "model.pt")
+    assert loaded.between[0] is None
+    torch.testing.assert_close(loaded.state_dict(), model.state_dict())

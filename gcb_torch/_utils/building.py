@@ -31,16 +31,15 @@ def overrides(instance: object, *hooks: str) -> bool:
 
     They are compared with those of the nearest base that is one of the package's own classes.
     """
-    kind = type(instance)
+    kind, own = type(instance), instance.__dict__
     for ours in kind.__mro__:
         if ours.__module__.startswith("gcb_torch."):
             break
     for hook in hooks:
-        replaced = hook in instance.__dict__ or (
-            kind is not ours and getattr(kind, hook, None) is not getattr(ours, hook, None)
-        )
-        if replaced and hasattr(ours, hook):
-            return True
+        if hook in own or kind is not ours:
+            stock = getattr(ours, hook, None)
+            if stock is not None and (hook in own or getattr(kind, hook) is not stock):
+                return True
     return False
 
 

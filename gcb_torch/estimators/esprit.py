@@ -1,10 +1,8 @@
 """Estimation of signal parameters by rotational invariance."""
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from ..geometry.arrays import SensorArray
-from ..geometry.lines import UniformLine
 from ..search.hermitian import identity_like, noise_projector, signal_basis
 from ..search.observation import Observation
 from .base.gridless import GridlessEstimator
@@ -30,18 +28,7 @@ class ESPRIT(GridlessEstimator):
     """
 
     precise = True
-
-    def __init__(
-        self,
-        array: SensorArray,
-        num_sources: int,
-        *,
-        weighting: nn.Module | None = None,
-        backend: str = "auto",
-    ) -> None:
-        if isinstance(array, SensorArray):
-            self._line = UniformLine.of(array, type(self).__name__)
-        super().__init__(array, num_sources, weighting=weighting, backend=backend)
+    _needs_line = True
 
     def solve(self, observation: Observation) -> tuple[Tensor, None]:
         most, rounding = self.num_sources, torch.finfo(observation.scale.dtype).eps

@@ -6,13 +6,11 @@ from torch import Tensor, nn
 from .._utils.tensors import whole_number
 from ..estimate import Status
 from ..geometry.arrays import SensorArray
-from ..geometry.lines import UniformLine
 from ..kernels.jobs import noise_projector, polish_roots
 from ..search.forms import diagonal_sums
 from ..search.observation import Observation
 from ..search.peaks import FLAT_ROUNDINGS
 from ..search.roots import root_phases, start_roots
-from .base.estimator import Estimator
 from .base.gridless import GridlessEstimator
 from .music import MUSIC
 
@@ -37,8 +35,8 @@ class RootMUSIC(GridlessEstimator, MUSIC):
     wideband = False
     # A source is nearly a double root, which keeps only half of the polynomial's digits.
     precise = True
-    # Of MUSIC it takes the spectrum, but not the kernel, whose answers lie on the grid.
-    _at_once, scan = Estimator._at_once, MUSIC.scan
+    _needs_line = True
+    scan = MUSIC.scan
 
     def __init__(
         self,
@@ -49,8 +47,6 @@ class RootMUSIC(GridlessEstimator, MUSIC):
         weighting: nn.Module | None = None,
         backend: str = "auto",
     ) -> None:
-        if isinstance(array, SensorArray):
-            self._line = UniformLine.of(array, type(self).__name__)
         super().__init__(array, num_sources, weighting=weighting, backend=backend)
         self.max_iterations = whole_number(max_iterations, "max_iterations")
 

@@ -11,10 +11,10 @@ import itertools
 import os
 import threading
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import ContextVar
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
@@ -24,8 +24,6 @@ from .._utils.devices import on_host
 
 if TYPE_CHECKING:
     from .cache import Kernel
-
-Result = TypeVar("Result")
 
 # The least work for one thread, in multiply-adds. Less would take no longer than waking it.
 MIN_SHARE = 2**22
@@ -94,14 +92,18 @@ class Job:
         return None if self.fallback is None else self.fallback(*arguments, **options)
 
     def _choose(self, arguments: tuple[Any, ...]) -> Callable[..., Any] | None:
-        if torch.compiler.is_compiling():
-            return None
-        allowed, tensor = _backend.get(), getattr(arguments[0], "covariance", arguments[0])
+        allowed = "torch" if torch.compiler.is_compiling() else _backend.get()
+        tensor = arguments[0] if isinstance(arguments[0], Tensor) else arguments[0].covariance
         for name, (function, *conditions) in self.compiled.items():
             backend = BACKENDS[name]
-            suits = allowed in ("auto", name) and all(each(*arguments) for each in conditions)
-            if suits and backend.reads(tensor) and backend.runs():
-                return _load(backend.package, function)
+            if allowed not in ("auto", name):
+                continue
+            for holds in conditions:
+                if not holds(*arguments):
+                    break
+            else:
+                if backend.reads(tensor) and backend.runs():
+                    return _load(backend.package, function)
         return None
 
 
@@ -111,25 +113,18 @@ def _load(package: str, name: str) -> Callable[..., Any]:
     return getattr(importlib.import_module(f"{package}.{module}"), function)
 
 
-@contextlib.contextmanager
-def using(backend: str) -> Iterator[None]:
+class using:
     """Within this block, jobs use only this back end or PyTorch, and wait for its compiler."""
-    token = None if torch.compiler.is_compiling() else _backend.set(backend)
-    try:
-        yield
-    finally:
-        if token is not None:
-            _backend.reset(token)
 
+    def __init__(self, backend: str) -> None:
+        self.backend = backend
 
-def attempt(allowed: bool, work: Callable[[], Result]) -> Result | None:
-    """The result of work in a kernel, or None if that is not allowed or not ready."""
-    if not allowed:
-        return None
-    try:
-        return work()
-    except NotReady:
-        return None
+    def __enter__(self) -> None:
+        self.token = None if torch.compiler.is_compiling() else _backend.set(self.backend)
+
+    def __exit__(self, *_: object) -> None:
+        if self.token is not None:
+            _backend.reset(self.token)
 
 
 def check_backend(backend: str) -> str:
@@ -145,11 +140,6 @@ def check_device(backend: str, covariance: Tensor) -> None:
         raise ValueError(
             f'backend="numba" needs a CPU tensor, got one on {covariance.device}: use "auto"'
         )
-
-
-def usable(backend: str, covariance: Tensor) -> bool:
-    """Whether the kernels are to work on this tensor."""
-    return backend != "torch" and on_host(covariance) and _numba_runs()
 
 
 def run(kernel: "Kernel", count: int, cost: int, *arguments: Any) -> None:

@@ -107,10 +107,10 @@ class Estimator(nn.Module):
             num_sources: `(...)` each item's own count, from 0 to K, as `count_sources` gives it.
                 The places beyond an item's count are not found.
         """
-        array = self.array
-        matrices = as_covariance(covariance, array.num_sensors, array.num_bins)
+        space = self._space
+        matrices = as_covariance(covariance, space.array.num_sensors, space.array.num_bins)
         call = jobs.Call(
-            matrices, self._space, self.num_sources, num_sources, self.weighting, self.refine
+            matrices, space, self.num_sources, num_sources, self.weighting, self.refine
         )
         with runtime.using(self._method_backend()):
             done = self._at_once(call)
@@ -199,14 +199,12 @@ class Estimator(nn.Module):
         flat = [extra.reshape(matrices.shape[0], *extra.shape[len(batch) :]) for extra in extras]
         if not self.array.num_bins:
             runtime.check_device(self.backend, matrices)
-        usable = not self.array.num_bins and runtime.usable(self.backend, matrices)
         parts = []
         with full_precision(matrices.device), runtime.using(self._method_backend()):
             tables = self._space.tables(matrices)
             for items in self._chunks(matrices):
                 some = None if counts is None else counts[items]
                 seen = observe(matrices[items], tables, self.num_sources, some, self.weighting)
-                seen = replace(seen, use_kernels=usable)
                 parts.append(work(seen, *(extra[items] for extra in flat)))
         return joined(parts, batch)
 

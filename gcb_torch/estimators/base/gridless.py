@@ -5,6 +5,8 @@ from torch import Tensor, nn
 
 from ...estimate import Estimate
 from ...geometry.arrays import SensorArray
+from ...geometry.lines import UniformLine
+from ...kernels import jobs
 from ...search.bins import conventional_spectrum
 from ...search.observation import Observation, in_widest_precision
 from ...search.sources import Sources, to_estimate
@@ -27,6 +29,8 @@ class GridlessEstimator(Estimator):
 
     #: Whether `solve` is to get its observation in complex128, whatever the input.
     precise: bool = False
+    # Whether the method needs a uniform line, which it then finds as `_line`.
+    _needs_line = False
 
     def __init__(
         self,
@@ -36,6 +40,8 @@ class GridlessEstimator(Estimator):
         weighting: nn.Module | None = None,
         backend: str = "auto",
     ) -> None:
+        if self._needs_line and isinstance(array, SensorArray):
+            self._line = UniformLine.of(array, type(self).__name__)
         super().__init__(array, num_sources, weighting=weighting, backend=backend)
 
     def solve(self, observation: Observation) -> tuple[Tensor, Tensor | None]:
@@ -53,6 +59,9 @@ class GridlessEstimator(Estimator):
 
     def extra_repr(self) -> str:
         return f"num_sources={self.num_sources}"
+
+    def _at_once(self, call: jobs.Call) -> None:
+        """Even with `MUSIC` as a second base, its kernel is of no use: it answers on the grid."""
 
     def _estimate(self, observation: Observation) -> Estimate:
         given = in_widest_precision(observation) if self.precise else observation
