@@ -2,7 +2,7 @@
 
 A bin is R = A S Aᴴ + σ² W. The noise W = (1 − ρ) I + ρ Γ mixes the sensors' own with a field that
 comes equally from all directions, whose coherence is Γ. `search/projection.py` fits the
-sources in it.
+sources in it, and calls this matrix C.
 """
 
 import math
@@ -72,9 +72,8 @@ class Field:
                 cost = cost + torch.linalg.slogdet(gram).logabsdet
             # One free dimension cannot tell the models apart, and white noise then wins the tie.
             ties = 1e-2 * left.new_tensor(DIFFUSE_SHARES)
-            best = (cost + (sensors - count) * left.clamp_min(LEAST_RESIDUAL).log() + ties).argmin(
-                -1
-            )
+            cost = cost + (sensors - count) * left.clamp_min(LEAST_RESIDUAL).log()
+            best = (cost + ties).argmin(-1)
         bins = torch.arange(best.shape[1], device=best.device)
         return self.precisions[bins, best]
 

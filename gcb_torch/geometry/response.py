@@ -3,7 +3,8 @@
 Here a direction is `(..., D)` in a grid's coordinates, and steering vectors are rows. They are
 scaled to ‖a‖² = N after any taper, so that no method favours a direction for its gain. Derivatives
 are by *local coordinates*: radians in the plane tangent to the direction, then any extra axis in a
-unit that turns the steering vector about as fast.
+unit that turns the steering vector about as fast. `steering_rows` and `partial_rows` know no grid,
+and take the angles first and any extra coordinate last.
 """
 
 import itertools
@@ -14,7 +15,6 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from .._utils.devices import widest_real
 from .._utils.tensors import as_complex, squared_magnitude
 from .angles import angle_rates, angle_units, directions_of, tangents, unit_vectors
 from .arrays import SensorArray, has_plane_waves, level_phases, steer
@@ -25,7 +25,7 @@ CURVATURE_STEP = 1e-3
 # The scale, in degrees, that stands in for the azimuth's on a grid that has none.
 NOMINAL_SCALE = 10.0
 # How PyTorch words its refusals to mix single and double precision.
-MIXED_PRECISION = re.compile(r"dtype|scalar type|double.*float|float.*double", re.IGNORECASE)
+MIXED_PRECISION = re.compile(r"dtype|scalar type|double|float(32|64)", re.IGNORECASE)
 
 
 class Response:
@@ -142,14 +142,14 @@ class GeneralResponse(Response):
         return joined(self._axes, super().moved(angles, turn), extra + self.extra_unit * shift)
 
     def _rows(self, directions: Tensor, taper: Tensor | None) -> Tensor:
-        return tapered(
-            steering_rows(self.array, directions.to(self.phase_positions), self._axes), taper
-        )
+        given = torch.cat(split(self._axes, directions.to(self.phase_positions)), dim=-1)
+        return tapered(steering_rows(self.array, given), taper)
 
     def _partials(self, directions: Tensor, taper: Tensor | None) -> Tensor:
-        return tapered(
-            partial_rows(self.array, directions.to(self.phase_positions), self._axes), taper
-        )
+        angles, extra = split(self._axes, directions.to(self.phase_positions))
+        partials = partial_rows(self.array, torch.cat([angles, extra], dim=-1))
+        partials = joined(self._axes, *partials.mT.tensor_split([angles.shape[-1]], dim=-1)).mT
+        return tapered(partials, taper)
 
 
 def tapered(vectors: Tensor, taper: Tensor | None) -> Tensor:
@@ -163,27 +163,9 @@ def azimuth_scale(axes: Axes, scales: Sequence[float]) -> float:
     return NOMINAL_SCALE if place is None else scales[place]
 
 
-def response_of(
-    array: SensorArray,
-    device: torch.device,
-    axes: Axes,
-    scales: Sequence[float],
-    dtype: torch.dtype | None = None,
-) -> Response:
-    """The response of an array, for directions on a device; by default in its widest precision."""
-    positions = array.phase_positions()
-    positions = (positions - positions.mean(1, keepdim=True)).to(dtype or widest_real(device))
-    if has_plane_waves(array):
-        return Response(positions.to(device))
-    return GeneralResponse(array, positions.to(device), axes, scales)
-
-
-def steering_rows(array: SensorArray, directions: Tensor, axes: Axes | None = None) -> Tensor:
-    """`(..., F, K, N)` the array's own steering vectors, unscaled, towards `(..., K, D)`.
-
-    Without the axes, the angles come first and any extra coordinate last.
-    """
-    columns = _ask(array, array.steering, directions, axes)
+def steering_rows(array: SensorArray, directions: Tensor) -> Tensor:
+    """`(..., F, K, N)` the array's own steering vectors, unscaled, towards `(..., K, D)`."""
+    columns = _ask(array, array.steering, directions)
     shape = (
         *directions.shape[:-2],
         *array.wavelength.shape,
@@ -199,43 +181,39 @@ def steering_rows(array: SensorArray, directions: Tensor, axes: Axes | None = No
     return (columns if array.num_bins else columns.unsqueeze(-3)).mT
 
 
-def partial_rows(array: SensorArray, directions: Tensor, axes: Axes | None = None) -> Tensor:
+def partial_rows(array: SensorArray, directions: Tensor) -> Tensor:
     """`(..., F, K, D, N)` their derivatives by each of the grid's coordinates."""
     if has_plane_waves(array):
         response = Response(array.phase_positions().to(directions))
         local = response.derivatives(directions, response.vectors(directions), None)
         return local * angle_rates(directions).unsqueeze(-3).unsqueeze(-1)
-    partials = _ask(array, array.steering_derivatives, directions, axes)
-    if array.extra_axis is not None:
-        angles, extra = partials.tensor_split([-1], dim=-1)
-        partials = partials if axes is None else joined(axes, angles, extra)
+    partials = _ask(array, array.steering_derivatives, directions)
     partials = (partials if array.num_bins else partials.unsqueeze(-4)).movedim(-3, -1)
     if array.extra_axis not in RECIPROCALS:
         return partials
     # The grid's coordinate is the reciprocal of the argument.
-    place = -1 if axes is None else place_of(axes, array.extra_axis) or 0
-    factors = torch.ones_like(directions).select_scatter(-(directions[..., place] ** -2), -1, place)
+    factors = torch.cat(
+        [torch.ones_like(directions[..., 1:]), -(directions[..., -1:] ** -2)], dim=-1
+    )
     return partials * factors.unsqueeze(-3).unsqueeze(-1)
 
 
 def coordinate_scales(array: SensorArray, directions: Tensor, axes: Axes) -> list[float]:
     """For each axis of `(P, D)` directions, the change that turns the response one radian."""
+    angles, extra = split(axes, directions)
+    directions = torch.cat([angles, extra], dim=-1)
     with torch.no_grad():
-        rows, partials = (
-            steering_rows(array, directions, axes),
-            partial_rows(array, directions, axes),
-        )
+        rows, partials = steering_rows(array, directions), partial_rows(array, directions)
         lengths = squared_magnitude(rows).sum(-1, keepdim=True)
         along = squared_magnitude(torch.linalg.vecdot(rows.unsqueeze(-2), partials))
         across = squared_magnitude(partials).sum(-1) - along / lengths.clamp_min(1e-300)
         # Weighted by the gain, so that a pattern's nulls do not count.
         rates = across.sum(1) / lengths.sum(1).clamp_min(1e-300)
-    return rates.mean(0).clamp_min(1e-300).rsqrt().tolist()
+    scales = rates.mean(0).clamp_min(1e-300).rsqrt()
+    return joined(axes, *scales.tensor_split([angles.shape[-1]])).tolist()
 
 
-def _ask(
-    array: SensorArray, method: Callable[..., Tensor], directions: Tensor, axes: Axes | None
-) -> Tensor:
+def _ask(array: SensorArray, method: Callable[..., Tensor], directions: Tensor) -> Tensor:
     """Call `steering` or its derivatives, on the device and in a precision that it can take."""
     held = next(itertools.chain(array.parameters(), array.buffers()), None)
     ours = all(
@@ -245,20 +223,18 @@ def _ask(
     )
     device = directions.device if ours else torch.device("cpu") if held is None else held.device
 
-    given = directions if axes is None else torch.cat(split(axes, directions), dim=-1)
-
     def call(given: Tensor) -> Tensor:
         parts, name = list(given.unbind(-1)), array.extra_axis
         extra = {name: 1 / parts.pop() if name in RECIPROCALS else parts.pop()} if name else {}
         return as_complex(method(*parts, **extra), "steering")
 
     try:
-        result = call(given.to(device))
+        result = call(directions.to(device))
     except RuntimeError as error:
         # A user's response may hold a matrix or a network that takes only single precision.
-        if ours or given.dtype == torch.float32 or not MIXED_PRECISION.search(str(error)):
+        if directions.dtype == torch.float32 or not MIXED_PRECISION.search(str(error)):
             raise
-        result = call(given.to(device, torch.float32))
+        result = call(directions.to(device, torch.float32))
     return result.to(directions.device, torch.promote_types(directions.dtype, torch.complex64))
 
 

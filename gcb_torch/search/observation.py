@@ -59,7 +59,6 @@ class Observation:
     # `(N,)` real gains on the steering vectors, or None without a weighting.
     taper: Tensor | None
     tables: Tables
-    use_kernels: bool = False
 
     @property
     def grid(self) -> Grid:
@@ -139,7 +138,6 @@ def observe(
     num_sources: int,
     counts: Tensor | None = None,
     weighting: Weighting | None = None,
-    use_kernels: bool = False,
 ) -> Observation:
     """Screen, weight and scale `(B, F, N, N)` covariances."""
     unscaled, active, status = screen(covariance)
@@ -162,7 +160,6 @@ def observe(
         num_sources,
         taper,
         tables,
-        use_kernels,
     )
 
 

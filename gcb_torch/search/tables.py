@@ -14,7 +14,7 @@ from ..geometry.arrays import SensorArray, has_parameters, has_plane_waves
 from ..geometry.axes import ANGLES, wrapped
 from ..geometry.default_grids import MAX_STEP_SCALES, default_grid, grid_scales
 from ..geometry.grids import AzimuthGrid, Grid
-from ..geometry.response import GeneralResponse, Response, azimuth_scale, response_of
+from ..geometry.response import GeneralResponse, Response, azimuth_scale
 from .ambiguity import ambiguity, folding
 from .forms import FormEvaluator, LineEvaluator, general_evaluator
 from .peaks import Topology, find_topology
@@ -167,14 +167,12 @@ class SearchSpace:
         # Tables that are built for every call are not worth building twice.
         if self._coarse_grid != self.grid and not self.learnable:
             coarse = self._build_on(self._coarse_grid, device, dtype)
-        response = response_of(
-            self.array, device, self.grid.axes, self._scales, tables.directions.dtype
-        )
+        response = self._response(device, tables.directions.dtype)
         return replace(tables, coarse=replace(coarse, response=response, kernel_tables={}))
 
     def _build_on(self, grid: Grid, device: torch.device, dtype: torch.dtype) -> Tables:
         # They are computed where the positions are, since the input's device may lack float64.
-        home = response_of(self.array, self.array.positions.device, self.grid.axes, self._scales)
+        home = self._response(self.array.positions.device)
         positions = home.phase_positions
         directions = grid.coordinates().reshape(grid.size, -1).to(positions)
         pieces = directions.split(max(PIECE // positions[..., 0].numel(), 1))
@@ -203,7 +201,7 @@ class SearchSpace:
         return Tables(
             grid,
             wrapped(grid.axes, directions).to(device, steering.real.dtype),
-            response_of(self.array, device, self.grid.axes, self._scales),
+            self._response(device),
             evaluator,
             replace(self._topology(grid, steering.detach()), visible=visible),
             points[tuple(slice(None, None, stride) for stride in strides)].flatten(),
@@ -213,6 +211,14 @@ class SearchSpace:
             self._frequencies.to(device, steering.real.dtype),
             space=self,
         )
+
+    def _response(self, device: torch.device, dtype: torch.dtype | None = None) -> Response:
+        """For directions on a device; by default in its widest precision."""
+        positions = self.array.phase_positions()
+        positions = (positions - positions.mean(1, keepdim=True)).to(dtype or widest_real(device))
+        if self.plane:
+            return Response(positions.to(device))
+        return GeneralResponse(self.array, positions.to(device), self.grid.axes, self._scales)
 
     def _topology(self, grid: Grid, steering: Tensor) -> Topology:
         poles, axes = (False, False), grid.axes

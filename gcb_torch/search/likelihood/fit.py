@@ -20,9 +20,8 @@ PHASE_OVER_AMPLITUDE = 10.0
 
 def _captured(data: ImperfectData, directions: Tensor, found: Tensor) -> Tensor:
     """`(B, F)` the power above the noise that lies in the span of these steering vectors."""
-    total = data.equalized.covariance.shape[-1]
-    left = project(data.equalized, directions, found).residual
-    return total - left - found.sum(-1, keepdim=True) * data.floor.power
+    fit = project(data.equalized, directions, found)
+    return fit.steering.shape[-1] - fit.residual - found.sum(-1, keepdim=True) * data.floor.power
 
 
 def _strongest(data: ImperfectData, count: Tensor) -> Tensor:

@@ -163,8 +163,8 @@ def _best_addition(
 ) -> tuple[Tensor, Tensor]:
     """Put one source where it explains most beside the `(B, K)` others.
 
-    This is `addition_scan` by rank-one updates. On a large array they take a third of the time
-    over the many restarts, but they need the widest precision.
+    This is `addition_scan` by rank-one updates. They cost K N for each grid point in place of
+    N², which matters over the many restarts, but they need the widest precision.
 
     Returns the new directions, and the `(B,)` mask of where that is more than the noise.
     """
