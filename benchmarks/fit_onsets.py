@@ -21,6 +21,7 @@ from tqdm import tqdm
 from gcb_torch import SensorArray, WidebandCovariance
 from gcb_torch._utils.files import atomic_path
 from gcb_torch.audio import cues, onsets, votes
+from gcb_torch.audio.front_end import transform
 from gcb_torch.audio.voters import DIFFUSE_SHARE, Voters, other_sound
 from gcb_torch.geometry.angles import wrap_azimuth
 from gcb_torch.search.screening import mean_diagonal
@@ -28,6 +29,7 @@ from gcb_torch.search.screening import mean_diagonal
 FIRST_SEED = 2000
 HIDDEN = (24, 12)
 FRONT_END = WidebandCovariance(SAMPLE_RATE)
+BINS = (FRONT_END.frequencies * FRONT_END.frame_length / SAMPLE_RATE).round().long()
 # Directions within this many degrees of a talker stand for that talker.
 NEAR = 13.0
 FALSE_DIRECTIONS, BATCH = 6, 4
@@ -56,7 +58,7 @@ class Example:
     @classmethod
     def of(cls, seed: int) -> "Example":
         room = varied_room(seed)
-        frames = next(FRONT_END._frames(room.samples))
+        frames = transform(torch.as_tensor(room.samples), FRONT_END.frame_length, BINS)
         units, power = onsets.unit_frames(frames)
         array = SensorArray(room.positions, 343 / FRONT_END.frequencies)
         points = array.phase_positions().float()

@@ -1,9 +1,9 @@
 """From a recording's files to bearings: what `gcb-torch estimate` does, for Python."""
 
 from .pipeline.bearings import Bearings
-from .pipeline.locate import locate, track
-from .pipeline.manifolds import read_manifold
+from .pipeline.locate import Stream, locate, track
 from .pipeline.measuring import measure_manifold
+from .pipeline.plan.manifolds import read_manifold
 from .readers.opening import open_recording
 from .readers.positions import read_positions
 from .readers.recording import Recording
@@ -11,6 +11,7 @@ from .readers.recording import Recording
 __all__ = [
     "Bearings",
     "Recording",
+    "Stream",
     "locate",
     "measure_manifold",
     "open_recording",

@@ -24,7 +24,7 @@ LAYERS = [
     "estimators",
     "counting beamforming functional",
     "calibration readers audio simulation bounds",
-    "saving __init__",
+    "saving _public __init__",
     "training evaluation pipeline io",
     "cli __main__",
 ]
@@ -40,7 +40,7 @@ PUBLIC = {
         NearFieldArray PatternedArray SlownessArray SpeedGrid UnrolledLikelihood
         device_limits Calibration calibrate""",
     ".functional": "gcb",
-    ".io": """Bearings Recording locate open_recording read_positions track measure_manifold
+    ".io": """Bearings Recording Stream locate open_recording read_positions track measure_manifold
         read_manifold""",
     ".simulation": """ArrayFaults FaultyArray FixedScene RandomScenes Trials model_covariance
         simulate_covariance simulate_snapshots""",

@@ -54,11 +54,20 @@ class Survey:
             frequencies, excess.square().mean(0), (excess * power).mean(0), (power * own).mean(0)
         )
 
+    def __add__(self, other: "Survey") -> "Survey":
+        """That of two stretches. Only the shares of its measures matter, so they are summed."""
+        pairs = zip(self.measures, other.measures, strict=True)
+        return Survey(self.frequencies, *(ours + theirs for ours, theirs in pairs))
+
+    @property
+    def measures(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The coherence, the coherent power and the power."""
+        return self.coherence, self.coherent_power, self.power
+
     def between(self, low: float, high: float) -> "Survey":
         """The same, with nothing outside a band."""
         inside = (self.frequencies >= low) & (self.frequencies <= high)
-        measures = (self.coherence, self.coherent_power, self.power)
-        return Survey(self.frequencies, *(each * inside for each in measures))
+        return Survey(self.frequencies, *(each * inside for each in self.measures))
 
     def usable(self, crossing: float) -> "Survey":
         """Only what suits an array that a wave crosses in these seconds, if anything does."""
@@ -87,9 +96,14 @@ class Survey:
         edges = self.frequencies[[max(first - spare, 0), min(last + spare, totals.shape[-1] - 1)]]
         return float(edges[0]), float(edges[1])
 
-    def best_bins(self, frequencies: Tensor, count: int) -> Tensor:
-        """The indices of the best of `frequencies` in each of `count` parts of their band."""
+    def at(self, frequencies: Tensor) -> "Survey":
+        """The same in the nearest bins at or above these frequencies."""
         places = torch.searchsorted(self.frequencies, frequencies * (1 - 1e-9))
-        merit = (self.coherent_power + TAIL * self.power)[places.clamp_max(len(self.power) - 1)]
-        parts = torch.arange(len(frequencies)).tensor_split(count)
+        places = places.clamp_max(len(self.power) - 1)
+        return Survey(frequencies, *(each[places] for each in self.measures))
+
+    def best_bins(self, count: int) -> Tensor:
+        """The indices of the best bin in each of `count` parts of the band."""
+        merit = self.coherent_power + TAIL * self.power
+        parts = torch.arange(len(merit)).tensor_split(count)
         return torch.stack([part[merit[part].argmax()] for part in parts])

@@ -1,12 +1,15 @@
 """From real samples to a covariance for each frequency bin."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from .._utils.framing import Fold, Result
 from .._utils.tensors import (
     TensorLike,
     as_real,
@@ -74,16 +77,17 @@ class WidebandCovariance(nn.Module):
                 f"the band from {low:g} to {high:g} Hz holds no bin, as they are {spacing:g} Hz "
                 "apart: widen the band, or use a longer frame"
             )
-        self._bins: slice | Tensor = slice(first, last + 1)
+        self._bins = slice(first, last + 1)
         self.frequencies = spacing * torch.arange(first, last + 1, dtype=torch.float64)
 
     def forward(self, samples: TensorLike | Iterator[TensorLike]) -> Tensor:
         """The `(..., F, N, N)` covariances of the samples, or of an iterator of their pieces."""
-        total: Tensor | float = 0.0
-        count = 0
-        for frames in self._frames(samples):
-            total, count = total + outer_sum(frames, frames), count + frames.shape[-1]
-        return torch.as_tensor(total) / count
+
+        def add(total: Tensor | None, run: Tensor) -> Tensor:
+            frames = transform(run, self.frame_length, self._bins)
+            return outer_sum(frames, frames) + (0 if total is None else total)
+
+        return self._fold(samples, partial(_stretches, self.frame_length, add, torch.div))
 
     def summarize(self, samples: TensorLike | Iterator[TensorLike]) -> SoundSummary:
         """The covariances together with the onsets, for `AudioGCB`.
@@ -92,56 +96,60 @@ class WidebandCovariance(nn.Module):
             samples: `(..., N, L)`, or an iterator of consecutive pieces of any lengths, which
                 gives the same result in bounded memory.
         """
-        whole, history = None, None
-        for frames in self._frames(samples):
-            part, history = summarize_frames(frames, history)
-            whole = part if whole is None else merge_summaries(whole, part)
-        assert whole is not None
-        return whole
+        return self._fold(samples, partial(summarizing, self.frame_length, self._bins))
 
     def extra_repr(self) -> str:
         return f"{self.sample_rate:g}, band={self.band}, frame_length={self.frame_length}"
 
-    def _keep(self, bins: Tensor) -> None:
-        """Use only the bins with these indices."""
-        self._bins = torch.arange(self.frame_length)[self._bins][bins]
-        self.frequencies = self.frequencies[bins]
-
-    def _frames(self, samples: TensorLike | Iterator[TensorLike]) -> Iterator[Tensor]:
-        """The `(..., F, N, T)` STFT, in stretches that do not depend on how the samples are cut."""
+    def _fold(
+        self, samples: TensorLike | Iterator[TensorLike], start: Callable[[Tensor], Fold[Result]]
+    ) -> Result:
         whole = isinstance(samples, Tensor | np.ndarray | list | tuple)
-        pieces = [samples] if whole or not isinstance(samples, Iterable) else samples
-        rest, length = None, 0
-        for piece in pieces:
+        fold, length = None, 0
+        for piece in [samples] if whole or not isinstance(samples, Iterable) else samples:
             values = as_real(piece, "samples")  # type: ignore[arg-type]
             if values.ndim < 2:
                 raise ValueError(f"samples must be (..., N, L), got {tuple(values.shape)}")
-            length += values.shape[-1]
-            rest = values if rest is None else torch.cat([rest, values], dim=-1)
-            segment = SEGMENT_FRAMES * self.hop
-            fitting = STRETCH_SAMPLES // max(segment * values.shape[-2], 1)
-            advance = segment * min(max(fitting, FEWEST_SEGMENTS), STRETCH_SEGMENTS)
-            needed = advance - self.hop + self.frame_length
-            while rest.shape[-1] >= needed:
-                yield self._transform(rest[..., :needed])
-                rest = rest[..., advance:]
-        if rest is None or length < self.frame_length:
+            fold, length = fold or start(values), length + values.shape[-1]
+            fold.push(values)
+        if fold is None or length < self.frame_length:
             raise ValueError(
                 f"samples must be (..., N, L) with L of at least one frame, {self.frame_length}, "
                 f"got L = {length}: put time on the last axis, or use a longer block"
             )
-        if rest.shape[-1] >= self.frame_length:
-            yield self._transform(rest)
+        return fold.result()
 
-    def _transform(self, samples: Tensor) -> Tensor:
-        window = torch.hann_window(self.frame_length, dtype=samples.dtype, device=samples.device)
-        window = window * (2 / (self.frame_length * window.square().sum())).sqrt()
-        size = max(STRETCH_SAMPLES // max(samples.shape[-2] * self.frame_length, 1), 1)
-        parts = []
-        for frames in samples.unfold(-1, self.frame_length, self.hop).split(size, dim=-2):
-            # An offset would leak into the first bin.
-            frames = (frames - frames.mean(-1, keepdim=True)) * window
-            # The FFT refuses an empty batch.
-            spectra = torch.fft.rfft(frames) if frames.numel() else torch.complex(frames, frames)
-            parts.append(spectra[..., self._bins].movedim(-1, -3))
-        return torch.cat(parts, dim=-1).contiguous()
+
+def summarizing(frame_length: int, bins: slice | Tensor, like: Tensor) -> Fold[SoundSummary]:
+    """What turns `(..., N, L)` pieces `like` this one into their summary in these bins."""
+
+    def add(total: tuple[SoundSummary, Tensor] | None, run: Tensor) -> tuple[SoundSummary, Tensor]:
+        whole, history = total or (None, None)
+        part, history = summarize_frames(transform(run, frame_length, bins), history)
+        return part if whole is None else merge_summaries(whole, part), history
+
+    return _stretches(frame_length, add, lambda total, _: total[0], like)
+
+
+def _stretches(
+    frame_length: int, add: Callable[..., Any], finish: Callable[..., Result], like: Tensor
+) -> Fold[Result]:
+    hop = frame_length // 2
+    fitting = STRETCH_SAMPLES // max(SEGMENT_FRAMES * hop * like.shape[-2], 1)
+    segments = min(max(fitting, FEWEST_SEGMENTS), STRETCH_SEGMENTS)
+    return Fold(frame_length, hop, SEGMENT_FRAMES * segments, add, finish)
+
+
+def transform(samples: Tensor, frame_length: int, bins: slice | Tensor) -> Tensor:
+    """The `(..., F, N, T)` STFT of `(..., N, L)` samples, in these bins."""
+    window = torch.hann_window(frame_length, dtype=samples.dtype, device=samples.device)
+    window = window * (2 / (frame_length * window.square().sum())).sqrt()
+    size = max(STRETCH_SAMPLES // max(samples.shape[-2] * frame_length, 1), 1)
+    parts = []
+    for frames in samples.unfold(-1, frame_length, frame_length // 2).split(size, dim=-2):
+        # An offset would leak into the first bin.
+        frames = (frames - frames.mean(-1, keepdim=True)) * window
+        # The FFT refuses an empty batch.
+        spectra = torch.fft.rfft(frames) if frames.numel() else torch.complex(frames, frames)
+        parts.append(spectra[..., bins].movedim(-1, -3))
+    return torch.cat(parts, dim=-1).contiguous()

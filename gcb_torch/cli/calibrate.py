@@ -5,12 +5,14 @@ import json
 import math
 from typing import TYPE_CHECKING, Any
 
+from .._utils.flags import channel_list
+from ..pipeline.options import CalibrateOptions
 from .console import Parser
-from .estimate import add_reading, add_time, add_waves, channel_list, with_negative_values
+from .flags import add_flags, parsed
 
 if TYPE_CHECKING:
     from ..calibration.verdict import Calibration
-    from ..pipeline.inputs import Input
+    from ..pipeline.plan.tuning import Tuning
 
 _DESCRIPTION = """\
 Learn each channel's gain, phase and noise level from a recording whose sources come from many
@@ -25,7 +27,7 @@ examples:
 
 def main(argv: list[str]) -> None:
     """Run the subcommand."""
-    options = vars(_parser().parse_intermixed_args(with_negative_values(argv)))
+    options = parsed(_parser(), argv)
     from ..pipeline.self_calibration import calibrate_recording
 
     as_json = options.pop("json", False)
@@ -42,11 +44,11 @@ def known_direction(text: str) -> tuple[list[int], list[float]]:
     return channel_list(blocks), angles
 
 
-def _summary(result: "Calibration", data: "Input") -> dict[str, Any]:
+def _summary(result: "Calibration", tuning: "Tuning") -> dict[str, Any]:
     model: Any = result.model
-    shifts = model.array.phase_positions() - data.array.phase_positions()
+    shifts = model.array.phase_positions() - tuning.array.phase_positions()
     columns = {
-        "channel": data.recording.channels or range(model.array.num_sensors),
+        "channel": tuning.recording.channels or range(model.array.num_sensors),
         **{
             name: getattr(model.weighting, name).tolist()
             for name in ("gain_db", "phase_deg", "noise_db")
@@ -119,12 +121,5 @@ def _parser() -> Parser:
         help="the strongest source's direction in some blocks, from 0, as in 0-9:35; repeatable",
     )
     add("--json", action="store_true", help="print the result as one line of JSON")
-
-    add_waves(waves := parser.add_argument_group("the waves"))
-    add = waves.add_argument
-    add("--elevation", action="store_true", help="the sources are not all at elevation 0")
-    add("--sector", type=float, nargs=2, metavar=("FROM", "TO"), help="the azimuths to search")
-    add("--step", type=float, metavar="DEG", help="of the model's grid")
-    add_reading(parser.add_argument_group("reading the file"))
-    add_time(parser.add_argument_group("time, in samples (4096) or with a unit (10ms, 0.5s)"))
+    add_flags(parser, CalibrateOptions)
     return parser

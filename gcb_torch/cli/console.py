@@ -31,7 +31,8 @@ def say(message: str) -> None:
     tqdm.write(" ".join(part.strip() for part in message.splitlines()), file=sys.stderr)
 
 
-def _as_flag(keyword: str, value: object) -> str:
+def as_flag(keyword: str, value: object) -> str:
+    """An option and any value, as they are typed."""
     flag = "--" + keyword.removeprefix("num_").replace("_", "-")
     words = value if isinstance(value, tuple) else () if value is None or value is True else [value]
     return " ".join([flag, *map(str, words)])
@@ -53,7 +54,7 @@ def messages_on_stderr() -> Iterator[None]:
             say(f"warning: {message}")
 
     logger, handler = logging.getLogger("gcb_torch"), _Notes()
-    level, keywords = logger.level, spelling.set(_as_flag)
+    level, keywords = logger.level, spelling.set(as_flag)
     logger.addHandler(handler)
     logger.setLevel(logging.INFO)
     try:

@@ -36,7 +36,7 @@ def _demonstrate(options: argparse.Namespace) -> None:
     from ..evaluation.device_check import ARRAY, AZIMUTHS, SNAPSHOTS, paper_scene, throughput
     from ..io import Bearings
     from ..kernels import background
-    from ..pipeline.plots import check_plot_path, save_figure, spectrum_figure
+    from ..pipeline.outputs.plots import check_plot_path, save_figure, spectrum_figure
 
     check_plot_path(options.plot)
     device, array, truth = working_device(options.device), ARRAY, torch.tensor(AZIMUTHS)

@@ -2,8 +2,9 @@
 
 import argparse
 
+from ..pipeline.options import BlockOptions, ManifoldOptions
 from .console import Parser
-from .estimate import add_reading, add_time, add_waves, with_negative_values
+from .flags import add_flags, parsed
 
 _DESCRIPTION = """\
 Measure an array's response from recordings of one source at known directions: a file for each
@@ -18,7 +19,7 @@ examples:
 
 def main(argv: list[str]) -> None:
     """Run the subcommand."""
-    options = vars(_parser().parse_intermixed_args(with_negative_values(argv)))
+    options = parsed(_parser(), argv)
     from ..pipeline.measuring import measure_manifold
 
     measure_manifold(options.pop("files"), **options)
@@ -56,7 +57,5 @@ def _parser() -> Parser:
     add("--elevations", type=angles, metavar="LIST", help="likewise, for a table over both angles")
     add("--array", required=True, metavar="SPEC", help="the nominal array, as for `estimate`")
     add("--output", required=True, metavar="TABLE.npz", help="the file to write")
-    add_waves(parser.add_argument_group("the waves"))
-    add_reading(parser.add_argument_group("reading the files"))
-    add_time(parser.add_argument_group("time, in samples (4096) or with a unit (10ms, 0.5s)"))
+    add_flags(parser, ManifoldOptions, BlockOptions)
     return parser

@@ -1,15 +1,16 @@
-"""Directions from a file in one call, for all of it or block by block."""
+"""Directions from a recording in one call, block by block, or as its samples are pushed."""
 
-import inspect
-import re
 from collections.abc import Iterator
-from typing import Any
+from typing import Unpack
 
+from ..readers.feeds import Chunk, Chunks, LiveRecording
 from ..readers.sources import PathName, Source
 from .bearings import Bearings
-from .blocks import Duration
-from .geometry import ArraySpec
-from .run import Pipeline
+from .flow import Flow, bearings_from
+from .options import Duration, LocateOptions, StreamOptions
+from .plan.checking import checked
+from .plan.geometry import ArraySpec
+from .plan.plan import check_stream, make_plan
 
 
 def locate(
@@ -19,15 +20,15 @@ def locate(
     *,
     plot: PathName | None = None,
     progress: bool = False,
-    **options: Any,
+    **options: Unpack[LocateOptions],
 ) -> Bearings:
     """The directions of the sources in a whole recording, read in bounded memory.
 
     What had to be assumed is logged to the `gcb_torch.io` logger, at level INFO.
 
     Args:
-        source: a file, several files with the channels in their order, an array in memory, or
-            `"-"` for raw samples from standard input.
+        source: a file, several files with the channels in their order, an array in memory, an
+            iterable of `(N, any length)` arrays, or `"-"` for raw samples from standard input.
         array: `"ula:8"`, `"uca:5:200mm"`, `"ura:4x4"`, a file of positions, `(N, 2 or 3)` positions
             in metres, or a `SensorArray`. With a `model`, its own array by default.
         num_sources: K; counted if left out.
@@ -40,8 +41,8 @@ def locate(
             As in the command, `refine` is `"likelihood"` unless it is `"none"`, another name or a
             module.
     """
-    pipeline = Pipeline(source, array, num_sources, options, whole=True)
-    (bearings,) = pipeline.run(plot=plot, progress=progress)
+    given = checked(LocateOptions, options, array=array, num_sources=num_sources, plot=plot)
+    (bearings,) = bearings_from(make_plan(source, given, whole=True), progress)
     return bearings
 
 
@@ -54,7 +55,7 @@ def track(
     hop: Duration | None = None,
     plot: PathName | None = None,
     progress: bool = False,
-    **options: Any,
+    **options: Unpack[LocateOptions],
 ) -> Iterator[Bearings]:
     """The directions in each block of a recording, read as they are asked for.
 
@@ -63,23 +64,90 @@ def track(
     is logged to the `gcb_torch.io` logger, at level INFO.
 
     Args:
+        source: a file, several files with the channels in their order, an array in memory, an
+            iterable of `(N, any length)` arrays, or `"-"` for raw samples from standard input.
+        array: text such as `"ula:8"` or `"uca:5:200mm"`, a file of positions, positions in metres,
+            or a `SensorArray`. With a `model`, its own array by default.
+        num_sources: K; counted in each block if left out.
         block: a block's length: an int for samples, a float for seconds, or text such as `"10ms"`.
             By default, the blocks that the file itself is a stack of, or one for each tuning.
         hop: from one block's start to the next one's; `block` by default.
         plot: a file for the directions against time, written after the last block.
-
-    The other arguments are those of `locate`.
+        progress: whether to show a progress bar.
+        **options: the other flags of `gcb-torch estimate`, with underscores for hyphens, and with
+            numbers and lists for values: `elevation=True`, `band=(500, 4000)`.
     """
-    pipeline = Pipeline(source, array, num_sources, options, block=block, hop=hop)
-    return pipeline.run(plot=plot, progress=progress)
+    named = {"array": array, "num_sources": num_sources, "block": block, "hop": hop, "plot": plot}
+    return bearings_from(make_plan(source, checked(LocateOptions, options, **named)), progress)
 
 
-def _complete(own: str, shared: str) -> str:
-    """`track`'s docstring with `locate`'s arguments written out, in place of its last sentence."""
-    summary, arguments = own.rpartition("\n\n")[0].split("Args:\n")
-    before, after = re.split(r"    plot: .*", shared.partition("Args:\n")[2])
-    return f"{summary}Args:\n{before}{arguments}{after}"
+class Stream:
+    """The directions in each block of samples that a program pushes, as from a driver's callback.
 
+    The answers are those of `track` for the same samples, however they are cut into chunks. Memory
+    stays bounded. The first chunk tells whether the samples are real or complex, so the first
+    `push` builds the tables, and takes longer than the rest.
 
-if track.__doc__ and locate.__doc__:  # `python -OO` drops them.
-    track.__doc__ = _complete(inspect.cleandoc(track.__doc__), inspect.cleandoc(locate.__doc__))
+    Args:
+        array: text such as `"ula:8"` or `"uca:5:200mm"`, a file of positions, positions in metres,
+            or a `SensorArray`. With a `model` or a `manifold`, it may be None.
+        num_sources: K; counted in each block if left out.
+        block: a block's length: an int for samples, a float for seconds, or text such as `"10ms"`.
+        hop: from one block's start to the next one's; `block` by default.
+        plot: a file for the directions against time, written by `flush`.
+        progress: whether to show a progress bar.
+        **options: the other flags of `gcb-torch estimate`, with underscores for hyphens. Sound and
+            times need `sample_rate`, and `sensor_axis=1` takes chunks as `(any length, N)`.
+
+    Examples:
+        >>> from gcb_torch import ULA
+        >>> from gcb_torch.io import Stream
+        >>> from gcb_torch.simulation import simulate_snapshots
+        >>> samples = simulate_snapshots(ULA(8).steering([30.0]), 100.0, 1000)
+        >>> stream = Stream("ula:8", block=400)
+        >>> [len(stream.push(chunk)) for chunk in samples.split(300, dim=1)]
+        [0, 1, 1, 0]
+    """
+
+    def __init__(
+        self,
+        array: ArraySpec | None,
+        num_sources: int | None = None,
+        *,
+        block: Duration,
+        hop: Duration | None = None,
+        plot: PathName | None = None,
+        progress: bool = False,
+        **options: Unpack[StreamOptions],
+    ) -> None:
+        named = {"array": array, "num_sources": num_sources, "block": block, "hop": hop}
+        self._options = checked(StreamOptions, options, **named, plot=plot)
+        check_stream(self._options)
+        self._progress, self._ended = progress, False
+        self._running: tuple[Chunks, LiveRecording, Flow] | None = None
+
+    def push(self, samples: Chunk) -> list[Bearings]:
+        """The answers for the blocks that these `(N, any length)` samples complete.
+
+        The samples are copied, so their buffer may be used again. A chunk with other channels or
+        of another type raises an error and is left out, and the stream goes on.
+        """
+        if self._ended:
+            raise ValueError("this stream has been flushed: make a new one for further samples")
+        if self._running is None:
+            chunks = Chunks(samples, self._options.get("sensor_axis"))
+            plan = make_plan(chunks, self._options)
+            assert isinstance(plan.recording, LiveRecording)
+            self._running = chunks, plan.recording, Flow(plan, self._progress)
+        else:
+            self._running[0].put(samples)
+        _, recording, flow = self._running
+        return [answer.bearings for answer in flow.push(recording.feed.at_hand())]
+
+    def flush(self) -> list[Bearings]:
+        """End the stream: return any answers that are left, give its last warnings, and plot.
+
+        As in a file, samples that fill no whole block get no answer.
+        """
+        running, self._running, self._ended = self._running, None, True
+        return [] if running is None else [answer.bearings for answer in running[2].flush()]

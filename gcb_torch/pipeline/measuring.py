@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 import torch
@@ -11,16 +11,18 @@ import torch
 from .._utils.messages import log, option
 from ..geometry.measured import MeasuredArray
 from ..readers.manifolds import Manifold, write_manifold
+from ..readers.recording import same
 from ..readers.sources import PathName, Source
-from .blocks import Duration
-from .calibration import DOMINANCE
-from .geometry import ArraySpec
-from .inputs import Input
-from .manifolds import measured_array
+from .flow import Flow
+from .front_ends.base import covariance_of
 from .memory import memory_errors
-from .options import split_keywords
-from .outputs import check_output
-from .statistics import covariance_of
+from .options import Duration, ManifoldOptions
+from .outputs.paths import check_output
+from .plan.checking import checked
+from .plan.gains import DOMINANCE
+from .plan.geometry import ArraySpec
+from .plan.manifolds import measured_array
+from .plan.plan import make_plan
 
 
 @memory_errors()
@@ -33,7 +35,7 @@ def measure_manifold(
     block: Duration | None = None,
     hop: Duration | None = None,
     output: PathName | None = None,
-    **options: Any,
+    **options: Unpack[ManifoldOptions],
 ) -> MeasuredArray:
     """The array's own response, from recordings of one source that is moved round it.
 
@@ -49,8 +51,8 @@ def measure_manifold(
         block: a block's length: an int for samples, a float for seconds, or text such as `"2s"`.
         hop: from one block's start to the next one's; `block` by default.
         output: a .npz file to write, for the `manifold` option of `locate`.
-        **options: `band`, `speed`, `conjugate`, `remove_dc`, `start`, `duration`, and the keywords
-            of `open_recording`, such as `frequency` and `channels`.
+        **options: `band`, `speed`, `conjugate`, `remove_dc`, `start`, `duration`, `calibration`,
+            and the keywords of `open_recording`, such as `frequency` and `channels`.
     """
     if output is not None and Path(output).suffix.lower() != ".npz":
         raise ValueError(f"{option('output', output)}: expected a name that ends in .npz")
@@ -60,24 +62,22 @@ def measure_manifold(
         check_output(output, sources)
     if options.get("signals"):
         raise ValueError(f"a manifold is of one source: choose its channel with {option('band')}")
-    inputs = [
-        Input(each, array, *split_keywords(options), block=block, hop=hop) for each in sources
-    ]
-    first, count = inputs[0], sum(each.blocks.count for each in inputs)
+    given = checked(ManifoldOptions, options, array=array, block=block, hop=hop)
+    plans = [make_plan(each, given, solves=False) for each in sources]
+    count = sum(plan.parts[0].count for plan in plans)
     if count != len(azimuths) or (elevations is not None and len(elevations) != count):
         raise ValueError(
             f"the recordings have {count} block(s), so {option('azimuths')} and any "
             f"{option('elevations')} need as many values; got {len(azimuths)} azimuths"
         )
-    covariances: list[torch.Tensor] = []
-    for each in inputs:
-        if not np.array_equal(each.front_end.frequency, first.front_end.frequency):  # type: ignore[arg-type]
-            raise ValueError(
-                f"{each.recording.name} is not at the frequencies of {first.recording.name}"
-            )
-        with each.monitored(progress=False) as monitor:
-            covariances += map(covariance_of, each.statistics(monitor))
+    batches = [batch for plan in plans for batch in Flow(plan, progress=False).run()]
+    first, covariances = batches[0].tuning, [covariance_of(each.statistics) for each in batches]
     frequency = first.front_end.frequency
+    for tuning in (batch.tuning for batch in batches):
+        if not same(tuning.front_end.frequency, frequency):
+            raise ValueError(
+                f"{tuning.recording.name} is not at the frequencies of {first.recording.name}"
+            )
     manifold = Manifold(
         np.asarray(azimuths, float),
         _strongest_vectors(torch.cat(covariances), azimuths),

@@ -1,139 +1,140 @@
-"""The options of `locate` and `track`, which are the flags of `gcb-torch estimate`."""
+"""Every option of every job, declared once: its keyword, its type and its flag.
 
-import dataclasses
-import math
-import os
-from dataclasses import dataclass
-from typing import Any
+docs/command.md describes each. This file loads no numerical library, so that the command's help is
+quick. `plan/checking.py` checks the values.
+"""
 
-import numpy as np
-import torch
+from functools import partial
+from os import PathLike
+from typing import TYPE_CHECKING, Annotated, TypedDict
 
-from .._utils.messages import option
-from .._utils.tensors import whole_number
-from ..geometry.grids import check_range
-from ..readers.opening import open_recording
-from ..readers.recording import SPEEDS
-from ..readers.sources import PathName, Source
-from ..refinement.base import Refinement
-from ..search.leakage import ORDINARY_ERROR, check_calibration_error
-from .blocks import Duration
+from .._utils.flags import Flag, hertz
+from ..readers.options import ReadingOptions, SampleOptions
 
-_RESPONSES = ("speeds", "distance", "manifold")
-_COUNTS = {name: name for name in ("greedy", "mdl", "aic")}
+if TYPE_CHECKING:
+    import torch
 
+    from ..readers.sources import Source
+    from ..refinement.base import Refinement
+    from .plan.geometry import ArraySpec
 
-@dataclass(frozen=True, kw_only=True)
-class Options:
-    """Everything beyond how the file is read. docs/command.md describes each option."""
+# A number of samples, of seconds, or either as text: 4096, 0.01, "10ms".
+Duration = int | float | str
+Range = tuple[float, float]
 
-    speed: float | str | None = None
-    speeds: tuple[float, float] | None = None
-    distance: tuple[float, float] | None = None
-    manifold: PathName | None = None
-    conjugate: bool = False
-    remove_dc: bool = False
-    band: tuple[float, float] | None = None
-    signals: bool = False
-    start: Duration = 0
-    duration: Duration | None = None
-    num_snapshots: int | None = None
+# A test holds these equal to the exported estimators.
+METHOD_NAMES = "gcb, bartlett, capon, music, root-music, esprit, iaa, spice, sbl, cgdp"
+REFINEMENT_NAMES = ("none", "parabolic", "likelihood")
+COUNT_NAMES = ("greedy", "mdl", "aic")
 
-    calibration: Source | None = None
-    calibration_azimuth: float | None = None
-    calibration_elevation: float = 0.0
-    calibration_error: float | None = None
-
-    method: str | None = None
-    refine: str | Refinement | None = None
-    model: str | os.PathLike[str] | torch.nn.Module | None = None
-    count: str | None = None
-    max_sources: int | None = None
-    elevation: bool = False
-    elevations: tuple[float, float] | None = None
-    sector: tuple[float, float] | None = None
-    step: float | None = None
-    device: str | torch.device = "cpu"
-
-    compass: bool = False
-    heading: float | None = None
-
-    def __post_init__(self) -> None:
-        for name in ("num_snapshots", "max_sources"):
-            if (value := getattr(self, name)) is not None:
-                whole_number(value, option(name))
-        for name in ("heading", "calibration_azimuth", "calibration_elevation", "sector", "band"):
-            if (value := getattr(self, name)) is not None and not np.isfinite(value).all():
-                raise ValueError(f"{option(name)} must be finite, got {value}")
-        if self.band is not None and (np.shape(self.band) != (2,) or self.band[0] >= self.band[1]):
-            raise ValueError(f"{option('band')} must be two frequencies that rise, got {self.band}")
-        if self.sector is not None:
-            if np.shape(self.sector) != (2,):
-                raise ValueError(f"{option('sector')} must be two azimuths, got {self.sector}")
-            object.__setattr__(self, "sector", tuple(self.sector))
-        if self.count is not None:
-            object.__setattr__(self, "count", choose("count", self.count, _COUNTS))
-        responses = [name for name in _RESPONSES if getattr(self, name) is not None]
-        if len(responses) > 1 or (self.speed is not None and self.speeds is not None):
-            first, second = [*responses, "speed"][:2]
-            raise ValueError(f"{option(first)} and {option(second)} exclude each other")
-        for name in set(responses) - {"manifold"}:
-            check_range(getattr(self, name), option(name))
-        if self.calibration_error is not None:
-            check_calibration_error(self.calibration_error, option("calibration_error"))
-        if self.elevations is not None:
-            if (
-                np.shape(self.elevations) != (2,)
-                or not -90 <= self.elevations[0] <= self.elevations[1] <= 90
-            ):
-                raise ValueError(
-                    f"{option('elevations')} must be two angles that rise within −90 to 90, got "
-                    f"{self.elevations}"
-                )
-            object.__setattr__(self, "elevation", True)
-        if self.calibration_azimuth is not None and self.calibration is None:
-            raise ValueError(
-                f"{option('calibration_azimuth')} needs the recording to use, as "
-                f"{option('calibration')}"
-            )
-
-    @property
-    def assumed_error(self) -> float:
-        """The calibration error that was given, or else an ordinary real array's."""
-        return ORDINARY_ERROR if self.calibration_error is None else self.calibration_error
-
-    def metres_per_second(self) -> float | None:
-        """The speed as a number if one was given, or the slowest of those that are searched."""
-        if self.speed is None:
-            return self.speeds and self.speeds[0]
-        try:
-            speed = SPEEDS.get(str(self.speed).lower()) or float(self.speed)
-        except ValueError:
-            speed = math.nan
-        if not 0 < speed < math.inf:
-            raise ValueError(
-                f"{option('speed')} must be light, sound or a speed in m/s, got {self.speed}"
-            )
-        return speed
+_waves = partial(Flag, "the array and the waves")
+_method = partial(Flag, "the method")
+_time = partial(Flag, "time, in samples (4096) or with a unit (10ms, 0.5s)")
+_output = partial(Flag, "output")
+_LIMITS, _ENDS = ("MIN", "MAX"), ("FROM", "TO")
 
 
-def choose(keyword: str, value: str, choices: dict[str, Any]) -> Any:
-    """Look up an option's value, in any letter case and with or without hyphens."""
-    key = str(value).lower().replace("-", "").replace("_", "")
-    for name, chosen in choices.items():
-        if name.replace("-", "") == key:
-            return chosen
-    raise ValueError(f"{option(keyword)} must be one of {', '.join(choices)}; got {value}")
+class WaveOptions(TypedDict, total=False):
+    """Which waves a recording holds, and which part of it is used."""
+
+    speed: Annotated[
+        float | str | None,
+        _waves("default: sound for audio, light for radio", "light|sound|M_PER_S"),
+    ]
+    band: Annotated[
+        Range | None,
+        _waves("the frequencies to use; for IQ, absolute or offsets", ("LOW", "HIGH"), hertz),
+    ]
+    conjugate: Annotated[bool, _waves("for data whose phase has the opposite sign")]
+    remove_dc: Annotated[bool, _waves("subtract each IQ channel's mean")]
+    num_snapshots: Annotated[
+        int | None, _waves("behind a covariance; it helps to count weak sources", "L", int)
+    ]
+    start: Annotated[Duration, _time("skip this much", "LENGTH")]
+    duration: Annotated[Duration | None, _time("use at most this much", "LENGTH")]
 
 
-def split_keywords(keywords: dict[str, Any]) -> tuple[Options, dict[str, Any]]:
-    """The options, and the rest, which are those of `open_recording`."""
-    ours = {field.name for field in dataclasses.fields(Options)}
-    known = ours | set(open_recording.__kwdefaults__ or ())
-    if unknown := sorted(keywords.keys() - known):
-        raise TypeError(
-            f"unknown option {unknown[0]!r}; beside num_sources, there are "
-            f"{', '.join(sorted(known))}"
-        )
-    options = Options(**{key: keywords[key] for key in keywords.keys() & ours})
-    return options, {key: keywords[key] for key in keywords.keys() - ours}
+class BlockOptions(TypedDict, total=False):
+    """How a recording is cut."""
+
+    block: Annotated[Duration | None, _time("cut into blocks of this length", "LENGTH")]
+    hop: Annotated[Duration | None, _time("between their starts; default: their length", "LENGTH")]
+
+
+class GainOptions(TypedDict, total=False):
+    """The channels' gains, which are divided out."""
+
+    calibration: Annotated[
+        "Source | None", _waves("each channel's gain and phase, or a recording", "FILE")
+    ]
+    calibration_azimuth: Annotated[
+        float | None, _waves("of the one source in that recording", "DEG", float)
+    ]
+    calibration_elevation: Annotated[float, _waves("the same; default: 0", "DEG", float)]
+
+
+class GridOptions(TypedDict, total=False):
+    """The directions that are searched."""
+
+    elevation: Annotated[bool, _method("search elevation as well as azimuth")]
+    elevations: Annotated[Range | None, _method("the elevations to search", _ENDS, float)]
+    sector: Annotated[Range | None, _method("the azimuths to search", _ENDS, float)]
+    step: Annotated[float | None, _method("of the grid", "DEG", float)]
+
+
+class StreamOptions(SampleOptions, WaveOptions, GainOptions, GridOptions, total=False):
+    """The further keywords of `Stream`."""
+
+    speeds: Annotated[Range | None, _waves("search the waves' speed too, in m/s", _LIMITS, float)]
+    distance: Annotated[Range | None, _waves("search distance too, in metres", _LIMITS, float)]
+    manifold: Annotated[
+        str | PathLike[str] | None, _waves("the measured responses: .npz, .mat or CSV", "FILE")
+    ]
+    signals: Annotated[bool, _waves("find every occupied channel of an IQ capture")]
+    calibration_error: Annotated[
+        float | None,
+        _waves("RMS error of a sensor; default: 0.1, or 0.5 dB and 5 degrees", "FRACTION", float),
+    ]
+    count: Annotated[str | None, _method("how to count; default: greedy", choices=COUNT_NAMES)]
+    max_sources: Annotated[int | None, _method("to count; default: 16, or 4 for audio", "K", int)]
+    method: Annotated[str | None, _method(f"{METHOD_NAMES}; default: gcb", "NAME")]
+    refine: Annotated[
+        "str | Refinement | None", _method("default: likelihood", choices=REFINEMENT_NAMES)
+    ]
+    model: Annotated[
+        "str | PathLike[str] | torch.nn.Module | None",
+        _method("a trained estimator, which brings its array and grid", "FILE"),
+    ]
+    device: Annotated["str | torch.device", _method("cpu (default), cuda, cuda:1, ...", "DEVICE")]
+    compass: Annotated[bool, _output("add bearings, clockwise from north")]
+    heading: Annotated[float | None, _output("the bearing of the array's +x axis", "DEG", float)]
+
+
+class LocateOptions(StreamOptions, ReadingOptions, total=False):
+    """The further keywords of `locate` and `track`."""
+
+
+class ManifoldOptions(ReadingOptions, WaveOptions, GainOptions, total=False):
+    """The further keywords of `measure_manifold`."""
+
+
+class CalibrateOptions(ReadingOptions, WaveOptions, GridOptions, BlockOptions, total=False):
+    """The options that `gcb-torch calibrate` shares with the other jobs."""
+
+
+class Options(LocateOptions, BlockOptions, total=False):
+    """All that a plan is made from, beside the recording: the flags of `gcb-torch estimate`."""
+
+    array: Annotated[
+        "ArraySpec | None",
+        _waves(
+            "ula:N[:SPACING], uca:N:RADIUS or ura:RxC[:SPACING], in wavelengths or with a unit "
+            "(42mm), or a file of positions in metres",
+            "SPEC",
+        ),
+    ]
+    num_sources: Annotated[int | None, _method("default: counted", "K", int)]
+    plot: Annotated[
+        str | PathLike[str] | None,
+        _output("the spectrum, or the directions against time or frequency", "FILE"),
+    ]

@@ -1,7 +1,7 @@
 """A calibrated model from a recording whose sources lie in unknown directions."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Unpack
 
 import torch
 from torch import Tensor
@@ -9,16 +9,18 @@ from torch import Tensor
 from .._utils.messages import log, option
 from ..calibration.procedure import calibrate
 from ..calibration.verdict import Calibration
+from ..readers.feeds import LiveRecording
 from ..readers.sources import PathName, Source
 from ..saving import save
-from .blocks import Duration
-from .geometry import ArraySpec
-from .inputs import Input
-from .methods import build_grid
-from .notes import without_notes
-from .options import split_keywords
-from .outputs import check_output
-from .statistics import covariance_of
+from .flow import Flow
+from .options import CalibrateOptions
+from .outputs.paths import check_output
+from .plan.checking import checked
+from .plan.geometry import ArraySpec
+from .plan.method import build_grid
+from .plan.notes import without_notes
+from .plan.plan import Plan, make_plan
+from .plan.tuning import Tuning
 
 # A recording with no blocks of its own is cut into this many, or fewer of at least so many
 # snapshots for each sensor.
@@ -39,43 +41,38 @@ def calibrate_recording(
     coupling: bool = False,
     positions: bool = False,
     known: Sequence[KnownDirection] = (),
-    block: Duration | None = None,
-    hop: Duration | None = None,
-    **keywords: Any,
-) -> tuple[Calibration, Input]:
-    """Run `calibrate` on a recording's blocks, and write the model. `keywords` are `locate`'s."""
+    **keywords: Unpack[CalibrateOptions],
+) -> tuple[Calibration, Tuning]:
+    """Run `calibrate` on a recording's blocks, and write the model."""
     check_output(output, [source])
-    options, reading = split_keywords(keywords)
-    data = Input(source, array, options, reading, block=block, hop=hop)
-    if data.recording._pipe is not None:
+    options = checked(CalibrateOptions, keywords, array=array)
+    plan = make_plan(source, options, solves=False)
+    recording = plan.recording
+    if isinstance(recording, LiveRecording):
         raise ValueError("calibration samples a whole recording: save the stream to a file")
-    if data.array.num_bins and data.recording.is_complex:
+    if plan.first.is_wideband and recording.is_complex:
         raise ValueError(
-            f"calibration is narrowband, but the band of {data.recording.name} is wide for its "
+            f"calibration is narrowband, but the band of {recording.name} is wide for its "
             f"carrier: choose one channel with {option('band')}"
         )
-    if data.array.num_bins:
+    if plan.first.is_wideband:
         raise ValueError(
-            f"calibration is narrowband, but {data.recording.name} is wideband sound: choose one "
+            f"calibration is narrowband, but {recording.name} is wideband sound: choose one "
             f"tone with {option('frequency')}, or measure every bin's gains from a source in a "
             "known direction"
         )
-    if options.elevation and data.geometry.is_plain and data.geometry.is_line():
-        raise ValueError(
-            f"sensors on one line cannot tell elevation from azimuth; drop {option('elevation')}"
-        )
-    if not data.in_blocks:
-        data = _in_blocks(data, source, array, reading)
-    grid, blocks = build_grid(data.array, options), data.blocks
-    directions = _directions(known, blocks.count, len(grid.shape))
-    covariance, kept = _covariances(data, directions[:, 0].isfinite())
-    share = data.probe()
-    length = data.num_snapshots and share and max(data.num_snapshots * share, 1)
+    if not plan.in_blocks:
+        length = _block_length(plan.first)
+        with without_notes():
+            plan = make_plan(source, {**options, "block": length}, solves=False)
+    grid = build_grid(plan.first.array, options)
+    directions = _directions(known, plan.first.blocks.count, len(grid.shape))
+    covariance, kept, snapshots = _covariances(plan, directions[:, 0].isfinite())
     result = calibrate(
         covariance,
-        data.array,
+        plan.first.array,
         num_sources,
-        num_snapshots=length,
+        num_snapshots=snapshots,
         coupling=coupling,
         positions=positions,
         known=directions[kept].squeeze(-1),
@@ -83,10 +80,10 @@ def calibrate_recording(
     )
     save(result.model, output)
     log.info("wrote %s", output)
-    return result, data
+    return result, plan.first
 
 
-def _in_blocks(whole: Input, source: Source, array: ArraySpec, reading: dict[str, Any]) -> Input:
+def _block_length(whole: Tuning) -> int:
     front = whole.front_end
     frames = _SNAPSHOTS_PER_SENSOR * whole.array.num_sensors / front.snapshots
     shortest = round(front.frame + front.hop * (frames - 1))
@@ -101,8 +98,7 @@ def _in_blocks(whole: Input, source: Source, array: ArraySpec, reading: dict[str
         f"using blocks of %d samples, within which no source may move (see {option('block')})",
         length,
     )
-    with without_notes():
-        return Input(source, array, whole.options, reading, block=length)
+    return length
 
 
 def _directions(known: Sequence[KnownDirection], count: int, axes: int) -> Tensor:
@@ -122,16 +118,14 @@ def _directions(known: Sequence[KnownDirection], count: int, axes: int) -> Tenso
     return directions
 
 
-def _covariances(data: Input, needed: Tensor) -> tuple[Tensor, Tensor]:
-    """The covariances of an even sample of the blocks and of those `needed`, and their mask."""
-    most = max(min(_MAX_BLOCKS, _MAX_ENTRIES // data.array.num_sensors**2), 1)
+def _covariances(plan: Plan, needed: Tensor) -> tuple[Tensor, Tensor, float | None]:
+    """The covariances of an even sample of the blocks and of those `needed`, their mask, and L."""
+    most = max(min(_MAX_BLOCKS, _MAX_ENTRIES // plan.recording.num_channels**2), 1)
     kept = needed.clone()
     kept[torch.linspace(0, len(kept) - 1, most, dtype=torch.float64).round().long()] = True
     if not kept.all():
         log.info("using %d of the %d blocks", int(kept.sum()), len(kept))
-    parts, start = [], 0
-    with data.monitored(progress=None) as monitor:
-        for batch in map(covariance_of, data.statistics(monitor)):
-            parts.append(batch[kept[start : start + len(batch)]])
-            start += len(batch)
-    return torch.cat(parts), kept
+    parts = []
+    for batch in Flow(plan, progress=None).run():
+        parts.append(batch.statistics[kept[batch.number :][: len(batch.statistics)]])
+    return torch.cat(parts), kept, batch.independent_snapshots

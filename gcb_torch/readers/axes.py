@@ -7,12 +7,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._utils.messages import log, option
+from .options import Axes, ReadingOptions
 from .recording import Recording, as_complex, as_floats
 from .support import warn
 from .variables import Index, Variable
-
-# One axis, or several that count as one, from the slowest to the fastest.
-Axes = int | Sequence[int]
 
 # An axis this long, and several times the other, is time even where the array's size cannot tell.
 _SURELY_TIME = 256
@@ -23,11 +21,9 @@ _SKEW = 1e-3
 def open_variable(
     variable: Variable,
     name: str,
-    *,
     num_sensors: int | None,
-    channels: Sequence[int] | None,
-    sensor_axis: Axes | None,
-    block_axis: Axes | None,
+    reading: ReadingOptions,
+    *,
     column_major: bool = False,
 ) -> Recording:
     """Interpret an array as snapshots or a covariance, or as a stack of either.
@@ -35,7 +31,8 @@ def open_variable(
     Every axis that counts neither sensors nor blocks counts snapshots. By default the blocks of a
     cube run along its slowest axis: the first that is left, or the last if it is `column_major`.
     """
-    shape = variable.shape
+    shape, channels = variable.shape, reading.get("channels")
+    sensor_axis, block_axis = reading.get("sensor_axis"), reading.get("block_axis")
     if variable.size < 2:
         raise ValueError(f"{name} has shape {shape}: there is nothing to estimate from")
     is_pairs = not variable.is_complex and len(shape) > 2 and shape[-1] == 2 != num_sensors

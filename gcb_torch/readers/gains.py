@@ -15,7 +15,7 @@ from .structured import acoular_values, read_any_table, table_of
 from .support import warn
 from .table import Column, Table, is_number
 from .units import DEGREES
-from .variables import VARIABLE_SUFFIXES, Variable, read_variables
+from .variables import VARIABLE_SUFFIXES, Variable, as_array, read_variables
 
 # The words that head each kind of column. A heading that has several is of the first kind.
 _KINDS = {
@@ -35,8 +35,7 @@ def read_gains(source: Source, recording: Recording) -> Tensor:
     path = Path(source) if isinstance(source, str | os.PathLike) else Path()
     suffix, index = path.suffix.lower(), None
     if isinstance(source, np.ndarray | Tensor):
-        values = source.numpy(force=True) if isinstance(source, Tensor) else source
-        gains = _from_variables({"": Variable.of(values)}, Path(option("calibration")))
+        gains = _from_variables({"": Variable.of(as_array(source))}, Path(option("calibration")))
     elif suffix in VARIABLE_SUFFIXES:
         gains = _from_variables(read_variables(path), path)
     elif suffix == ".xml":

@@ -8,7 +8,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from .._utils.messages import log, option
-from .axes import Axes, open_variable
+from .axes import open_variable
+from .options import ReadingOptions
 from .recording import Recording
 from .support import warn
 from .units import HERTZ
@@ -26,34 +27,20 @@ _SETTINGS = re.compile(
 )
 
 
-def open_matrices(
-    path: Path,
-    *,
-    num_sensors: int | None,
-    channels: Sequence[int] | None,
-    variable: str | None,
-    sensor_axis: Axes | None,
-    block_axis: Axes | None,
-    given: Sequence[str],
-) -> Recording:
+def open_matrices(path: Path, num_sensors: int | None, reading: ReadingOptions) -> Recording:
     """Open the one variable of a file that fits an array of `num_sensors`.
 
-    The facts that the caller has `given`, such as "frequency", are not looked for.
+    The facts that the caller has given, such as the frequency, are not looked for.
     """
-    variables = read_variables(path)
-    name = _choose_variable(path, variables, variable, num_sensors, channels)
-    recording = open_variable(
-        variables[name],
-        f"{path}: `{name}`" if len(variables) > 1 else str(path),
-        num_sensors=num_sensors,
-        channels=channels,
-        sensor_axis=sensor_axis,
-        block_axis=block_axis,
-        column_major=path.suffix.lower() == ".mat",
-    )
+    variables, channels = read_variables(path), reading.get("channels")
+    name = _choose_variable(path, variables, reading.get("variable"), num_sensors, channels)
+    shown = f"{path}: `{name}`" if len(variables) > 1 else str(path)
+    is_matlab = path.suffix.lower() == ".mat"
+    recording = open_variable(variables[name], shown, num_sensors, reading, column_major=is_matlab)
 
     def find(fact: str) -> float | None:
-        return None if fact in given else _find_fact(path, variables, name, fact)
+        is_given = fact != "num_snapshots" and reading.get(fact)
+        return None if is_given else _find_fact(path, variables, name, fact)
 
     if recording.is_covariance and (count := find("num_snapshots")):
         recording = dataclasses.replace(recording, num_snapshots=round(count))

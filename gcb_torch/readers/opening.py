@@ -2,71 +2,44 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
-
-import numpy as np
-import torch
+from typing import Any, cast
 
 from .._utils.messages import log, option
 from .audio import open_audio
-from .axes import Axes, open_variable
+from .axes import open_variable
+from .feeds import Chunk, Chunks
 from .matrices import open_matrices
+from .options import Axes, ReadingOptions
 from .pipes import open_pipe
 from .raw import open_raw
 from .recording import Recording, pair_iq, side_by_side
 from .seismic import open_stream, read_stream
 from .sigmf_files import open_sigmf
-from .sources import Source, describe_order, is_pipe, kind_of, kinds_of, list_paths, own_kind
+from .sources import (
+    Source,
+    describe_order,
+    is_pipe,
+    kind_of,
+    kinds_of,
+    list_paths,
+    own_kind,
+    with_chunks,
+)
 from .support import warn
-from .variables import Variable, read_variables
+from .variables import Variable, as_array, read_variables
 
 # The keywords that only some kinds of source use.
 _KEYWORDS = {
     "array": {"sensor_axis", "block_axis"},
     "variables": {"variable", "sensor_axis", "block_axis"},
+    "chunks": {"sensor_axis"},
     "raw": {"datatype", "interleaved"},
     "seismic": {"variable"},
     "sigmf": set(),
     "audio": set(),
 }
-
-
-@dataclass(frozen=True)
-class _Reading:
-    """The keywords of `open_recording` that say how a source is stored."""
-
-    channels: Sequence[int] | None = None
-    variable: str | None = None
-    sensor_axis: Axes | None = None
-    block_axis: Axes | None = None
-    datatype: str | None = None
-    interleaved: int | None = None
-    iq: bool = False
-    sample_rate: float | None = None
-    frequency: float | None = None
-
-    def __post_init__(self) -> None:
-        for name, value in (("sample_rate", self.sample_rate), ("frequency", self.frequency)):
-            if isinstance(value, str):
-                raise TypeError(f"{name} must be a number of Hz, got {value!r}")
-            if value is not None and not 0 < value < math.inf:
-                raise ValueError(f"{option(name)} must be positive, got {value}")
-        if self.interleaved is not None and self.interleaved < 1:
-            raise ValueError(f"{option('interleaved')} must be at least 1, got {self.interleaved}")
-        if isinstance(self.channels, str):
-            raise TypeError(f"channels must be a list such as [0, 1, 3], got {self.channels!r}")
-        if self.channels is not None:
-            if len(self.channels) == 0:
-                raise ValueError(f"{option('channels')} names no channel")
-            object.__setattr__(self, "channels", [int(channel) for channel in self.channels])
-
-    def unused_by(self, kinds: set[str]) -> list[str]:
-        """The keywords that were given, and that none of these kinds of source uses."""
-        unused = set().union(*_KEYWORDS.values()).difference(*(_KEYWORDS[kind] for kind in kinds))
-        return sorted(name for name in unused if getattr(self, name) is not None)
 
 
 def open_recording(
@@ -106,72 +79,84 @@ def open_recording(
         sample_rate: In Hz, in place of the file's.
         frequency: The carrier in Hz, in place of the file's.
     """
-    reading = _Reading(
-        channels,
-        variable,
-        sensor_axis,
-        block_axis,
-        datatype,
-        interleaved,
-        iq,
-        sample_rate,
-        frequency,
+    reading = ReadingOptions(
+        channels=channels,
+        variable=variable,
+        sensor_axis=sensor_axis,
+        block_axis=block_axis,
+        datatype=datatype,
+        interleaved=interleaved,
+        iq=iq,
+        sample_rate=sample_rate,
+        frequency=frequency,
     )
-    return _open(source, num_sensors, reading)
+    return open_source(with_chunks(source, sensor_axis), num_sensors, reading)
 
 
-def open_reference(
-    source: Source, num_sensors: int | None, keywords: Mapping[str, Any]
-) -> Recording:
-    """Open a recording for calibration, with those of the data's `keywords` that suit it.
+def open_reference(source: Source, num_sensors: int | None, reading: ReadingOptions) -> Recording:
+    """Open a recording for calibration, with those of the data's options that suit it.
 
     A file whose name tells its format is read in that format, whatever `datatype` the data has. Of
     a SigMF recording with calibration captures, only those are read.
     """
     if is_pipe(source):
         raise ValueError(f"{option('calibration')} must be a file, not standard input")
-    reading, paths = _Reading(**keywords), list_paths(source)
+    paths, suiting = list_paths(source), cast(dict[str, Any], dict(reading))
     if paths and all(own_kind(path) for path in paths):
-        reading = dataclasses.replace(reading, datatype=None)
-    kinds = kinds_of(source, reading.datatype)
-    dropped: dict[str, Any] = dict.fromkeys(reading.unused_by(kinds))
+        suiting["datatype"] = None
+    kinds = kinds_of(source, suiting.get("datatype"))
+    suiting |= dict.fromkeys(_unused(reading, kinds))
     if kinds <= {"array", "variables"}:
         if paths:
             shapes = {name: each.shape for name, each in read_variables(paths[0]).items()}
         else:
             shapes = {"": tuple(getattr(source, "shape", ()))}
-        if reading.variable not in shapes:
-            dropped["variable"] = None
-        if reading.block_axis is not None and all(len(each) < 3 for each in shapes.values()):
-            dropped |= {"block_axis": None, "sensor_axis": None}  # They describe the data's cube.
-    return _open(source, num_sensors, dataclasses.replace(reading, **dropped), calibration=True)
+        if reading.get("variable") not in shapes:
+            suiting["variable"] = None
+        if reading.get("block_axis") is not None and all(len(each) < 3 for each in shapes.values()):
+            suiting |= {"block_axis": None, "sensor_axis": None}  # They describe the data's cube.
+    return open_source(source, num_sensors, cast(ReadingOptions, suiting), calibration=True)
 
 
-def _open(
-    source: Source, num_sensors: int | None, reading: _Reading, *, calibration: bool = False
+def check_reading(reading: ReadingOptions) -> None:
+    """Refuse values that suit no source."""
+    rate, frequency = reading.get("sample_rate"), reading.get("frequency")
+    for name, value in (("sample_rate", rate), ("frequency", frequency)):
+        if isinstance(value, str):
+            raise TypeError(f"{name} must be a number of Hz, got {value!r}")
+        if value is not None and not 0 < value < math.inf:
+            raise ValueError(f"{option(name)} must be positive, got {value}")
+    if (interleaved := reading.get("interleaved")) is not None and interleaved < 1:
+        raise ValueError(f"{option('interleaved')} must be at least 1, got {interleaved}")
+    if isinstance(channels := reading.get("channels"), str):
+        raise TypeError(f"channels must be a list such as [0, 1, 3], got {channels!r}")
+    if channels is not None and len(channels) == 0:
+        raise ValueError(f"{option('channels')} names no channel")
+
+
+def open_source(
+    source: Source, num_sensors: int | None, reading: ReadingOptions, *, calibration: bool = False
 ) -> Recording:
-    paths, kinds = list_paths(source), kinds_of(source, reading.datatype)
-    expected = num_sensors and num_sensors * (2 if reading.iq else 1)
-    if isinstance(source, np.ndarray | torch.Tensor):
-        data = source.numpy(force=True) if isinstance(source, torch.Tensor) else source
-        if data.dtype.kind not in "iufc":
-            raise TypeError(f"expected an array of numbers, got one of {data.dtype}")
-        recording = open_variable(
-            Variable.of(data),
-            "the data",
-            num_sensors=expected,
-            channels=reading.channels,
-            sensor_axis=reading.sensor_axis,
-            block_axis=reading.block_axis,
-        )
+    """`open_recording`, with its keywords among any other options."""
+    check_reading(reading)
+    channels = None if (chosen := reading.get("channels")) is None else [*map(int, chosen)]
+    reading = {**reading, "channels": channels}
+    datatype, rate = reading.get("datatype"), reading.get("sample_rate")
+    paths, kinds = list_paths(source), kinds_of(source, datatype)
+    expected = num_sensors and num_sensors * (2 if reading.get("iq") else 1)
+    recording: Recording
+    if isinstance(source, Chunk):
+        recording = open_variable(Variable.of(as_array(source)), "the data", expected, reading)
+    elif isinstance(source, Chunks):
+        recording = source.open(rate)
     elif is_pipe(source):
         count = _raw_channels(expected, reading)
-        recording = open_pipe(reading.datatype, count, reading.sample_rate)
-        log.info("%s: taken as %d channel(s) of %s", recording.name, count, reading.datatype)
+        recording = open_pipe(datatype, count, rate)
+        log.info("%s: taken as %d channel(s) of %s", recording.name, count, datatype)
     elif kinds == {"seismic"}:
         name = " ... ".join(map(str, paths[:1] + paths[1:][-1:])) or "the stream"
         stream = read_stream(paths) if paths else source
-        recording = open_stream(stream, name, reading.variable, reading.channels)
+        recording = open_stream(stream, name, reading.get("variable"), channels)
     elif kinds == {"sigmf"}:
         recording = open_sigmf(paths, calibration=calibration)
     elif len(paths) == 1:
@@ -180,52 +165,50 @@ def _open(
         raise ValueError("SigMF and seismic files can be joined only to others of their kind")
     else:
         share = max((expected or 1) // len(paths), 1)
-        whole = dataclasses.replace(reading, channels=None)
-        parts = [_open_file(path, kind_of(path, reading.datatype), share, whole) for path in paths]
+        whole: ReadingOptions = {**reading, "channels": None}
+        parts = [_open_file(path, kind_of(path, datatype), share, whole) for path in paths]
         recording = side_by_side(parts)
 
     if len(paths) > 1 and recording.positions is None:
         describe_order(paths)
-    for keyword in reading.unused_by(kinds):
+    for keyword in _unused(reading, kinds):
         warn(f"{option(keyword)} does not apply to {recording.name}, and is not used")
     if recording.length == 0:
         raise ValueError(f"{recording.name} holds no samples")
-    recording = pair_iq(recording) if reading.iq else recording
+    recording = pair_iq(recording) if reading.get("iq") else recording
     if num_sensors is not None:
-        _check_channel_count(recording, num_sensors, reading.channels)
+        _check_channel_count(recording, num_sensors, channels)
     if not calibration:
-        _note_other_carrier(recording, reading.frequency)
+        _note_other_carrier(recording, reading.get("frequency"))
     return dataclasses.replace(
-        recording if reading.channels is None else recording.select(reading.channels),
-        sample_rate=reading.sample_rate or recording.sample_rate,
-        frequency=reading.frequency or recording.frequency,
+        recording if channels is None else recording.select(channels),
+        sample_rate=rate or recording.sample_rate,
+        frequency=reading.get("frequency") or recording.frequency,
     )
 
 
-def _open_file(path: Path, kind: str, expected: int | None, reading: _Reading) -> Recording:
+def _unused(reading: ReadingOptions, kinds: set[str]) -> list[str]:
+    """The keywords that were given, and that none of these kinds of source uses."""
+    unused = set().union(*_KEYWORDS.values()).difference(*(_KEYWORDS[kind] for kind in kinds))
+    return sorted(name for name in unused if reading.get(name) is not None)
+
+
+def _open_file(path: Path, kind: str, expected: int | None, reading: ReadingOptions) -> Recording:
     if kind == "audio":
         return open_audio(path)
     if kind == "variables":
-        return open_matrices(
-            path,
-            num_sensors=expected,
-            channels=reading.channels,
-            variable=reading.variable,
-            sensor_axis=reading.sensor_axis,
-            block_axis=reading.block_axis,
-            given=[fact for fact in ("sample_rate", "frequency") if getattr(reading, fact)],
-        )
+        return open_matrices(path, expected, reading)
     if (count := _raw_channels(expected, reading)) is None:
         raise ValueError(f"{path} is raw: give its number of channels with {option('interleaved')}")
-    stored = reading.datatype or path.suffix[1:].lower()
+    stored = reading.get("datatype") or path.suffix[1:].lower()
     log.info("%s: taken as %d interleaved channel(s) of %s", path, count, stored)
     return open_raw(path, stored, count, name=str(path))
 
 
-def _raw_channels(expected: int | None, reading: _Reading) -> int | None:
+def _raw_channels(expected: int | None, reading: ReadingOptions) -> int | None:
     """The number of channels in raw data, unless the chosen ones show that it has more."""
-    enough = expected is not None and max(reading.channels or [0]) < expected
-    return reading.interleaved or (expected if enough else None)
+    enough = expected is not None and max(reading.get("channels") or [0]) < expected
+    return reading.get("interleaved") or (expected if enough else None)
 
 
 def _note_other_carrier(recording: Recording, frequency: float | None) -> None:

@@ -4,16 +4,13 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
 
 from .._utils.messages import option
 from .support import warn
-
-if TYPE_CHECKING:
-    from .pipes import Pipe
 
 SPEEDS = {"light": 299_792_458.0, "sound": 343.0}
 # Receivers that are stopped together still write files that differ by a few buffers.
@@ -74,7 +71,6 @@ class Recording:
     segments: tuple[Segment, ...] = field(default=(), repr=False)
     # From (start, stop) to floating-point (samples, N) or (covariances, N, N).
     _read: Callable[[int, int], np.ndarray] = field(repr=False, compare=False)
-    _pipe: "Pipe | None" = field(default=None, repr=False, compare=False)
 
     def read(self, start: int = 0, stop: int | None = None) -> torch.Tensor:
         """Read the samples from `start` to `stop` as `(N, L)`, or covariances as `(count, N, N)`.

@@ -32,7 +32,7 @@ class _Run:
         parts = []
         for capture in self.captures:
             start = self.start + first - capture.start
-            part = capture.samples._read(start, start + count)
+            part = capture.samples.read(start, start + count).numpy().T
             if capture.phase_offset.any():
                 part *= np.exp(-1j * np.radians(capture.phase_offset)).astype(part.dtype)
             parts.append(part)

@@ -3,15 +3,14 @@
 import errno
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, Protocol, cast
 
-import numpy as np
-import torch
-
 from .._utils.messages import log, option
 from .audio import AUDIO_SUFFIXES
+from .feeds import Chunk, Chunks
+from .options import Axes
 from .raw import is_datatype
 from .seismic import is_stream, seismic_format
 from .sigmf_files import SIGMF_SUFFIXES
@@ -26,7 +25,18 @@ class Stream(Protocol):
 
 
 PathName = str | os.PathLike[str]
-Source = PathName | Sequence[PathName] | np.ndarray | torch.Tensor | Stream
+Source = PathName | Sequence[PathName] | Chunk | Iterable[Chunk] | Chunks | Stream
+
+
+def with_chunks(source: Source, sensor_axis: Axes | None) -> Source:
+    """The same source, but an iterable of arrays as `Chunks`. This waits for the first."""
+    if isinstance(source, str | Chunk) or is_stream(source) or not isinstance(source, Iterable):
+        return source
+    items: Iterator[Any] = iter(source)
+    if (first := next(items, None)) is None:
+        raise ValueError("expected at least one file, or one chunk of samples")
+    is_name = isinstance(first, str | os.PathLike)
+    return [first, *items] if is_name else Chunks(first, sensor_axis, items)
 
 
 def is_pipe(source: Source) -> bool:
@@ -50,7 +60,7 @@ def list_paths(source: Source) -> list[Path]:
         return []
     if isinstance(source, str | os.PathLike):
         return [Path(source)]
-    if isinstance(source, np.ndarray | torch.Tensor) or is_stream(source):
+    if isinstance(source, Chunk | Chunks) or is_stream(source):
         return []
     paths = [Path(each) for each in cast(Sequence[PathName], source)]
     if not paths:
@@ -98,11 +108,13 @@ def kind_of(path: Path, datatype: str | None) -> str:
 
 
 def kinds_of(source: Source, datatype: str | None) -> set[str]:
-    """The kinds of a source's files; "array" or "seismic" for data in memory."""
+    """The kinds of a source's files; "array", "chunks" or "seismic" for data in memory."""
     if is_stream(source):
         return {"seismic"}
     if is_pipe(source):
         return {"raw"}
+    if isinstance(source, Chunks):
+        return {"chunks"}
     return {kind_of(path, datatype) for path in list_paths(source)} or {"array"}
 
 

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
+import torch
 
 from .support import Unpacked, import_extra, parsing
 
@@ -18,6 +19,16 @@ _MAX_LOADED_BYTES = 32 * 2**20
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 Index = tuple[slice, ...]
+
+
+def as_array(data: np.ndarray | torch.Tensor) -> np.ndarray:
+    """Numbers in memory as a NumPy array, with NaN where they are masked."""
+    array = data.numpy(force=True) if isinstance(data, torch.Tensor) else data
+    if array.dtype.kind not in "iufc":
+        raise TypeError(f"expected an array of numbers, got one of {array.dtype}")
+    if np.ma.is_masked(array):
+        return np.ma.filled(array.astype(np.result_type(array, np.float32)), np.nan)
+    return array
 
 
 @dataclass(frozen=True)
@@ -41,8 +52,6 @@ class Variable:
     @classmethod
     def of(cls, array: np.ndarray) -> "Variable":
         """Wrap an array that is in memory."""
-        if isinstance(array, np.ma.MaskedArray) and np.ma.is_masked(array):
-            array = np.ma.filled(array.astype(np.result_type(array, np.float32)), np.nan)
         return cls.typed(array.shape, array.dtype, lambda index: np.array(array[index]))
 
     @classmethod

@@ -6,7 +6,7 @@ import torch
 from gcb_torch import WidebandCovariance
 from gcb_torch.audio.field import fit_in_noise, with_loading
 from gcb_torch.audio.voters import Voters
-from gcb_torch.pipeline.statistics import map_matrices
+from gcb_torch.pipeline.front_ends.base import map_matrices
 
 FRONT = WidebandCovariance(16000)
 

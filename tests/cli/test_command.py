@@ -11,10 +11,10 @@ import pytest
 import torch
 from matplotlib.image import imread
 
-import gcb_torch
 from gcb_torch import UCA, ULA
 from gcb_torch.cli import estimate, main
-from gcb_torch.pipeline.methods import METHODS, REFINEMENTS
+from gcb_torch.pipeline.options import METHOD_NAMES, REFINEMENT_NAMES
+from gcb_torch.pipeline.plan.method import METHODS, REFINEMENTS
 from gcb_torch.readers.pipes import Pipe
 from gcb_torch.simulation import simulate_snapshots
 
@@ -162,19 +162,16 @@ def test_a_closed_pipe_is_silent(run):
 
 
 def test_help_and_usage_errors_load_no_numerical_library():
-    assert set(estimate.METHOD_NAMES) == set(METHODS)
-    assert set(estimate.REFINEMENT_NAMES) == set(REFINEMENTS)
-    # The package's own __init__ is left out, so that only the command's imports count.
-    program = f"""
-import contextlib, sys, types
-package = sys.modules["gcb_torch"] = types.ModuleType("gcb_torch")
-package.__path__, package.__version__ = {list(gcb_torch.__path__)}, ""
+    assert set(METHOD_NAMES.split(", ")) == set(METHODS)
+    assert set(REFINEMENT_NAMES) == set(REFINEMENTS)
+    program = """
+import contextlib, sys
 from gcb_torch.cli import main
-helps = [f"{{name}} --help" for name in ("estimate", "manifold", "evaluate", "train")]
+helps = [f"{name} --help" for name in ("estimate", "manifold", "evaluate", "train")]
 for line in (*helps, "estimate a.npy --refine best"):
     with contextlib.suppress(SystemExit):
         main(line.split())
-sys.exit(len({{"torch", "numpy"}} & set(sys.modules)))"""
+sys.exit(len({"torch", "numpy"} & set(sys.modules)))"""
     result = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert (result.returncode, result.stdout.count("examples:")) == (0, 4)
     assert "invalid choice" in result.stderr
@@ -203,15 +200,17 @@ def test_a_stream_prints_as_it_goes_and_ends_on_an_interrupt(run, monkeypatch):
     samples, printed = np.load("line.npy").T.astype(np.complex64).tobytes(), io.BytesIO()
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(samples)))
     monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(printed))
-    wait = Pipe.wait
+    receive = Pipe.receive
 
-    def interrupt_at_the_end(pipe, stop):
-        if stop > 600:
+    def interrupt_at_the_end(pipe, wait):
+        if (data := receive(pipe, wait)) != b"":
+            return data
+        if wait:
             assert values(printed.getvalue()) == pytest.approx([-20, 31], abs=0.2)
             raise KeyboardInterrupt
-        return wait(pipe, stop)
+        return None
 
-    monkeypatch.setattr(Pipe, "wait", interrupt_at_the_end)
+    monkeypatch.setattr(Pipe, "receive", interrupt_at_the_end)
     line = "estimate - --datatype cf32 --array ula:8 --block 600 --json --quiet --plot a.png"
     assert run(line) == (130, "", "interrupted\n")
     assert imread("a.png").std() > 0

@@ -11,7 +11,7 @@ from torch.testing import assert_close
 import gcb_torch as gt
 from gcb_torch._utils.building import exported_classes
 from gcb_torch.estimators.iterative.base import IterativeEstimator
-from gcb_torch.pipeline.methods import METHODS
+from gcb_torch.pipeline.plan.method import METHODS
 from gcb_torch.simulation import model_covariance
 
 ARRAY, ANGLES = gt.ULA(8), [-24.0, 31.0]

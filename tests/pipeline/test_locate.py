@@ -10,8 +10,10 @@ import torch
 from gcb_torch import GCB, UCA, ULA, DiagonalWeighting, SensorArray, Status, save
 from gcb_torch.evaluation import cramer_rao_bound
 from gcb_torch.io import locate, track
-from gcb_torch.pipeline import blocks, plots
-from gcb_torch.pipeline.methods import METHODS
+from gcb_torch.pipeline.front_ends import base
+from gcb_torch.pipeline.outputs import plots
+from gcb_torch.pipeline.plan.method import METHODS
+from gcb_torch.pipeline.stages import summing
 from gcb_torch.simulation import simulate_snapshots
 
 MICROPHONES = UCA(4, 0.04).positions.numpy()
@@ -196,8 +198,8 @@ def test_each_block_is_its_slice_however_the_file_is_read(monkeypatch, piece):
     data = np.hstack([snapshots((azimuth,), 300) for azimuth in (-40.0, 0.0, 25.0)])
     starts = range(50, 701, 75)
     expected = [locate(data[:, start : start + 200], "ula:6", 1, refine="none") for start in starts]
-    monkeypatch.setattr(blocks, "_PIECE", piece)
-    monkeypatch.setattr(blocks, "_BATCH_BLOCKS", 4)
+    monkeypatch.setattr(base, "_PIECE", piece)
+    monkeypatch.setattr(summing, "_BATCH_BLOCKS", 4)
     found = list(
         track(data, "ula:6", 1, block="0.2s", hop=0.075, start=50, sample_rate=1000, refine="none")
     )
@@ -211,7 +213,7 @@ def test_each_block_is_its_slice_however_the_file_is_read(monkeypatch, piece):
 def test_audio_in_pieces_equals_audio_at_once(monkeypatch, frequency):
     options = {"sample_rate": 16000, "speed": 343, "frequency": frequency}
     expected = locate(sound(20), MICROPHONES, 1, **options)
-    monkeypatch.setattr(blocks, "_PIECE", 4 * 777)
+    monkeypatch.setattr(base, "_PIECE", 4 * 777)
     found = locate(sound(20), MICROPHONES, 1, **options)
     np.testing.assert_allclose(
         [found.azimuth, found.power], [expected.azimuth, expected.power], rtol=1e-5
@@ -219,7 +221,7 @@ def test_audio_in_pieces_equals_audio_at_once(monkeypatch, frequency):
 
 
 def test_blocks_are_read_only_when_asked_for(monkeypatch):
-    monkeypatch.setattr(blocks, "_BATCH_BLOCKS", 2)
+    monkeypatch.setattr(summing, "_BATCH_BLOCKS", 2)
     data = snapshots((10.0,), 1000)
     found = track(data, "ula:6", 1, block=100)
     next(found)
@@ -266,10 +268,10 @@ def test_a_model_brings_its_array_and_its_count(tmp_path):
 
 def test_a_long_track_is_thinned_evenly(monkeypatch):
     monkeypatch.setattr(plots, "_MOST_BLOCKS", 10)
-    picture = plots.TrackPlot()
+    picture = plots.Thinned()
     for bearings in track(snapshots((10.0,)), "ula:6", 1, block=10, refine="none"):
         picture.add(bearings)
-    times, azimuths = picture.figure().axes[0].collections[0].get_offsets().T
+    times, azimuths = plots.track_figure(picture.kept).axes[0].collections[0].get_offsets().T
     assert sorted(times) == list(range(0, 40, 4))
     np.testing.assert_allclose(azimuths, 10, atol=3)
 

@@ -9,8 +9,9 @@ import numpy as np
 import pytest
 
 from gcb_torch.io import locate, track
-from gcb_torch.pipeline import blocks, inputs
-from gcb_torch.pipeline.run import Pipeline
+from gcb_torch.pipeline.flow import Flow
+from gcb_torch.pipeline.front_ends import base
+from gcb_torch.pipeline.plan.plan import make_plan
 from gcb_torch.readers import pipes
 
 IQ = {"datatype": "cu8", "sample_rate": 1e6, "refine": "none"}
@@ -27,9 +28,10 @@ def iq_bytes(length):
 def feed(monkeypatch):
     """Standard input, with sizes so small that short streams take the paths of long ones."""
     monkeypatch.setattr(pipes, "_READ_BYTES", 1001)
+    monkeypatch.setattr(pipes, "PORTION", 3000)
     monkeypatch.setattr(pipes, "_AHEAD_BYTES", 50_000)
-    monkeypatch.setattr(blocks, "_PIECE", 8000)
-    monkeypatch.setattr(inputs, "_HEAD", 8000)
+    monkeypatch.setattr(base, "_PIECE", 8000)
+    monkeypatch.setattr(base, "_OPENING", 8000)
     return lambda data: monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(data)))
 
 
@@ -79,11 +81,10 @@ def test_each_block_comes_before_the_next_is_sent(monkeypatch):
 @pytest.mark.parametrize("block", [500, 40_000])
 def test_a_long_stream_is_not_kept(block, feed):
     feed(iq_bytes(1000) * 160)
-    pipeline = Pipeline("-", "ula:4", 1, IQ, block=block)
-    chunks = pipeline.recording._pipe._chunks
-    held = [len(chunks) for _ in pipeline.run(plot=None, progress=False)]
+    plan = make_plan("-", {"array": "ula:4", "num_sources": 1, "block": block, **IQ})
+    held = [len(plan.recording.feed._held) for _ in Flow(plan, progress=False).run()]
     assert len(held) == 160_000 // block
-    assert max(held) < 80  # Of 1,279.
+    assert max(held) < 30_000  # Of 1,280,000.
 
 
 @pytest.mark.parametrize(

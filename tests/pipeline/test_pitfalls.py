@@ -9,7 +9,7 @@ import torch
 
 from gcb_torch import GCB, UCA, ULA, ParabolicRefinement, SensorArray
 from gcb_torch.io import locate, measure_manifold, read_positions, track
-from gcb_torch.pipeline import plots
+from gcb_torch.pipeline.outputs import plots
 from gcb_torch.simulation import simulate_snapshots
 
 SNAPSHOTS = simulate_snapshots(ULA(8).steering([20.0]), 100.0, 50, noise_power=0.0)

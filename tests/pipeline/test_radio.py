@@ -8,9 +8,10 @@ import pytest
 import torch
 
 from gcb_torch.io import locate, track
-from gcb_torch.pipeline import blocks, solver
-from gcb_torch.pipeline.inputs import Input
-from gcb_torch.pipeline.options import Options
+from gcb_torch.pipeline.flow import Flow
+from gcb_torch.pipeline.front_ends import base
+from gcb_torch.pipeline.plan.plan import make_plan
+from gcb_torch.pipeline.stages.estimating import Estimation
 
 RATE, CARRIER, LIGHT = 2.4e6, 433.92e6, 299_792_458
 RING = 0.2 * np.stack([f(2 * np.pi * np.arange(5) / 5) for f in (np.cos, np.sin)], axis=1)
@@ -30,6 +31,12 @@ def capture(signals, length=60_000, positions=RING, carrier=CARRIER, seed=0):
             2j * np.pi * np.outer(carrier + offsets[inside], leads)
         )
     return np.ascontiguousarray(np.fft.ifft(spectra, axis=0, norm="ortho"), np.complex64)
+
+
+def summed(samples, **options):
+    plan = make_plan(samples, {"array": "ula:5", "sample_rate": RATE, **options}, solves=False)
+    (batch,) = Flow(plan, progress=False).run()
+    return batch
 
 
 def line(spacing):
@@ -72,24 +79,19 @@ def test_a_band_has_its_own_wavelength(conjugate):
 
 @pytest.mark.parametrize("width", [30e3, 600e3])
 def test_a_band_counts_its_independent_snapshots(width):
-    options, reading = Options(band=(1e5, 1e5 + width)), {"sample_rate": RATE}
-    data = Input(capture([], 240_000), "ula:5", options, reading, block=2400)
-    with data.monitored(False) as monitor:
-        covariances = torch.cat(list(data.statistics(monitor)))
+    batch = summed(capture([], 240_000), band=(1e5, 1e5 + width), block=2400)
     # In noise, the variance of an entry of the covariance is σ⁴ / L.
-    entries = covariances[:, *torch.triu_indices(5, 5, 1)] / (width / RATE)
-    assert data.num_snapshots == pytest.approx(1 / float(entries.abs().square().mean()), rel=0.12)
+    entries = batch.statistics[:, *torch.triu_indices(5, 5, 1)] / (width / RATE)
+    assert batch.num_snapshots == pytest.approx(1 / float(entries.abs().square().mean()), rel=0.12)
 
 
 @pytest.mark.parametrize("piece", [900, 10_007])
 def test_a_band_does_not_depend_on_the_pieces_that_are_read(piece, monkeypatch):
     def covariance():
-        data = Input(capture([], 8000), "ula:5", Options(band=(-5e4, -3e4)), {"sample_rate": RATE})
-        with data.monitored(False) as monitor:
-            return next(data.statistics(monitor))
+        return summed(capture([], 8000), band=(-5e4, -3e4)).statistics
 
     whole = covariance()
-    monkeypatch.setattr(blocks, "_PIECE", piece)
+    monkeypatch.setattr(base, "_PIECE", piece)
     torch.testing.assert_close(covariance(), whole, rtol=0, atol=1e-7)
 
 
@@ -238,6 +240,6 @@ def test_each_tuning_of_a_file_is_solved_at_its_own_carrier(tmp_path):
 
 
 def test_a_failed_allocation_is_a_memory_error(monkeypatch):
-    monkeypatch.setattr(solver.Solver, "solve", lambda *_: torch.empty(2**60, dtype=torch.uint8))
+    monkeypatch.setattr(Estimation, "solve", lambda *_: torch.empty(2**60, dtype=torch.uint8))
     with pytest.raises(MemoryError, match=r"out of memory on asking for \d+ bytes.*`step`"):
         locate(capture([], 100), "ula:5")

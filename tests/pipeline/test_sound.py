@@ -201,7 +201,7 @@ def test_the_band_follows_the_signal(rng, caplog, rate, scale, low, high):
 
 
 def test_a_large_array_keeps_its_best_bins(rng, caplog, monkeypatch):
-    monkeypatch.setattr("gcb_torch.pipeline.sound._MOST_ENTRIES", 16 * 20**2)
+    monkeypatch.setattr("gcb_torch.pipeline.front_ends.sound._MOST_ENTRIES", 16 * 20**2)
     line = np.c_[np.zeros(20), -0.1 * np.arange(20)]
     samples = arrive(np.sin(2 * np.pi * 2750 * TIME), 31, line, speed=1500)
     with caplog.at_level(logging.INFO, "gcb_torch.io"):

@@ -1,0 +1,1 @@
+"""The stages that watch the data and the answers, and warn."""

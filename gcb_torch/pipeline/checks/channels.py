@@ -1,0 +1,115 @@
+"""Warnings about a recording's channels, each given once."""
+
+import warnings
+
+import numpy as np
+import torch
+
+from ..._utils.messages import option
+from ...readers.recording import Recording
+from ..stage import Piece, Watcher
+
+_DEAD_BELOW = 1e-4  # Of the typical channel's power: 40 dB down.
+_CLIPPED_FROM = 1e-3  # The share of a channel's samples at its extreme value.
+_INSPECTED = 4096  # Samples a channel in each piece, so that the check costs little.
+# After this many large pieces, only one in this many is inspected. All are checked for NaN.
+_FIRST_PIECES, _PIECE_STRIDE = 8, 5
+_FEWEST = 32  # Fewer snapshots say little about a channel's level.
+
+
+class ChannelCheck(Watcher[Piece]):
+    """Looks at the pieces of a recording as they are read."""
+
+    def __init__(self, recording: Recording, refuse_nan: bool) -> None:
+        self.recording, self.refuse_nan = recording, refuse_nan
+        self._reported: set[tuple[str, int]] = set()
+        self._large_pieces = 0
+
+    @property
+    def found_dead(self) -> bool:
+        """Whether a dead channel has been reported."""
+        return any(fault == "dead" for fault, _ in self._reported)
+
+    def see(self, item: Piece) -> None:
+        self.inspect(item.read, item.read_from)
+
+    def inspect(self, data: torch.Tensor, start: int) -> None:
+        """Look at what `Recording.read` gave from `start` on."""
+        if self.recording.is_covariance:
+            self._inspect_covariances(data.numpy(), start)
+        else:
+            self._inspect_samples(data.numpy().T, start)
+
+    def _inspect_covariances(self, covariances: np.ndarray, start: int) -> None:
+        if not np.isfinite(covariances).all():
+            index, row, column = np.argwhere(~np.isfinite(covariances))[0]
+            self._not_finite(f"covariance {start + index}, row {row}, column {column}")
+        else:
+            self._check_levels(np.abs(covariances.diagonal(axis1=1, axis2=2)).mean(axis=0))
+
+    def _inspect_samples(self, samples: np.ndarray, start: int) -> None:
+        # A sum is much faster than a test of each value, and is not finite if any value is not.
+        may_be_nan = self.recording.full_scale is None  # Only integer formats have one.
+        if may_be_nan and not (
+            torch.from_numpy(samples).sum().isfinite() or np.isfinite(samples).all()
+        ):
+            index, channel = np.argwhere(~np.isfinite(samples))[0]
+            self._not_finite(f"channel {self._number(channel)}, sample {start + index}")
+            return
+        if len(samples) > 8 * _INSPECTED:
+            self._large_pieces += 1
+            if self._large_pieces > _FIRST_PIECES and self._large_pieces % _PIECE_STRIDE:
+                return
+        # An odd stride does not lock on to the periods that digital signals tend to have.
+        some = samples[:: (len(samples) // _INSPECTED) | 1].T
+        some = some.astype(np.complex128 if self.recording.is_complex else np.float64, order="C")
+        if some.shape[1] < _FEWEST:
+            self._check_levels((some != 0).any(axis=1).astype(float))
+            return
+        # A channel stuck at one value is dead too, unless all are (a tone at the carrier).
+        powers = np.array([np.vdot(row, row).real for row in some]) / some.shape[1]
+        varying = powers - np.abs(some.mean(axis=1)) ** 2
+        self._check_levels(varying if varying.max() > 1e-9 * powers.max() else powers)
+        self._check_clipping(some.view(np.float64))
+
+    def _not_finite(self, place: str) -> None:
+        message = f"{self.recording.name} has NaN or Inf, first in {place}"
+        if self.refuse_nan:
+            raise ValueError(
+                f"{message}; leave it out with {option('channels')}, {option('start')} or "
+                f"{option('duration')}"
+            )
+        if ("nan", 0) not in self._reported:
+            self._reported.add(("nan", 0))
+            warnings.warn(f"{message}; the blocks that hold them get no directions", stacklevel=2)
+
+    def _check_levels(self, powers: np.ndarray) -> None:
+        live = powers[powers > 1e-12 * powers.max()]
+        if live.size:
+            dead = powers < _DEAD_BELOW * np.median(live)
+            self._report("dead", dead, f"leave out dead channels with {option('channels')}")
+
+    def _check_clipping(self, components: np.ndarray) -> None:
+        magnitudes = np.abs(components)
+        peaks = magnitudes.max(axis=1, keepdims=True)
+        # The two ends of an integer's range differ by one step.
+        at_peak = (magnitudes >= peaks * (1 - 1e-3)).sum(axis=1)
+        just_below = (magnitudes >= 0.9 * peaks).sum(axis=1) - at_peak
+        # A converter may clip below the format's limit (12 bits in 16), leaving a pile at the peak.
+        piled = (at_peak > just_below) & (just_below > 0)
+        at_limit = peaks[:, 0] >= 0.99 * (self.recording.full_scale or np.inf)
+        often = at_peak >= max(_CLIPPED_FROM * components.shape[1], 8)
+        self._report("clipped", often & (piled | at_limit), "clipping can add false directions")
+
+    def _report(self, fault: str, faulty: np.ndarray, advice: str) -> None:
+        numbers = [self._number(channel) for channel in np.flatnonzero(faulty).tolist()]
+        if new := [number for number in numbers if (fault, number) not in self._reported]:
+            self._reported.update((fault, number) for number in new)
+            listed = ", ".join(map(str, new))
+            subject = (
+                f"channels {listed} (from 0) are" if new[1:] else f"channel {listed} (from 0) is"
+            )
+            warnings.warn(f"{self.recording.name}: {subject} {fault}; {advice}", stacklevel=2)
+
+    def _number(self, channel: int) -> int:
+        return self.recording.channels[channel] if self.recording.channels else int(channel)

@@ -1,0 +1,1 @@
+"""The ways from a block of samples to its covariances."""

@@ -1,0 +1,1 @@
+"""Plots, and checks on the files that are written."""

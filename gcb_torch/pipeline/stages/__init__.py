@@ -1,0 +1,1 @@
+"""The stages that turn samples into answers. `flow.py` has their order."""

@@ -1,0 +1,106 @@
+"""From the statistics of blocks to their bearings: counting, estimating and assessing."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._utils.messages import log, option
+from ...audio.gcb import AudioGCB, find_and_assess
+from ...counting import source_test
+from ...estimate import Estimate
+from ...evaluation.assessment import assess_with
+from ..bearings import Bearings, bearings_of
+from ..front_ends.base import covariance_of, move
+from ..plan.method import Estimators, assumed_error
+from ..plan.plan import Plan
+from ..stage import Answer, Batch, Stage
+
+
+class Estimation(Stage[Batch, Answer]):
+    """Finds K sources in each block, or as many as it counts there."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._plan, self._reached_limit = plan, False
+
+    def take(self, item: Batch) -> Iterator[Answer]:
+        for index, (bearings, fits) in enumerate(self.solve(item)):
+            yield Answer(self._placed(bearings, item, index), item, index, fits)
+
+    def solve(self, batch: Batch) -> Iterator[tuple[Bearings, list[tuple[float, bool]]]]:
+        """Each block's bearings, and its `Answer.fits`."""
+        return ((each, [fit]) for each, fit in self.solve_with(batch.tuning.estimators, batch))
+
+    @torch.no_grad()
+    def solve_with(
+        self, estimators: Estimators, batch: Batch
+    ) -> Iterator[tuple[Bearings, tuple[float, bool]]]:
+        """The same for one problem in each block."""
+        method = estimators.method
+        statistics, counting = move(batch.statistics, method.device), method.num_sources is None
+
+        def estimated(counts: Tensor) -> Estimate:
+            estimator = estimators.estimator(max(int(counts.max()), 1), batch.num_snapshots)
+            return estimator(*_arguments(estimator, statistics, counts))
+
+        if isinstance(statistics, Tensor):
+            test = source_test(batch.independent_snapshots, assumed_error(method.options))
+            counter, criterion = estimators.counter, method.options.get("count") or "greedy"
+            if method.counts_and_finds:
+                estimate = counter.find(statistics, test)
+            elif counting:
+                estimate = estimated(counter.count(statistics, test, criterion))
+            else:
+                estimate = estimated(torch.tensor(method.num_sources))
+            # Judging an answer must see all the sources, however few were asked for.
+            counted = method.counts_and_finds and counter.limit == counter.num_sources
+            assessment = assess_with(counter, statistics, estimate, test, counted=counted)
+        else:
+            other = None if method.listens else estimated
+            estimate, assessment = find_and_assess(
+                estimators.listener, statistics, counting=counting, other=other
+            )
+        if counting and not self._reached_limit:
+            self._note_limit(int(estimate.found.sum(-1).max()), method.most_sources)
+        fits = zip(assessment.explained.tolist(), assessment.fits.tolist(), strict=True)
+        return zip(bearings_of(estimate, assessment, batch.tuning.heading), fits, strict=True)
+
+    def _note_limit(self, count: int, limit: int) -> None:
+        self._reached_limit = count == limit
+        if self._reached_limit:
+            log.info(
+                f"the count reached its limit of {limit}: there may be more sources (see "
+                f"{option('max_sources')}), or echoes look like them (pass {option('num_sources')})"
+            )
+
+    def _placed(self, bearings: Bearings, batch: Batch, index: int) -> Bearings:
+        """With the block's number and time, and its frequency if that changes."""
+        plan, tuning = self._plan, batch.tuning
+        if plan.is_retuned and bearings.frequency is None and plan.recording.is_complex:
+            used = np.asarray(tuning.front_end.frequency, float)
+            bearings = replace(bearings, frequency=np.full_like(bearings.azimuth, used.mean()))
+        if not plan.in_blocks:
+            return bearings
+        rate = None if plan.recording.is_covariance else plan.recording.sample_rate
+        time = rate and (batch.start + index * tuning.blocks.hop) / rate
+        return replace(bearings, block=batch.number + index, time=time)
+
+
+@torch.no_grad()
+def spectrum_of(answer: Answer) -> np.ndarray:
+    """The method's spectrum on its grid, for the one block of a whole recording."""
+    batch, estimators = answer.batch, answer.batch.tuning.estimators
+    method = estimators.method
+    count = method.num_sources or max(len(answer.bearings.azimuth), 1)
+    size = method.most_sources if method.listens else count
+    estimator = estimators.estimator(size, None if method.listens else batch.num_snapshots)
+    arguments = _arguments(estimator, move(batch.statistics, method.device), torch.tensor(count))
+    return estimator.spectrum(*arguments)[0].cpu().double().numpy()
+
+
+def _arguments(estimator: Any, statistics: Any, counts: Tensor) -> tuple[Any, Tensor | None]:
+    data = statistics if isinstance(estimator, AudioGCB) else covariance_of(statistics)
+    return data, None if (counts == estimator.num_sources).all() else counts
