@@ -203,10 +203,11 @@ def _warn_of_unused(tuning: Tuning, solves: bool) -> None:
     # On sound, only the likelihood after another method than `AudioGCB` allows for errors.
     refines = options.get("refine", None if has_model else "likelihood") == "likelihood"
     ignores_errors = is_sound and not (refines and (has_model or method_of(options) is not GCB))
+    has_wavelength = geometry.given is not None and not (has_model or is_sound)
     in_units = "the array is in wavelengths; give it a unit, as in ula:8:62mm"
     reasons = [
         ("speed", in_wavelengths, in_units),
-        ("speed", geometry.given and not (has_model or is_sound), "the array has a wavelength of its own"),
+        ("speed", has_wavelength, "the array has a wavelength of its own"),
         ("frequency", in_wavelengths and solves and not recording.sample_rate, in_units),
         ("frequency", is_sound, f"{option('band')} chooses the frequencies of real samples"),
         ("sample_rate", recording.is_covariance, f"{recording.name} holds covariances"),
