@@ -106,14 +106,11 @@ def grid_search(
                 continue
             fill(matrices[member], covariance[item], scale)
             if reciprocal:
-                trace = real.type(0)
-                for sensor in range(sensors):
-                    trace += nulling[item, sensor, sensor].real
-                fill(matrices[group], nulling[item], trace)
-            scanned = matrices[group if reciprocal else member]
-            start_forms(forms[member], scanned, norms, taper, layout, rows)
-            for node in range(nodes if reciprocal else 0):
-                forms[member, 0, node], forms[member, 1, node] = 1, forms[member, 0, node]
+                _start_reciprocal(
+                    forms[member], matrices[group], nulling[item], norms, taper, layout, rows
+                )
+            else:
+                start_forms(forms[member], matrices[member], norms, taper, layout, rows)
 
         for stage in range(stages):
             scan(spectra, forms[:members], layout, stage == 0 and not reciprocal, floor, folded)
@@ -173,6 +170,26 @@ def grid_search(
                 write_sorted(
                     angles, powers, marks, directions, places[:found], fitted, scales[member]
                 )
+
+
+@subroutine
+def _start_reciprocal(
+    forms: ndarray,
+    matrix: ndarray,
+    nulling: ndarray,
+    norms: ndarray,
+    taper: ndarray,
+    layout: Layout,
+    rows: ndarray,
+) -> None:
+    """forms = 1 and aᴴ H a / tr(H). `matrix` and `rows` are scratch."""
+    trace = forms.dtype.type(0)
+    for sensor in range(len(nulling)):
+        trace += nulling[sensor, sensor].real
+    fill(matrix, nulling, trace)
+    start_forms(forms, matrix, norms, taper, layout, rows)
+    for node in range(forms.shape[1]):
+        forms[0, node], forms[1, node] = 1, forms[0, node]
 
 
 @subroutine
