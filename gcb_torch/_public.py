@@ -10,7 +10,6 @@ from .audio.onsets import SoundSummary
 from .beamforming import beamformer_weights
 from .calibration.procedure import calibrate
 from .calibration.verdict import Calibration
-from .counting import count_sources, find_sources
 from .covariance import sample_covariance
 from .estimate import Estimate, Status
 from .estimators.bartlett import Bartlett
@@ -32,6 +31,7 @@ from .geometry.grids import AzimuthGrid, DistanceGrid, SpeedGrid, SphereGrid
 from .geometry.measured import MeasuredArray
 from .geometry.near_field import NearFieldArray
 from .geometry.slowness import SlownessArray
+from .inference.counting import count_sources, find_sources
 from .layers.coarray import Coarray
 from .layers.network import CovarianceNetwork
 from .layers.smoothing import SpatialSmoothing

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from .._utils.messages import option
-from ..counting import Counter, find_sources
 from ..estimate import Estimate
 from ..estimators.gcb import GCB
 from ..geometry.angles import unit_vectors
 from ..geometry.grids import Grid
+from ..inference.counting import Counter, find_sources
 from ..refinement.likelihood import LikelihoodRefinement
 from ..search.leakage import ORDINARY_ERROR
 from ..search.noise import noise_floor

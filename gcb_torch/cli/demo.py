@@ -32,8 +32,8 @@ def _demonstrate(options: argparse.Namespace) -> None:
 
     from .. import GCB, LikelihoodRefinement
     from .._utils.devices import working_device
-    from ..bounds import cramer_rao_bound
     from ..evaluation.device_check import ARRAY, AZIMUTHS, SNAPSHOTS, paper_scene, throughput
+    from ..inference.bounds import cramer_rao_bound
     from ..io import Bearings
     from ..kernels import background
     from ..pipeline.outputs.plots import check_plot_path, save_figure, spectrum_figure

@@ -1,7 +1,7 @@
 """Bounds, error metrics and Monte Carlo sweeps."""
 
-from ..bounds import cramer_rao_bound, standard_errors
-from .assessment import Assessment, assess
+from ..inference.assessment import Assessment, assess
+from ..inference.bounds import cramer_rao_bound, standard_errors
 from .metrics import (
     angle_errors,
     misdetected,

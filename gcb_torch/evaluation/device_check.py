@@ -11,9 +11,9 @@ import torch
 from torch import Tensor, nn
 
 from .. import CGDP, ESPRIT, GCB, IAA, MUSIC, SBL, SPICE, ULA, Bartlett, Capon, RootMUSIC
-from ..counting import find_sources
 from ..estimate import Estimate
 from ..estimators.unrolled import UnrolledGCB
+from ..inference.counting import find_sources
 from ..refinement.likelihood import LikelihoodRefinement
 from ..refinement.parabolic import ParabolicRefinement
 from ..simulation import simulate_covariance

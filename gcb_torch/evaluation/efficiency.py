@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from ..bounds import cramer_rao_bound
 from ..geometry.arrays import SensorArray
+from ..inference.bounds import cramer_rao_bound
 from ..simulation.trials import SimulatedTrials, extra_arguments
 from .metrics import MISSING_ERROR
 

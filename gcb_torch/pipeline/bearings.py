@@ -9,7 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from ..estimate import Estimate, Status
-from ..evaluation.assessment import Assessment
+from ..inference.assessment import Assessment
 
 # A narrow channel at several GHz needs more digits than any measured value.
 _DIGITS = {"frequency_hz": 10}

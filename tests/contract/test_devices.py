@@ -8,9 +8,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import gcb_torch as gt
 from gcb_torch._utils import devices
 from gcb_torch.cli import main
-from gcb_torch.counting import Counter, source_test
 from gcb_torch.evaluation import cramer_rao_bound, device_check, standard_errors
-from gcb_torch.evaluation.assessment import assess_with
+from gcb_torch.inference.assessment import assess_with
+from gcb_torch.inference.counting import Counter, source_test
 from gcb_torch.search import iteration
 
 

@@ -14,7 +14,6 @@ from ..._utils.devices import working_device
 from ..._utils.messages import log, option
 from ...audio.gcb import AudioGCB
 from ...audio.grids import audio_grid
-from ...counting import DEFAULT_MOST, Counter
 from ...estimators.base.estimator import Estimator, space_of
 from ...estimators.base.gridless import GridlessEstimator
 from ...estimators.gcb import GCB
@@ -22,6 +21,7 @@ from ...estimators.unrolled import UnrolledGCB
 from ...geometry.arrays import SensorArray
 from ...geometry.default_grids import default_grid, extended
 from ...geometry.grids import AzimuthGrid, Grid, SphereGrid
+from ...inference.counting import DEFAULT_MOST, Counter
 from ...refinement.base import Refinement
 from ...refinement.likelihood import LikelihoodRefinement
 from ...refinement.parabolic import ParabolicRefinement

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from ..._utils.messages import log, option
 from ...audio.gcb import AudioGCB, find_and_assess
-from ...counting import source_test
 from ...estimate import Estimate
-from ...evaluation.assessment import assess_with
+from ...inference.assessment import assess_with
+from ...inference.counting import source_test
 from ..bearings import Bearings, bearings_of
 from ..front_ends.base import covariance_of, move
 from ..plan.method import Estimators, assumed_error

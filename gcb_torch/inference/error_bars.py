@@ -11,11 +11,11 @@ import math
 import torch
 from torch import Tensor
 
-from ..._utils.tensors import squared_magnitude
-from ..observation import Observation
-from ..projection import project
-from .cost import LOADING, bin_shares, resolution
-from .scoring import Linearised, shrunk
+from .._utils.tensors import squared_magnitude
+from ..search.likelihood.cost import LOADING, bin_shares, resolution
+from ..search.likelihood.scoring import Linearised, shrunk
+from ..search.observation import Observation
+from ..search.projection import project
 
 # Student's t for the probability of ±2 standard deviations of a Gaussian, at 1, 1.5, … 6 degrees of
 # freedom. Beyond those, 2 + 2.5 / ν + 3.5 / ν² is within 0.2%.

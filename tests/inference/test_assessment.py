@@ -15,7 +15,7 @@ from gcb_torch import (
     SphereGrid,
 )
 from gcb_torch.evaluation import assess, cramer_rao_bound
-from gcb_torch.search.likelihood import errors
+from gcb_torch.inference import errors
 from gcb_torch.simulation import simulate_covariance
 
 

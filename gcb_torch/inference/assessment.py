@@ -4,18 +4,18 @@ import torch
 from torch import Tensor, nn
 
 from .._utils.tensors import TensorLike
-from ..counting import Counter, shared_counter, significant_sources, source_test
 from ..estimate import Assessment, Estimate
 from ..geometry.arrays import SensorArray
 from ..geometry.grids import Grid
 from ..refinement.detection import SourceTest
 from ..search.leakage import ORDINARY_ERROR, ImperfectData
-from ..search.likelihood.errors import empirical_errors
-from ..search.likelihood.fit import array_fits, explained_share
 from ..search.observation import Observation
 from ..search.projection import similarities
 from ..search.screening import as_covariance
 from ..search.sources import directions_in, pair_up, to_assessment
+from .counting import Counter, shared_counter, significant_sources, source_test
+from .error_bars import empirical_errors
+from .fit import array_fits, explained_share
 
 # A source of an estimate is a counted one if their steering vectors have at least this cos².
 SAME_SOURCE = 0.5

@@ -8,17 +8,17 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
-from ._utils.devices import may_wait
-from ._utils.tensors import TensorLike, positive_number, whole_number
-from .estimate import Estimate
-from .estimators.base.estimator import Estimator, Result
-from .geometry.arrays import MAX_SENSORS, SensorArray
-from .geometry.grids import Grid
-from .refinement.detection import SourceTest, detect
-from .refinement.robust import polish
-from .search.leakage import ORDINARY_ERROR, ImperfectData, check_calibration_error
-from .search.observation import Observation, in_widest_precision
-from .search.sources import Sources, to_estimate
+from .._utils.devices import may_wait
+from .._utils.tensors import TensorLike, positive_number, whole_number
+from ..estimate import Estimate
+from ..estimators.base.estimator import Estimator, Result
+from ..geometry.arrays import MAX_SENSORS, SensorArray
+from ..geometry.grids import Grid
+from ..refinement.detection import SourceTest, detect
+from ..refinement.robust import polish
+from ..search.leakage import ORDINARY_ERROR, ImperfectData, check_calibration_error
+from ..search.observation import Observation, in_widest_precision
+from ..search.sources import Sources, to_estimate
 
 # About how often noise alone is taken for one more source.
 FALSE_ALARMS = 0.002

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from ..leakage import ImperfectData
-from ..noise import USUAL_SNAPSHOTS
-from ..projection import project
-from .cost import resolution
+from ..search.leakage import ImperfectData
+from ..search.likelihood.cost import resolution
+from ..search.noise import USUAL_SNAPSHOTS
+from ..search.projection import project
 
 # The array does not fit if this multiple of ε², and at least `MIN_MISFIT`, of the signal is
 # unexplained.

@@ -5,15 +5,15 @@ import math
 import torch
 from torch import Tensor
 
-from ._utils.devices import on_host, widest_real
-from ._utils.tensors import TensorLike, as_complex, as_real, squared_magnitude
-from .geometry.angles import as_directions
-from .geometry.arrays import SensorArray
-from .geometry.response import partial_rows, steering_rows
-from .search.hermitian import batched_eigh
-from .search.orthogonal import thin_qr
-from .search.screening import as_covariance, divide, mean_diagonal, screen
-from .simulation.signals import amplitudes, correlation_factor
+from .._utils.devices import on_host, widest_real
+from .._utils.tensors import TensorLike, as_complex, as_real, squared_magnitude
+from ..geometry.angles import as_directions
+from ..geometry.arrays import SensorArray
+from ..geometry.response import partial_rows, steering_rows
+from ..search.hermitian import batched_eigh
+from ..search.orthogonal import thin_qr
+from ..search.screening import as_covariance, divide, mean_diagonal, screen
+from ..simulation.signals import amplitudes, correlation_factor
 
 # An angle whose variance the other angles inflate by more than this cannot be identified.
 MAX_INFLATION = 1e11
