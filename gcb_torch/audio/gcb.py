@@ -7,6 +7,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
+from .._utils.building import overrides
 from .._utils.devices import full_precision
 from .._utils.tensors import TensorLike, joined, whole_number
 from ..estimate import Assessment, Estimate
@@ -106,7 +107,7 @@ class AudioGCB(GCB):
             spectrum = (shares * observation.scale.sum(-1, True)).unflatten(-1, searched.shape)
             if searched is not self.grid:
                 spectrum = resample(spectrum.amax(-2), searched, self.grid)
-            items = (steady | self._overrides_scan()).nonzero()[:, 0]
+            items = (steady | overrides(self, "scan")).nonzero()[:, 0]
             if len(items):
                 plain = self._spectrum(self._for_gcb(observation.select(items)))
                 spectrum = spectrum.index_put((items,), plain)
@@ -154,8 +155,9 @@ class AudioGCB(GCB):
         self, estimate: Estimate, observation: Observation, steady: Tensor
     ) -> Estimate:
         """Let `GCB` answer for the items that a user's `scan` or refinement is meant for."""
-        stock = type(self.refine) in (type(None), LikelihoodRefinement, ParabolicRefinement)
-        items = ((steady & (not stock)) | self._overrides_scan()).nonzero()[:, 0]
+        known = isinstance(self.refine, LikelihoodRefinement | ParabolicRefinement | None)
+        stock = known and (self.refine is None or not overrides(self.refine, "forward"))
+        items = ((steady & (not stock)) | overrides(self, "scan")).nonzero()[:, 0]
         if len(items) == 0 or self.num_sources >= self.array.num_sensors:
             return estimate
         own = self._estimate(self._for_gcb(observation.select(items)))
@@ -249,7 +251,7 @@ class AudioGCB(GCB):
         return candidates, shares, is_steady
 
 
-def find_and_assess(
+def hear_and_assess(
     listener: AudioGCB,
     summary: SoundSummary,
     *,

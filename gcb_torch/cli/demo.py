@@ -35,7 +35,7 @@ def _demonstrate(options: argparse.Namespace) -> None:
     from ..evaluation.device_check import ARRAY, AZIMUTHS, SNAPSHOTS, paper_scene, throughput
     from ..inference.bounds import cramer_rao_bound
     from ..io import Bearings
-    from ..kernels import background
+    from ..kernels.cpu import background
     from ..pipeline.outputs.plots import check_plot_path, save_figure, spectrum_figure
 
     check_plot_path(options.plot)

@@ -142,7 +142,9 @@ class UnrolledGCB(Estimator):
         estimate = self._finish(seen, replace(peaks, status=status))
         if seen is observation:
             return estimate
-        sources = Sources.towards(observation, directions_in(estimate), estimate.found)
+        sources = Sources.towards(
+            observation, directions_in(estimate, observation.grid), estimate.found
+        )
         return to_estimate(observation, sources, estimate.status)
 
     def _first_stage(self, observation: Observation) -> tuple[Observation, StageParameters]:

@@ -10,7 +10,7 @@ from ..geometry.grids import Grid
 from ..refinement.detection import SourceTest
 from ..search.leakage import ORDINARY_ERROR, ImperfectData
 from ..search.observation import Observation
-from ..search.projection import similarities
+from ..search.projection import project, similarities
 from ..search.screening import as_covariance
 from ..search.sources import directions_in, pair_up, to_assessment
 from .counting import Counter, shared_counter, significant_sources, source_test
@@ -58,14 +58,9 @@ def assess(
 
 @torch.no_grad()
 def assess_with(
-    counter: Counter,
-    covariance: TensorLike,
-    estimate: Estimate,
-    test: SourceTest,
-    *,
-    counted: bool = False,
+    counter: Counter, covariance: TensorLike, estimate: Estimate, test: SourceTest
 ) -> Assessment:
-    """`assess`, with a counter's tables. A `counted` estimate is not counted again."""
+    """`assess`, with a counter's tables."""
     array, axes = counter.array, len(counter.grid.shape)
     matrices = as_covariance(covariance, array.num_sensors, array.num_bins)
     batch = matrices.shape[: -3 if array.num_bins else -2]
@@ -78,32 +73,56 @@ def assess_with(
         )
 
     def work(observation: Observation, angles: Tensor, found: Tensor) -> tuple[Tensor, ...]:
-        angles = angles.to(observation.covariance.real)
-        if counted:
-            data = ImperfectData.of(observation, test.calibration_error, test.num_snapshots)
-            sources, significant = (angles, found), found
-        else:
-            data, places, present = significant_sources(observation, test)
-            sources = places, present
-            significant = _matched(observation, angles, found, *sources)
-        errors = empirical_errors(data.for_accuracy(angles, significant), angles, significant)
-        errors = torch.where((found & ~significant).unsqueeze(-1), torch.inf, errors)
-        gains = observation.tables.response.gains(angles, observation.taper)
-        gains = torch.ones_like(angles[..., 0]) if gains is None else gains.mean(1)
-        explained = explained_share(data, angles, found, significant)
-        return (
-            errors,
-            gains,
-            significant,
-            explained,
-            array_fits(data, (angles, significant), sources),
+        data, places, present = significant_sources(observation, test)
+        return _judged(data, angles, found, (places, present))
+
+    verdicts = counter.map(work, matrices, directions, estimate.found)
+    return _assessment(estimate, counter.grid, *verdicts)
+
+
+@torch.no_grad()
+def find_and_assess(
+    counter: Counter, covariance: TensorLike, test: SourceTest
+) -> tuple[Estimate, Assessment]:
+    """The sources that are counted and their assessment, in one pass over the data."""
+
+    def work(observation: Observation) -> tuple[Estimate, tuple[Tensor, ...]]:
+        data, places, present = counter.detect(observation, test)
+        estimate = counter.estimate(data, places, present)
+        # Judging an answer must see all the sources, however few were asked for.
+        counted = None if counter.limit == counter.num_sources else (places, present)
+        return estimate, _judged(
+            data, directions_in(estimate, counter.grid), estimate.found, counted
         )
 
-    errors, gains, significant, explained, fits = counter.map(
-        work, matrices, directions, estimate.found
+    estimate, verdicts = counter.map(work, covariance)
+    return estimate, _assessment(estimate, counter.grid, *verdicts)
+
+
+def _judged(
+    data: ImperfectData, angles: Tensor, found: Tensor, counted: tuple[Tensor, Tensor] | None
+) -> tuple[Tensor, ...]:
+    """The verdicts on `(B, K, D)` directions, beside the `counted` ones if those are others."""
+    observation = data.measured
+    angles = angles.to(observation.covariance.real)
+    significant = found if counted is None else _matched(observation, angles, found, *counted)
+    errors = empirical_errors(data.for_accuracy(angles, significant), angles, significant)
+    errors = torch.where((found & ~significant).unsqueeze(-1), torch.inf, errors)
+    gains = observation.tables.response.gains(angles, observation.taper)
+    gains = torch.ones_like(angles[..., 0]) if gains is None else gains.mean(1)
+    # Only the significant sources explain the signal, if any are.
+    detected = significant.any(-1)
+    answer = project(data.equalized, angles, torch.where(detected[:, None], significant, found))
+    accepted = answer if counted is None else project(data.equalized, angles, significant)
+    fits = array_fits(
+        data, accepted, answer if counted is None else project(data.equalized, *counted)
     )
-    errors, gains, explained = (each.to(estimate.powers) for each in (errors, gains, explained))
-    return to_assessment(estimate, counter.grid, errors, gains, significant, explained, fits)
+    return errors, gains, significant, explained_share(data, answer, detected), fits
+
+
+def _assessment(estimate: Estimate, grid: Grid, *verdicts: Tensor) -> Assessment:
+    rounded = (each.to(estimate.powers) if each.is_floating_point() else each for each in verdicts)
+    return to_assessment(estimate, grid, *rounded)
 
 
 def _matched(

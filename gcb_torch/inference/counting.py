@@ -157,7 +157,7 @@ class Counter(Estimator):
     def count(self, covariance: TensorLike, test: SourceTest, criterion: str) -> Tensor:
         """`(...)` the numbers of sources."""
         if criterion == "greedy":
-            counts = self.map(lambda each: self._detect(each, test)[2].sum(-1), covariance)
+            counts = self.map(lambda each: self.detect(each, test)[2].sum(-1), covariance)
             return counts.clamp_max(self.limit)
         length = max(test.num_snapshots or 0, self.array.num_sensors)
         counts = self._map(
@@ -167,17 +167,17 @@ class Counter(Estimator):
 
     def find(self, covariance: TensorLike, test: SourceTest) -> Estimate:
         """The significant sources."""
+        return self.map(lambda each: self.estimate(*self.detect(each, test)), covariance)
 
-        def work(observation: Observation) -> Estimate:
-            data, directions, found = self._detect(observation, test)
-            sources = _strongest(polish(data, directions, found), observation.scale, self.limit)
-            return to_estimate(replace(observation, counts=sources.found.sum(-1)), sources, None)
+    def estimate(self, data: ImperfectData, directions: Tensor, found: Tensor) -> Estimate:
+        """The strongest of the sources that `detect` gave, at their optimum."""
+        sources = _strongest(polish(data, directions, found), data.measured.scale, self.limit)
+        return to_estimate(replace(data.measured, counts=sources.found.sum(-1)), sources, None)
 
-        return self.map(work, covariance)
-
-    def _detect(
+    def detect(
         self, observation: Observation, test: SourceTest
     ) -> tuple[ImperfectData, Tensor, Tensor]:
+        """The prepared data, and the rough `(B, K, D)` directions and `(B, K)` mask of sources."""
         if not may_wait(observation.covariance):
             depth = min(self.num_sources, max(self.limit, FIXED_DEPTH))
             counts = observation.counts.clamp_max(depth)

@@ -3,10 +3,11 @@
 import torch
 from torch import Tensor
 
+from .._utils.devices import may_be_any
 from ..search.leakage import ImperfectData
 from ..search.likelihood.cost import resolution
 from ..search.noise import USUAL_SNAPSHOTS
-from ..search.projection import project
+from ..search.projection import Projection
 
 # The array does not fit if this multiple of ε², and at least `MIN_MISFIT`, of the signal is
 # unexplained.
@@ -18,10 +19,10 @@ MIN_CLEAR_RATIO = 2.0
 PHASE_OVER_AMPLITUDE = 10.0
 
 
-def _captured(data: ImperfectData, directions: Tensor, found: Tensor) -> Tensor:
-    """`(B, F)` the power above the noise that lies in the span of these steering vectors."""
-    fit = project(data.equalized, directions, found)
-    return fit.steering.shape[-1] - fit.residual - found.sum(-1, keepdim=True) * data.floor.power
+def _captured(data: ImperfectData, fit: Projection) -> Tensor:
+    """`(B, F)` the power above the noise that lies in the span of a fit's steering vectors."""
+    sensors = fit.steering.shape[-1]
+    return sensors - fit.residual - (sensors - fit.dimension) * data.floor.power
 
 
 def _strongest(data: ImperfectData, count: Tensor) -> Tensor:
@@ -31,20 +32,13 @@ def _strongest(data: ImperfectData, count: Tensor) -> Tensor:
     return ((values - power.unsqueeze(-1)) * (places < count.unsqueeze(-1))).sum(-1)
 
 
-def explained_share(
-    data: ImperfectData, directions: Tensor, found: Tensor, significant: Tensor
-) -> Tensor:
-    """`(B,)` the share of the power above the noise that the sources explain; NaN if there is none.
+def explained_share(data: ImperfectData, fit: Projection, detected: Tensor) -> Tensor:
+    """`(B,)` the share of the power above the noise that a fit explains; NaN if there is none.
 
-    Only the significant ones count, if any are.
+    `detected` is the `(B,)` mask of the items that have a significant source.
     """
-    detected = significant.any(-1)
-    found = torch.where(detected.unsqueeze(-1), significant, found)
-    observation, sources = data.equalized, found.sum(-1, keepdim=True)
-    sensors, left = (
-        observation.covariance.shape[-1],
-        project(observation, directions, found).residual,
-    )
+    observation, sensors, left = data.equalized, fit.steering.shape[-1], fit.residual
+    sources = sensors - fit.dimension
     # With one snapshot, the eigenvalues cannot tell signal from noise, but the residual can.
     noise = data.floor.power.minimum(left / (sensors - sources))
     captured, signal = (
@@ -55,50 +49,47 @@ def explained_share(
     return torch.where(exists, (captured / signal).clamp(0, 1), torch.nan)
 
 
-def _misfit(data: ImperfectData, directions: Tensor, found: Tensor, count: Tensor) -> Tensor:
+def _misfit(data: ImperfectData, fit: Projection, count: Tensor) -> Tensor:
     """`(B,)` the share of the strongest eigenvectors that the sources miss, beyond chance."""
     values, _, power, variance = data.floor
     signal, sensors = _strongest(data, count), values.shape[-1]
     # Sampling turns each eigenvector a little towards each of the noise's.
     chance = count * (sensors + 4) * 2 * power * variance.clamp_min(1 / USUAL_SNAPSHOTS)
-    missed = (signal - _captured(data, directions, found) - chance).clamp_min(0)
+    missed = (signal - _captured(data, fit) - chance).clamp_min(0)
     clear = values[..., 0] > MIN_CLEAR_RATIO * power
     return (missed * clear).sum(1) / signal.sum(1).clamp_min(resolution(data.measured))
 
 
-def array_fits(
-    data: ImperfectData, answer: tuple[Tensor, Tensor], counted: tuple[Tensor, Tensor]
-) -> Tensor:
+def array_fits(data: ImperfectData, answer: Projection, counted: Projection) -> Tensor:
     """`(B,)` whether the signal is made of steering vectors, as many as can be believed.
 
-    Args:
-        data: the observation.
-        answer: the `(B, K, D)` directions and the `(B, K)` mask of the estimate.
-        counted: the same for the significant sources.
+    The fits are those of the estimate's significant sources, and of all that counting accepts.
     """
     limit = max(MISFIT_ERRORS * data.calibration_error**2, MIN_MISFIT)
-    rank, count = data.floor.rank, counted[1].sum(-1)
+    rank, count = data.floor.rank, counted.found.sum(-1)
     copies = count - rank.amax(1)
-    poor = _misfit(data, *counted, rank) > limit
+    poor = _misfit(data, counted, rank) > limit
     # Sources that share an eigenvector are copies of one signal. Enough copies fit anything.
     copied = (rank.amax(1) > 0) & (copies > 0) & (data.floor.variance.amax(1) < 1 / (2 * count + 1))
-    asked = answer[1].sum(-1, keepdim=True).minimum(rank)
-    left_out = _misfit(data, *answer, asked) > limit
+    if not may_be_any(copied):
+        return ~poor
+    asked = answer.found.sum(-1, keepdim=True).minimum(rank)
+    left_out = _misfit(data, answer, asked) > limit
     return ~(poor | (copied & ((copies > 1) | left_out | _is_one_wavefront(data, counted, limit))))
 
 
-def _is_one_wavefront(data: ImperfectData, counted: tuple[Tensor, Tensor], limit: float) -> Tensor:
+def _is_one_wavefront(data: ImperfectData, counted: Projection, limit: float) -> Tensor:
     """`(B,)` whether a signal of rank 1 has even amplitudes, but no steering vector's phases."""
     observation, (values, rank, power, _) = data.equalized, data.floor
     signal = (values[..., 0] - power).clamp_min(resolution(observation))
     beam = observation.quadratic_form(observation.covariance).amax(-1) / values.shape[-1] - power
     levels = observation.covariance.diagonal(dim1=-2, dim2=-1).real - power.unsqueeze(-1)
-    gains = observation.steering_towards(counted[0][:, :1])[:, :, 0].abs()
+    gains = counted.steering[:, :, 0].abs()
     amplitudes = levels.clamp_min(0).sqrt() / gains.clamp_min(1e-3)
     mean_square = amplitudes.square().mean(-1).clamp_min(resolution(observation))
     ripple = amplitudes.var(-1, correction=0) / mean_square
     misfit = 1 - beam / signal
     # Two echoes can have even amplitudes by chance, but then they explain the signal closely.
-    left = 1 - _captured(data, *counted) / signal
+    left = 1 - _captured(data, counted) / signal
     uneven_phases = (misfit > limit) & (misfit > PHASE_OVER_AMPLITUDE * ripple)
     return ((rank == 1) & uneven_phases & (left > (2 * ripple).clamp_min(limit / 10))).all(1)

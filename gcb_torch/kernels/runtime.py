@@ -23,7 +23,7 @@ from torch import Tensor
 from .._utils.devices import on_host
 
 if TYPE_CHECKING:
-    from .cache import Kernel
+    from .cpu.cache import Kernel
 
 # The least work for one thread, in multiply-adds. Less would take no longer than waking it.
 MIN_SHARE = 2**22
@@ -62,14 +62,14 @@ class Backend(NamedTuple):
 def _numba_runs() -> bool:
     """Whether Numba can be loaded. If it cannot, this warns once."""
     try:
-        importlib.import_module(".jit", __package__)
+        importlib.import_module(".cpu.jit", __package__)
     except Exception as error:  # A Numba that does not suit NumPy or the system raises anything.
         warnings.warn(f"Numba cannot run ({error}); using the slower PyTorch path", stacklevel=2)
         return False
     return True
 
 
-BACKENDS = {"numba": Backend(__package__, on_host, _numba_runs)}
+BACKENDS = {"numba": Backend(f"{__package__}.cpu", on_host, _numba_runs)}
 
 
 class Job:

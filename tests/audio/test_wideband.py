@@ -1,11 +1,10 @@
 """The wideband front end, GCB over bins, and AudioGCB."""
 
-import shutil
-
 import numpy as np
 import pytest
 import scipy.signal
 import torch
+from room_scenes import babble, simulate_room
 
 from gcb_torch import (
     GCB,
@@ -247,18 +246,16 @@ def test_survives_saving(tmp_path):
     torch.testing.assert_close(load(tmp_path / "front.pt").frequencies, FRONT.frequencies)
 
 
-@pytest.mark.skipif(shutil.which("flite") is None, reason="the flite synthesiser is absent")
 @pytest.mark.parametrize("seed", [1, 2])
 def test_talkers_in_a_reverberant_room(seed):
-    room = pytest.importorskip("room_scenes").simulate_room(seed)
+    room = simulate_room(seed, speak=babble)
     estimate = listener(len(room.angles), room.positions)(FRONT.summarize(room.samples))
     assert angle_errors(estimate.angles[:, 0], room.angles[:, 0]).abs().max() < 5
 
 
-@pytest.mark.skipif(shutil.which("flite") is None, reason="the flite synthesiser is absent")
 @pytest.mark.parametrize("seed", [25, 34, 94])
 def test_a_fan_in_a_room_hides_no_talker(seed):
-    room = pytest.importorskip("room_scenes").simulate_room(seed, machine="fan")
+    room = simulate_room(seed, speak=babble, machine="fan")
     gcb, summary = listener(3, room.positions), FRONT.summarize(room.samples)
     assert gcb.count(summary) == 2
     assert angle_errors(gcb(summary, 2).angles[:2, 0], room.angles[:, 0]).abs().max() < 5

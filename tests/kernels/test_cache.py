@@ -11,10 +11,11 @@ import torch
 from scenes import assert_angles, drawn
 
 import gcb_torch as gt
-from gcb_torch.kernels import background, cache, runtime
+from gcb_torch.kernels import runtime
+from gcb_torch.kernels.cpu import background, cache
 
 SOURCE = """
-from gcb_torch.kernels.jit import kernel
+from gcb_torch.kernels.cpu.jit import kernel
 @kernel
 def scale(start, stop, values):
     for index in range(start, stop):

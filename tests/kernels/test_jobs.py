@@ -9,7 +9,8 @@ from scenes import assert_angles, drawn
 from torch.testing import assert_close
 
 import gcb_torch as gt
-from gcb_torch.kernels import cache, jobs, runtime
+from gcb_torch.kernels import jobs, runtime
+from gcb_torch.kernels.cpu import cache
 
 ARRAY, ANGLES = gt.ULA(8), [-24.0, 31.0]
 

@@ -136,10 +136,6 @@ class Estimator(nn.Module):
         """The back end of the method's own jobs, whose kernels would pass a user's hook by."""
         return "torch" if overrides(self, *HOOKS) else self.backend
 
-    def _overrides_scan(self) -> bool:
-        """Whether `scan` is a user's, for methods that need more from a search than a spectrum."""
-        return overrides(self, "scan")
-
     def _at_once(self, call: jobs.Call) -> Estimate | None:
         """The answer, if the method has a compiled job for a whole call and that takes this one."""
         return None

@@ -6,8 +6,8 @@ from torch import Tensor, nn
 from ..._utils.building import overrides
 from ..._utils.tensors import whole_number
 from ...estimate import Estimate
-from ...geometry.angles import wrap_azimuth
 from ...geometry.arrays import SensorArray
+from ...geometry.axes import wrapped
 from ...geometry.grids import Grid
 from ...refinement.base import Refinement
 from ...search.hermitian import inverse_root, trace
@@ -145,7 +145,7 @@ def search_off_grid(fit: Fit, observation: Observation, peaks: Tensor) -> Tensor
         return output / (1 + gain) - gain.log1p()
 
     corner = tables.directions[peaks].unsqueeze(-2)
-    side = wrap_azimuth(far_corner.unsqueeze(-2) - corner)
+    side = wrapped(tables.grid.axes, far_corner.unsqueeze(-2) - corner)
     axes = torch.eye(corner.shape[-1], dtype=corner.dtype, device=corner.device)
     trials = torch.linspace(-0.5, 0.5, SEARCH_POINTS, dtype=corner.dtype, device=corner.device)
     best = torch.full_like(corner, 0.5)

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from ..._utils.messages import log, option
-from ...audio.gcb import AudioGCB, find_and_assess
+from ...audio.gcb import AudioGCB, hear_and_assess
 from ...estimate import Estimate
-from ...inference.assessment import assess_with
+from ...inference.assessment import assess_with, find_and_assess
 from ...inference.counting import source_test
 from ..bearings import Bearings, bearings_of
 from ..front_ends.base import covariance_of, move
@@ -50,17 +50,14 @@ class Estimation(Stage[Batch, Answer]):
             test = source_test(batch.independent_snapshots, assumed_error(method.options))
             counter, criterion = estimators.counter, method.options.get("count") or "greedy"
             if method.counts_and_finds:
-                estimate = counter.find(statistics, test)
-            elif counting:
-                estimate = estimated(counter.count(statistics, test, criterion))
+                estimate, assessment = find_and_assess(counter, statistics, test)
             else:
-                estimate = estimated(torch.tensor(method.num_sources))
-            # Judging an answer must see all the sources, however few were asked for.
-            counted = method.counts_and_finds and counter.limit == counter.num_sources
-            assessment = assess_with(counter, statistics, estimate, test, counted=counted)
+                counts = counter.count(statistics, test, criterion) if counting else None
+                estimate = estimated(torch.tensor(method.num_sources) if counts is None else counts)
+                assessment = assess_with(counter, statistics, estimate, test)
         else:
             other = None if method.listens else estimated
-            estimate, assessment = find_and_assess(
+            estimate, assessment = hear_and_assess(
                 estimators.listener, statistics, counting=counting, other=other
             )
         if counting and not self._reached_limit:

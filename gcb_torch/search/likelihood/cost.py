@@ -11,7 +11,7 @@ each has its own noise level.
 Each source moves in the plane tangent to its direction, so the zenith is a point like any other.
 With d the derivatives of A and e = P⊥ d, both costs fall along 2 Re diag(U Aᴴ R e). Here
 U = W − ρ V, with W = (Aᴴ A)⁻¹, V = (Aᴴ (R + δ I) A)⁻¹, and ρ = r / (N − K) + δ, or 0 for the
-deterministic cost. `kernels/likelihood_cost.py` is the same, compiled.
+deterministic cost. `kernels/cpu/likelihood_cost.py` is the same, compiled.
 """
 
 from typing import NamedTuple

@@ -1,7 +1,7 @@
 """The likelihood search of fixed depth, which also tells which items need more than it gives.
 
 Sources are added one at a time where they explain most, and after each all take a few steps
-together. `kernels/likelihood_search.py` has the same main path, with exact Newton steps.
+together. `kernels/cpu/likelihood_search.py` has the same main path, with exact Newton steps.
 """
 
 import torch

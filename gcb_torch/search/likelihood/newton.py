@@ -1,4 +1,4 @@
-"""Newton's method on the costs of `cost.py`. `kernels/likelihood_newton.py` mirrors it."""
+"""Newton's method on the costs of `cost.py`. The kernel `likelihood_newton` mirrors it."""
 
 from typing import NamedTuple
 

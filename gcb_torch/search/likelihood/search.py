@@ -1,6 +1,6 @@
 """The search with restarts, for the items that `fixed_depth.py` leaves in doubt.
 
-`kernels/likelihood_search.py` mirrors it.
+`kernels/cpu/likelihood_search.py` mirrors it.
 """
 
 from enum import IntEnum

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from numpy import ndarray
 
-from ..search.likelihood.cost import MAX_INFLATION
+from ...search.likelihood.cost import MAX_INFLATION
 from .algebra import copy, dot, multiply, subtract
 from .fit import invert, project, steer
 from .jit import subroutine

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
-from ..estimate import Status
-from ..search.screening import HERMITIAN_TOLERANCE
+from ...estimate import Status
+from ...search.screening import HERMITIAN_TOLERANCE
 from . import simd
 from .jit import inline, subroutine
 

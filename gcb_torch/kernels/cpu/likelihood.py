@@ -7,11 +7,12 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from ..search.likelihood.cost import LOADING, resolution
-from ..search.likelihood.optima import BLEND_STEPS, Optima
-from ..search.likelihood.search import SEEDS, Depth
-from ..search.observation import Observation
-from ..search.sources import Sources
+from ...search.likelihood.cost import LOADING, resolution
+from ...search.likelihood.optima import BLEND_STEPS, Optima
+from ...search.likelihood.search import SEEDS, Depth
+from ...search.observation import Observation
+from ...search.sources import Sources
+from ..runtime import run, to_numpy
 from . import simd
 from .algebra import fill
 from .fit import fit_powers, wrapped
@@ -21,7 +22,6 @@ from .layout import Layout, layout_of
 from .likelihood_cost import EPSILON, Workspace, evaluate
 from .likelihood_newton import copy_directions, descend
 from .likelihood_search import FINAL, Scanner, best_fit, residual_moments
-from .runtime import run, to_numpy
 
 LOCAL, GROW = Depth.LOCAL.value, Depth.GROW.value
 

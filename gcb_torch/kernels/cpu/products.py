@@ -5,9 +5,9 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
+from ..runtime import run, to_numpy
 from . import simd
 from .jit import kernel, subroutine
-from .runtime import run, to_numpy
 
 # So many snapshots are transposed at a time, which stay in the first cache.
 PIECE = 64

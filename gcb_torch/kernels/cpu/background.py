@@ -16,7 +16,7 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-_PROGRAM = "from gcb_torch.kernels.background import serve; serve()"
+_PROGRAM = "from gcb_torch.kernels.cpu.background import serve; serve()"
 
 _child: subprocess.Popen[bytes] | None = None
 _target: Path | None = None

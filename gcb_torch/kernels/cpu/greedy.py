@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from ..search.greedy import TIE_ROUNDINGS
+from ...search.greedy import TIE_ROUNDINGS
 from . import simd
 from .algebra import apply_taper, copy, dot, fill, inspect, squared
 from .fit import TOO_FEW_PEAKS, fit_powers, project, steer, write_sorted

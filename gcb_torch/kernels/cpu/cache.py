@@ -23,7 +23,8 @@ import numba
 import numpy as np
 from llvmlite import binding as llvm
 
-from . import background, runtime
+from .. import runtime
+from . import background
 
 # Numba fills this in from the environment, where a type checker cannot see it.
 config: Any = numba.config
@@ -166,6 +167,6 @@ def _modules_behind(module: ModuleType) -> set[ModuleType]:
         value if isinstance(value, ModuleType) else inspect.getmodule(value)
         for value in vars(module).values()
     }
-    plain = {module, runtime, sys.modules[__name__]}
+    plain = {module, sys.modules[__name__]}
     ours = [each for each in owners - plain if each and each.__package__ == __package__]
     return {module}.union(*map(_modules_behind, ours))

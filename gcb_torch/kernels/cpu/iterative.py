@@ -11,8 +11,9 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from ..search.forms import LineEvaluator
-from ..search.observation import Observation
+from ...search.forms import LineEvaluator
+from ...search.observation import Observation
+from ..runtime import run, to_numpy
 from . import simd
 from .algebra import fill
 from .cholesky import whiten_pack
@@ -21,7 +22,6 @@ from .jit import inline, kernel, subroutine
 from .lanes import conjugate, get, new_pack, plus, put, scaled, sqrt, where
 from .layout import Layout, layout_of
 from .peaks import highest_peaks
-from .runtime import run, to_numpy
 
 IAA, SPICE, SBL, CGDP = range(4)
 RULES = {"IAA": IAA, "SPICE": SPICE, "SBL": SBL, "CGDP": CGDP}

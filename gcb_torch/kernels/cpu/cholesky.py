@@ -5,7 +5,8 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from ..search.hermitian import SINGULAR_ROUNDINGS
+from ...search.hermitian import SINGULAR_ROUNDINGS
+from ..runtime import run, to_numpy
 from . import simd
 from .jit import kernel, subroutine
 from .lanes import (
@@ -21,7 +22,6 @@ from .lanes import (
     sqrt,
     write,
 )
-from .runtime import run, to_numpy
 
 
 def invert(covariance: Tensor, loading: Tensor, rounding: float) -> tuple[Tensor, Tensor]:

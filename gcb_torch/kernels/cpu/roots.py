@@ -5,6 +5,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
+from ..runtime import run, to_numpy
 from . import simd
 from .jit import inline, kernel, subroutine
 from .lanes import (
@@ -23,7 +24,6 @@ from .lanes import (
     where,
     write,
 )
-from .runtime import run, to_numpy
 
 
 def polish(

@@ -12,7 +12,8 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from ..search.hermitian import eigenvalue_tie
+from ...search.hermitian import eigenvalue_tie
+from ..runtime import run, to_numpy
 from . import simd
 from .jit import inline, kernel, subroutine
 from .lanes import (
@@ -33,7 +34,6 @@ from .lanes import (
     where,
     write,
 )
-from .runtime import run, to_numpy
 
 # An eigenvalue takes two or three QR steps. Only an item that is no covariance can need this many.
 MAX_STEPS = 30

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from ..search.forms import LineEvaluator
-from ..search.peaks import FLAT_ROUNDINGS
-from ..search.tables import Tables
+from ...search.forms import LineEvaluator
+from ...search.peaks import FLAT_ROUNDINGS
+from ...search.tables import Tables
+from ..runtime import MAX_GRID_AXES, to_numpy
 from . import simd
-from .runtime import MAX_GRID_AXES, to_numpy
 
 
 class Layout(NamedTuple):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from ..search.likelihood.search import (
+from ...search.likelihood.search import (
     COHERENT,
     FINAL_STEPS,
     MARGIN,

@@ -4,16 +4,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..estimate import Estimate, Status
-from ..search.forms import general_evaluator
-from ..search.observation import Observation
-from ..search.peaks import Topology
-from ..search.sources import Peaks
-from ..search.tables import Tables
+from ...estimate import Estimate, Status
+from ...search.forms import general_evaluator
+from ...search.observation import Observation
+from ...search.peaks import Topology
+from ...search.sources import Peaks
+from ...search.tables import Tables
+from ..jobs import Call, NullMatrix
+from ..runtime import run, to_numpy
 from .greedy import Results, grid_search
-from .jobs import Call, NullMatrix
 from .layout import layout_of
-from .runtime import run, to_numpy
 
 # Null matrices are made for at most this many numbers at a time.
 CHUNK = 2**21

@@ -4,7 +4,7 @@ import math
 
 from numpy import ndarray
 
-from ..search.likelihood.newton import CONVERGED, ROUNDINGS
+from ...search.likelihood.newton import CONVERGED, ROUNDINGS
 from .fit import invert, wrapped
 from .jit import subroutine
 from .likelihood_cost import EPSILON, RADIAN, Workspace, differentiate, evaluate

@@ -4,7 +4,7 @@ import math
 
 from numpy import ndarray
 
-from ..search.parabola import FLAT_BEND, RIDGE
+from ...search.parabola import FLAT_BEND, RIDGE
 from .fit import wrapped
 from .jit import subroutine
 from .layout import Layout

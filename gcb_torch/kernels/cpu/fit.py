@@ -4,9 +4,9 @@ import math
 
 from numpy import ndarray
 
-from ..estimate import Status
-from ..search.projection import RIDGE_ROUNDINGS
-from ..search.sources import COLLISION_INFLATION
+from ...estimate import Status
+from ...search.projection import RIDGE_ROUNDINGS
+from ...search.sources import COLLISION_INFLATION
 from .algebra import dot, multiply
 from .jit import subroutine
 

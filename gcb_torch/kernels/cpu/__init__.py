@@ -1,0 +1,1 @@
+"""The kernels for CPUs, compiled by Numba. All but `background` load it."""
