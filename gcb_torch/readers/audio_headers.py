@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any, Literal
 
+from .support import read_bytes
+
 # Recorders that write to a pipe cannot know the length, and put about 2 or 4 GiB in its place.
 _UNKNOWN_LENGTHS = (range(0x7EFF0000, 0x80000100), range(0xFFFF0000, 2**32), range(2**62, 2**64))
 _LONGEST_OGG_PAGE = 65307
@@ -100,10 +102,8 @@ def _samples_end_at(file: IO[bytes], container: _Container, place: int, end: int
 
 def check_ogg(path: Path) -> None:
     """Refuse an Ogg file whose last page is not the end of the stream that it starts with."""
-    with path.open("rb") as file:
-        serial = file.read(18)[14:]
-        file.seek(max(path.stat().st_size - 2 * _LONGEST_OGG_PAGE, 0))
-        tail = file.read()
+    serial, count = read_bytes(path, 4, 14), 2 * _LONGEST_OGG_PAGE
+    tail = read_bytes(path, count, max(path.stat().st_size - count, 0))
     page = tail[tail.rfind(b"OggS\0") :]
     # A page has 27 bytes of header, the last of which counts the sizes that follow it.
     is_whole = len(page) > 26 and len(page) >= 27 + page[26] + sum(page[27 : 27 + page[26]])

@@ -100,7 +100,7 @@ def _without_offset(variable: Variable, name: str) -> Variable:
     A converter may have fewer bits than the type that holds its samples, so the level of the first
     samples tells which mid-scale value stands for zero.
     """
-    if not variable.is_unsigned:
+    if variable.kind != "u":
         return variable
     corner = slice(round(2 ** (18 / max(sum(size > 1 for size in variable.shape), 1))))
     level = float(variable.read_part((corner,) * len(variable.shape)).mean())
@@ -110,19 +110,17 @@ def _without_offset(variable: Variable, name: str) -> Variable:
             f"{name} is unsigned, but its mean of {level:.4g} is no converter's mid-scale, so its "
             f"offset is left in; see {option('remove_dc', True)}"
         )
-        return Variable(variable.shape, False, variable.read_part)
+        return Variable(variable.shape, "i", variable.read_part)
     zero = half - 0.5
     log.info("%s: unsigned samples, so taking %.10g as zero", name, zero)
-    return Variable(
-        variable.shape, False, lambda index: as_floats(variable.read_part(index)) - zero
-    )
+    return Variable(variable.shape, "f", lambda index: as_floats(variable.read_part(index)) - zero)
 
 
 def _pair_last_axis(pairs: Variable) -> Variable:
     def read_part(index: Index) -> np.ndarray:
         return as_complex(as_floats(pairs.read_part((*index, slice(None)))))[..., 0]
 
-    return Variable(pairs.shape[:-1], True, read_part)
+    return Variable(pairs.shape[:-1], "c", read_part)
 
 
 def _read(

@@ -68,15 +68,6 @@ def is_coordinate(name: str) -> bool:
     return bool(words & _COORDINATES) and words <= _COORDINATES | _PLAIN | {"deg", *METRES}
 
 
-def _only_column(table: Table, columns: list[Column], what: str) -> Column | None:
-    if len(columns) > 1:
-        raise ValueError(
-            f"{table.path}: both {columns[0].heading!r} and {columns[1].heading!r} "
-            f"could be the {what}; keep one"
-        )
-    return next(iter(columns), None)
-
-
 def _axis_columns(table: Table) -> dict[int, Column]:
     """The columns headed as coordinates, by axis."""
     initials = [column.words[0] if column.words else "" for column in table.columns]
@@ -90,10 +81,7 @@ def _axis_columns(table: Table) -> dict[int, Column]:
     # Beside z, a height or a depth is some other quantity, and beside a height, so is a depth.
     for names in ({"z", "up"}, _AXES[2] - _REVERSED):
         found[2] = [each for each in found[2] if names.intersection(each.words)] or found[2]
-    only = [
-        _only_column(table, each, f"{name} coordinate")
-        for name, each in zip("xyz", found, strict=True)
-    ]
+    only = [table.only(each, f"{name} coordinate") for name, each in zip("xyz", found, strict=True)]
     return {axis: column for axis, column in enumerate(only) if column}
 
 
@@ -149,7 +137,7 @@ def from_table(table: Table) -> Layout:
         table = table.transposed()
     unit, named = _stated_unit(table), _axis_columns(table)
     latitude, longitude = (
-        _only_column(table, [each for each in table.columns if names & set(each.words)], what)
+        table.only([each for each in table.columns if names & set(each.words)], what)
         for names, what in zip(_GEOGRAPHIC, ("latitude", "longitude"), strict=True)
     )
     is_level = bool(named.keys() - {2})

@@ -1,6 +1,5 @@
 """Files of labelled trials: which variables are the data and the angles, and how they lie."""
 
-import functools
 import pickle
 import re
 from dataclasses import dataclass
@@ -12,7 +11,7 @@ import torch
 
 from .._utils.messages import log
 from .support import import_extra, parsing
-from .variables import Index, Variable, read_variables
+from .variables import Variable, hdf5_variable, read_variables, with_shapes
 
 _DATA = re.compile(r"covariances?|snapshots", re.IGNORECASE)
 _ANGLES = re.compile(r"(angles?|doas?|thetas?|azimuths?)(_deg)?|labels?|y", re.IGNORECASE)
@@ -94,7 +93,7 @@ def _choose(
         named = [name for name in variables if pattern.fullmatch(re.split("[./]", name)[-1])]
         names = named or otherwise
     if len(names) != 1:
-        listed = ", ".join(f"{name} {each.shape}" for name, each in variables.items())
+        listed = with_shapes(variables, variables)
         what = "angles" if key == "labels" else "complex snapshots or covariances"
         cause = f"has no {chosen!r}" if chosen else f"does not say which variable holds the {what}"
         raise ValueError(f"{path} {cause}: set `{key}` to one of {listed or 'its arrays (none)'}")
@@ -127,18 +126,9 @@ def _torch_variables(path: Path) -> dict[str, Variable]:
 def _hdf5_variables(path: Path) -> dict[str, Variable]:
     h5py, variables = import_extra("h5py", "HDF5 files"), {}
 
-    def read_part(name: str, index: Index) -> np.ndarray:
-        # An open file could not be shared with a loader's worker processes.
-        with parsing(path, "an HDF5 file"), h5py.File(path, "r") as file:
-            part = np.asarray(file[name][index])
-        return part["real"] + 1j * part["imag"] if part.dtype.names else part
-
     def visit(name: str, node: Any) -> None:
-        if isinstance(node, h5py.Dataset):
-            dtype = np.dtype(complex) if node.dtype.names == ("real", "imag") else node.dtype
-            if dtype.kind in "iufc":
-                read = functools.partial(read_part, name)
-                variables[name] = Variable.typed(node.shape, dtype, read)
+        if isinstance(node, h5py.Dataset) and (variable := hdf5_variable(path, node)):
+            variables[name] = variable
 
     with parsing(path, "an HDF5 file"), h5py.File(path, "r") as file:
         file.visititems(visit)

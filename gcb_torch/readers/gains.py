@@ -84,7 +84,7 @@ def _from_variables(variables: dict[str, Variable], path: Path) -> np.ndarray:
         if len(vectors) == 1 and (np.iscomplexobj(first) or (np.abs(first) == 1).all()):
             return first
         if not np.iscomplexobj(first) and any(map(kind_of_heading, vectors)):
-            table = table_of(path, {name: list(each) for name, each in vectors.items()})
+            table = table_of(path, vectors)
             return gains_of_table(table)[table.row_order()]
         if len(vectors) == 1:
             _check_linear(first, path)
@@ -138,15 +138,10 @@ def _rows_by_number(path: Path, index: Column, recording: Recording) -> list[int
 
 
 def _columns_by_kind(table: Table) -> dict[str, Column]:
-    found: dict[str, Column] = {}
+    fitting: dict[str | None, list[Column]] = {}
     for column in table.columns:
-        if (kind := kind_of_heading(column.heading)) and found.setdefault(
-            kind, column
-        ) is not column:
-            raise ValueError(
-                f"{table.path}: both {found[kind].heading!r} and {column.heading!r} could be "
-                f"the {kind}; keep one"
-            )
+        fitting.setdefault(kind_of_heading(column.heading), []).append(column)
+    found = {kind: only for kind in fitting if kind and (only := table.only(fitting[kind], kind))}
     if not found or ("real" in found) != ("imaginary" in found):
         raise ValueError(
             f"{table.path}: head the columns gain_db (or gain) and phase_deg (or phase_rad), "

@@ -8,13 +8,12 @@ from typing import Any
 import numpy as np
 
 from .._utils.messages import option
-from .support import import_extra, parsing, warn
+from .support import import_extra, parsing, read_bytes, warn
 
 
 def is_station_xml(path: Path) -> bool:
     """Whether a file is StationXML, whatever its name."""
-    with path.open("rb") as file:
-        return b"FDSNStationXML" in file.read(4096).replace(b"\0", b"")
+    return b"FDSNStationXML" in read_bytes(path, 4096).replace(b"\0", b"")
 
 
 def read_inventory(path: Path) -> Any:

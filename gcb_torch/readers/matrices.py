@@ -13,7 +13,7 @@ from .options import ReadingOptions
 from .recording import Recording
 from .support import warn
 from .units import HERTZ
-from .variables import Variable, read_variables
+from .variables import Variable, read_variables, with_shapes
 
 # Names without case or underscores, the most telling first: `freq` is often a signal's.
 _FACTS = {
@@ -94,7 +94,7 @@ def _choose_variable(
     channels: Sequence[int] | None,
 ) -> str:
     def listed(names: Sequence[str]) -> str:
-        return ", ".join(f"{name} {variables[name].shape}" for name in names) or "no numeric array"
+        return with_shapes(variables, names) or "no numeric array"
 
     if chosen is not None:
         if chosen not in variables:

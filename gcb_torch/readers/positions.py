@@ -16,7 +16,7 @@ from .sigmf_files import SIGMF_SUFFIXES, open_sigmf
 from .structured import acoular_values, read_any_table, table_of
 from .support import warn
 from .units import METRES
-from .variables import VARIABLE_SUFFIXES, read_variables
+from .variables import VARIABLE_SUFFIXES, read_variables, with_shapes
 
 _EARTH = (6.3e6, 6.4e6)  # The distances from its centre, in metres, at which its surface lies.
 
@@ -81,7 +81,7 @@ def _from_variables(path: Path) -> Layout:
         columns = {name.rpartition(".")[2]: each.read().ravel() for name, each in vectors.items()}
         if len(columns) < len(vectors):
             raise ValueError(f"{path} has several sets of coordinates: {', '.join(vectors)}")
-        return from_table(table_of(path, {name: list(each) for name, each in columns.items()}))
+        return from_table(table_of(path, columns))
     fitting = [
         name for name, each in real.items() if len(each.shape) == 2 and 1 < min(each.shape) < 4
     ]
@@ -89,7 +89,7 @@ def _from_variables(path: Path) -> Layout:
     if len(fitting) > 1:
         fitting = [name for name in fitting if re.search("pos|xyz|coord|geom", name.lower())]
     if len(fitting) != 1:
-        found = ", ".join(f"{name} {each.shape}" for name, each in variables.items()) or "nothing"
+        found = with_shapes(variables, variables) or "nothing"
         raise ValueError(
             f"{path}: expected one real N x 2 or N x 3 variable, or one named `positions`; "
             f"found {found}"

@@ -16,7 +16,7 @@ import torch
 from .._utils.messages import log, option
 from .geodesy import EAST, east_north_up
 from .recording import SPEEDS, Recording
-from .support import import_extra, parsing, warn
+from .support import import_extra, parsing, read_bytes, warn
 
 _FORMATS = {".sac": "SAC", ".mseed": "MSEED", ".miniseed": "MSEED", ".msd": "MSEED", ".ms": "MSEED"}
 _SAC_HEADER = 632
@@ -35,8 +35,7 @@ def seismic_format(path: Path) -> str | None:
     """ObsPy's name for the format. Data centres' files, such as IU.ANMO.00.BHZ, go by content."""
     if path.suffix.lower() in _FORMATS or not path.is_file():
         return _FORMATS.get(path.suffix.lower())
-    with path.open("rb") as file:
-        start = file.read(_SAC_HEADER)
+    start = read_bytes(path, _SAC_HEADER)
     if re.match(rb"[\d ]{6}[DRQM][ \0][\w ]{12}", start):
         return "MSEED"
     for order in "<>" if len(start) == _SAC_HEADER else "":

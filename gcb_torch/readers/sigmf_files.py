@@ -4,26 +4,18 @@ The sigmf library interprets the metadata. The samples go through `raw`, because
 compressed archive whole, and reads only one recording of an archive that has several.
 """
 
+import json
 import os
 import posixpath
 import tarfile
 import zipfile
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path, PurePosixPath
 
 from .recording import Recording
 from .sigmf_captures import join_streams
-from .sigmf_metadata import (
-    DATA,
-    META,
-    Extent,
-    Finder,
-    Stream,
-    check_extensions,
-    read_json,
-    read_stream,
-)
-from .support import Unpacked, import_extra, natural_key, parsing
+from .sigmf_metadata import DATA, META, Extent, Finder, Stream, check_extensions, read_stream
+from .support import Unpacked, import_extra, natural_key, parsing, read_bytes
 
 _COLLECTION = ".sigmf-collection"
 _ARCHIVES = (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip")
@@ -44,7 +36,12 @@ def _streams(path: Path) -> list[Stream]:
     is_archive = path.name.lower().endswith(_ARCHIVES)
     if is_archive:
         with parsing(path, "a SigMF archive"):
-            members = _zip_members(path) if _is_zip(path) else _tar_members(path)
+            # macOS adds a file whose name starts with ._ beside each one.
+            members = {
+                posixpath.normpath(name): extent
+                for name, extent in _members(path)
+                if not posixpath.basename(name).startswith("._")
+            }
         collections = [name for name in members if name.endswith(_COLLECTION)]
         names = collections or sorted((n for n in members if n.endswith(META)), key=natural_key)
         if not names or len(collections) > 1:
@@ -58,7 +55,7 @@ def _streams(path: Path) -> list[Stream]:
     if names[0].endswith(_COLLECTION):
         folder, extent = PurePosixPath(names[0]).parent, find(names[0])[1]
         with parsing(path, "a SigMF collection"):
-            collection = read_json(extent)["collection"]
+            collection = json.loads(read_bytes(*extent))["collection"]
             listed = collection["core:streams"]
             stems = [each["name"] if isinstance(each, dict) else each[0] for each in listed]
             names = [str(folder / (stem.removesuffix(META) + META)) for stem in stems]
@@ -68,12 +65,6 @@ def _streams(path: Path) -> list[Stream]:
             raise ValueError(f"{path} lists no recordings under core:streams")
     prefix = f"{path}: " if is_archive else f"{path.parent}{os.sep}".removeprefix(f".{os.sep}")
     return [read_stream(name, prefix, find, geometry) for name in names]
-
-
-def _is_zip(path: Path) -> bool:
-    # `zipfile.is_zipfile` also accepts a tar file whose last member is a zip file.
-    with path.open("rb") as file:
-        return file.read(4) == b"PK\3\4"
 
 
 def _places(name: str) -> list[str]:
@@ -88,7 +79,7 @@ def _in_folder(folder: Path) -> Finder:
     def find(name: str) -> tuple[str, Extent]:
         places = _places(name)
         found = next((each for each in places if (folder / each).is_file()), places[0])
-        return found, (folder / found, 0, (folder / found).stat().st_size)
+        return found, (folder / found, (folder / found).stat().st_size, 0)
 
     return find
 
@@ -105,31 +96,19 @@ def _in_archive(path: Path, members: dict[str, Extent]) -> Finder:
     return find
 
 
-def _by_name(members: Iterable[tuple[str, Extent]]) -> dict[str, Extent]:
-    # macOS adds a file whose name starts with ._ beside each one.
-    return {
-        posixpath.normpath(name): extent
-        for name, extent in members
-        if not posixpath.basename(name).startswith("._")
-    }
-
-
-def _zip_members(path: Path) -> dict[str, Extent]:
-    with zipfile.ZipFile(path) as archive:
-        return _by_name(
-            (each.filename, (Unpacked(archive.open(each)), 0, each.file_size))
-            for each in archive.infolist()
-            if not each.is_dir()
-        )
-
-
-def _tar_members(path: Path) -> dict[str, Extent]:
+def _members(path: Path) -> Iterator[tuple[str, Extent]]:
+    """An archive's files. Those of a plain tar file are read where they lie."""
+    # `zipfile.is_zipfile` also accepts a tar file whose last member is a zip file.
+    if read_bytes(path, 4) == b"PK\3\4":
+        with zipfile.ZipFile(path) as zipped:
+            for each in zipped.infolist():
+                if not each.is_dir():
+                    yield each.filename, (Unpacked(zipped.open(each)), each.file_size, 0)
+        return
     in_place = path.suffix.lower() == ".sigmf"
     with tarfile.open(path, "r:" if in_place else "r:*") as archive:
-
-        def extent(member: tarfile.TarInfo) -> Extent:
+        for member in filter(tarfile.TarInfo.isfile, archive):
             if (not in_place or member.issparse()) and (file := archive.extractfile(member)):
-                return Unpacked(file), 0, member.size
-            return path, member.offset_data, member.size
-
-        return _by_name((member.name, extent(member)) for member in archive if member.isfile())
+                yield member.name, (Unpacked(file), member.size, 0)
+            else:
+                yield member.name, (path, member.size, member.offset_data)

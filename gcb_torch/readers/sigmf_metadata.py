@@ -14,14 +14,14 @@ import numpy as np
 from .._utils.messages import log
 from .raw import open_raw, sample_bytes
 from .recording import Recording
-from .support import import_extra, parsing, warn
+from .support import import_extra, parsing, read_bytes, warn
 
 META, DATA = ".sigmf-meta", ".sigmf-data"
 # The spatial extension is used; the others only describe the signals or the equipment.
 _KNOWN_EXTENSIONS = {"spatial", "antenna", "signal", "adsb", "wifi", "traceability"}
 _KNOWN_EXTENSIONS |= {"capture_details"}
 
-# A file's bytes: the file that holds them, where they start, and how many there are.
+# A file's bytes: the file that holds them, how many there are, and where they start.
 Extent = tuple[os.PathLike[str], int, int]
 # From the name that metadata gives a file to its full name and its bytes.
 Finder = Callable[[str], tuple[str, Extent]]
@@ -56,14 +56,6 @@ class Stream:
     start_time: np.datetime64 | None
 
 
-def read_json(extent: Extent) -> Any:
-    """Parse a file or an archive's member."""
-    path, offset, size = extent
-    with Path(path).open("rb") as file:
-        file.seek(offset)
-        return json.loads(file.read(size))
-
-
 def check_extensions(facts: dict[str, Any], label: str) -> None:
     """Refuse a file that cannot be understood without an extension that is unknown here."""
     with parsing(Path(label), "SigMF metadata"):
@@ -87,7 +79,7 @@ def read_stream(name: str, prefix: str, find: Finder, collection_geometry: Any) 
     label = prefix + name
     with parsing(Path(label), "SigMF metadata"), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # About deprecated keys, which do not change the samples.
-        metadata = sigmf.SigMFFile(metadata=read_json(extent))
+        metadata = sigmf.SigMFFile(metadata=json.loads(read_bytes(*extent)))
         facts, entries = metadata.get_global_info(), metadata.get_captures() or [{}]
         entries = sorted(entries, key=lambda each: each.get("core:sample_start", 0))
         datatype = str(facts["core:datatype"])
@@ -114,7 +106,7 @@ def read_stream(name: str, prefix: str, find: Finder, collection_geometry: Any) 
     if facts.get("core:metadata_only"):
         raise ValueError(f"{label} is metadata only: it comes without samples")
 
-    data, place, size = find(str(PurePosixPath(name).with_name(dataset)))[1]
+    data, size, place = find(str(PurePosixPath(name).with_name(dataset)))[1]
     size -= sum(headers) + trailer
     whole = open_raw(data, datatype, num_channels, name=label, offset=place, size=size)
     if (described := max([*ends, starts[-1]])) > whole.length:

@@ -14,7 +14,7 @@ from .options import Axes
 from .raw import is_datatype
 from .seismic import is_stream, seismic_format
 from .sigmf_files import SIGMF_SUFFIXES
-from .support import SIGNATURES, natural_key, warn
+from .support import SIGNATURES, natural_key, read_bytes, warn
 from .variables import VARIABLE_SUFFIXES
 
 
@@ -99,8 +99,7 @@ def kind_of(path: Path, datatype: str | None) -> str:
             )
         return kind
     if kind not in (None, "raw"):
-        with path.open("rb") as file:
-            has_header = file.read(8).startswith((*SIGNATURES, b"PK\3\4", b"{"))
+        has_header = read_bytes(path, 8).startswith((*SIGNATURES, b"PK\3\4", b"{"))
         if has_header and path.suffix != ".sigmf-data":
             raise ValueError(f"{path} states its own format; drop {option('datatype')}")
         warn(f"{path} is read as bare samples, as {option('datatype')} is given")

@@ -3,7 +3,7 @@
 import json
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -11,7 +11,7 @@ from xml.etree import ElementTree
 from .table import Column, Table, read_table, read_text
 
 
-def table_of(path: Path, columns: Mapping[str, Sequence[Any]], title: str = "") -> Table:
+def table_of(path: Path, columns: Mapping[str, Collection[Any]], title: str = "") -> Table:
     """A table of these headings and values. Messages count its rows as lines."""
     if len({len(values) for values in columns.values()}) != 1:
         raise ValueError(f"{path}: {', '.join(columns)} must have one value for each sensor")

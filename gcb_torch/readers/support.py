@@ -30,6 +30,13 @@ def warn(message: str) -> None:
     warnings.warn(message, stacklevel=3)
 
 
+def read_bytes(path: os.PathLike[str], count: int, offset: int = 0) -> bytes:
+    """`count` bytes of a file from `offset` on, or as many as it has."""
+    with Path(path).open("rb") as file:
+        file.seek(offset)
+        return file.read(count)
+
+
 def natural_key(name: str) -> list[str]:
     """A sorting key under which ch2 comes before ch10."""
     return [part.zfill(20) if part.isdecimal() else part for part in re.split(r"(\d+)", name)]

@@ -103,6 +103,15 @@ class Table:
             values.append(float(digits.replace(",", ".")) * units.get(unit, default))
         return np.array(values)
 
+    def only(self, columns: list[Column], what: str) -> Column | None:
+        """The column that is `what`, if there is one among these candidates; two are refused."""
+        if len(columns) > 1:
+            raise ValueError(
+                f"{self.path}: both {columns[0].heading!r} and {columns[1].heading!r} "
+                f"could be the {what}; keep one"
+            )
+        return next(iter(columns), None)
+
     def row_order(self) -> np.ndarray:
         """The rows in the order of the table's index column, if it has one."""
         index = next((column for column in self.columns if column.is_index), None)

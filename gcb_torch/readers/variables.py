@@ -4,7 +4,7 @@ import functools
 import math
 import re
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
@@ -12,7 +12,7 @@ from typing import IO, Any
 import numpy as np
 import torch
 
-from .support import Unpacked, import_extra, parsing
+from .support import Unpacked, import_extra, parsing, read_bytes
 
 VARIABLE_SUFFIXES = (".npy", ".npz", ".mat")
 _MAX_LOADED_BYTES = 32 * 2**20
@@ -36,9 +36,13 @@ class Variable:
     """An array in a file, with the shape that the program which wrote it shows."""
 
     shape: tuple[int, ...]
-    is_complex: bool
+    kind: str  # NumPy's letter for the type of its numbers: i, u, f or c.
     read_part: Callable[[Index], np.ndarray]
-    is_unsigned: bool = False
+
+    @property
+    def is_complex(self) -> bool:
+        """Whether its numbers are complex."""
+        return self.kind == "c"
 
     @property
     def size(self) -> int:
@@ -52,14 +56,12 @@ class Variable:
     @classmethod
     def of(cls, array: np.ndarray) -> "Variable":
         """Wrap an array that is in memory."""
-        return cls.typed(array.shape, array.dtype, lambda index: np.array(array[index]))
+        return cls(array.shape, array.dtype.kind, lambda index: np.array(array[index]))
 
-    @classmethod
-    def typed(
-        cls, shape: tuple[int, ...], dtype: np.dtype, read_part: Callable[[Index], np.ndarray]
-    ) -> "Variable":
-        """An array that is stored as `dtype`."""
-        return cls(shape, dtype.kind == "c", read_part, dtype.kind == "u")
+
+def with_shapes(variables: dict[str, Variable], names: Iterable[str]) -> str:
+    """These variables and their shapes, for a message."""
+    return ", ".join(f"{name} {variables[name].shape}" for name in names)
 
 
 def read_variables(path: Path) -> dict[str, Variable]:
@@ -67,8 +69,7 @@ def read_variables(path: Path) -> dict[str, Variable]:
 
     Nothing is unpickled: arrays of Python objects are left out.
     """
-    with path.open("rb") as file:
-        start = file.read(520)
+    start = read_bytes(path, 520)
     if path.suffix.lower() == ".mat":
         if start.startswith(b"Octave-1-") or re.fullmatch(rb"[\t\r\n -~\x80-\xff]+", start):
             raise ValueError(
@@ -89,7 +90,7 @@ def read_variables(path: Path) -> dict[str, Variable]:
         raise ValueError(f"{path} holds {found}; save a plain array of numbers")
     if held < (needed := math.prod(shape) * dtype.itemsize):
         raise ValueError(f"{path} is truncated: shape {shape} needs {needed} bytes, it has {held}")
-    return {path.stem: Variable.typed(shape, dtype, functools.partial(_read_npy, path))}
+    return {path.stem: Variable(shape, dtype.kind, functools.partial(_read_npy, path))}
 
 
 def _npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
@@ -113,7 +114,7 @@ def _npz_variables(path: Path) -> Iterator[tuple[str, Variable]]:
             with archive.open(member) as file:
                 shape, dtype = _npy_header(file)
             if dtype.kind in "iufc":
-                variable = Variable.typed(shape, dtype, _npz_reader(path, member))
+                variable = Variable(shape, dtype.kind, _npz_reader(path, member))
                 yield member.filename.removesuffix(".npy"), variable
 
 
@@ -147,12 +148,11 @@ def _cell_variables(
         def read_part(index: Index) -> np.ndarray:
             parts = [each.read_part(index[:-1]) for each in arrays[index[-1]] or arrays[:1]]
             stack = np.stack(parts, axis=-1)[..., : len(arrays[index[-1]])]
-            return stack + 0j if is_complex else stack
+            return stack + 0j if kind == "c" else stack
 
         # MATLAB stores a cell whose imaginary parts are all zero as real.
-        is_complex = any(each.is_complex for each in arrays)
-        is_unsigned = all(each.is_unsigned for each in arrays)
-        yield name, Variable((*arrays[0].shape, len(arrays)), is_complex, read_part, is_unsigned)
+        kind = min((each.kind for each in arrays), key="cfiu".index)
+        yield name, Variable((*arrays[0].shape, len(arrays)), kind, read_part)
     else:
         for number, cell in enumerate(cells, 1):
             yield from ((f"{name}{{{number}}}{suffix}", each) for suffix, each in cell)
@@ -180,14 +180,26 @@ def _matlab_variables(path: Path) -> Iterator[tuple[str, Variable]]:
             yield from flatten(name, value)
 
 
-def _hdf5_variables(path: Path) -> list[tuple[str, Variable]]:
-    """MATLAB v7.3 is HDF5, with the axes reversed and complex numbers as a compound."""
-    h5py = import_extra("h5py", "MATLAB v7.3 files")
+def hdf5_variable(path: Path, dataset: Any, *, is_matlab: bool = False) -> Variable | None:
+    """An HDF5 dataset, if it holds numbers. Complex ones may be a compound of real and imag."""
+    kind = "c" if dataset.dtype.names == ("real", "imag") else dataset.dtype.kind
+    if kind not in "iufc":
+        return None
+    h5py, name = import_extra("h5py", "HDF5 files"), dataset.name
+    label = "a MATLAB file" if is_matlab else "an HDF5 file"
 
-    def read_part(name: str, index: Index) -> np.ndarray:
-        with parsing(path, "a MATLAB file"), h5py.File(path, "r") as file:
-            part = np.asarray(file[name][index[::-1]]).T
+    def read_part(index: Index) -> np.ndarray:
+        # An open file could not be shared with a loader's worker processes.
+        with parsing(path, label), h5py.File(path, "r") as file:
+            part = np.asarray(file[name][index[::-1]].T if is_matlab else file[name][index])
         return part["real"] + 1j * part["imag"] if part.dtype.names else part
+
+    return Variable(dataset.shape[::-1] if is_matlab else dataset.shape, kind, read_part)
+
+
+def _hdf5_variables(path: Path) -> list[tuple[str, Variable]]:
+    """MATLAB v7.3 is HDF5, with the axes reversed."""
+    h5py = import_extra("h5py", "MATLAB v7.3 files")
 
     def flatten(name: str, node: Any) -> Iterator[tuple[str, Variable]]:
         if isinstance(node, h5py.Group):
@@ -198,10 +210,8 @@ def _hdf5_variables(path: Path) -> list[tuple[str, Variable]]:
         elif h5py.check_ref_dtype(node.dtype):
             cells = [list(flatten("", node.file[cell])) for cell in node[()].ravel()]
             yield from _cell_variables(name, cells)
-        elif node.dtype.names == ("real", "imag") or node.dtype.kind in "iufc":
-            dtype = np.dtype(complex) if node.dtype.names else node.dtype
-            read = functools.partial(read_part, node.name)
-            yield name, Variable.typed(node.shape[::-1], dtype, read)
+        elif variable := hdf5_variable(path, node, is_matlab=True):
+            yield name, variable
 
     with h5py.File(path, "r") as file:
         names = [name for name in file if not name.startswith("#")]
