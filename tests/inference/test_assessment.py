@@ -15,7 +15,7 @@ from gcb_torch import (
     SphereGrid,
 )
 from gcb_torch.evaluation import assess, cramer_rao_bound
-from gcb_torch.inference import errors
+from gcb_torch.inference import error_bars
 from gcb_torch.simulation import simulate_covariance
 
 
@@ -27,7 +27,7 @@ def assessed(array, covariance, count, refine=None, **options):
 def test_students_t_is_scipys():
     freedom = torch.tensor([1, 1.5, 2, 3, 4.5, 8, 9, 12, 100], dtype=torch.float64)
     expected = stats.t.ppf(stats.norm.cdf(2), freedom)
-    assert errors._student_t(freedom).numpy() == pytest.approx(expected, rel=0.02)
+    assert error_bars._student_t(freedom).numpy() == pytest.approx(expected, rel=0.02)
 
 
 @pytest.mark.parametrize(
