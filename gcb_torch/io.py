@@ -5,8 +5,8 @@ from .pipeline.locate import Stream, locate, track
 from .pipeline.measuring import measure_manifold
 from .pipeline.plan.manifolds import read_manifold
 from .readers.opening import open_recording
-from .readers.positions import read_positions
 from .readers.recording import Recording
+from .readers.tables.positions import read_positions
 
 __all__ = [
     "Bearings",

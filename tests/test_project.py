@@ -75,8 +75,9 @@ def test_imports_point_one_way():
 
 
 def test_the_readers_know_no_estimator():
-    files = list(ROOT.glob("gcb_torch/readers/*.py"))
-    parts = {part for file in files for part in imported_parts(file, "gcb_torch.readers")}
+    parts = set()
+    for file in ROOT.glob("gcb_torch/readers/**/*.py"):
+        parts.update(imported_parts(file, ".".join(file.parent.relative_to(ROOT).parts)))
     assert parts <= {"readers", "_utils", "geometry"}
 
 

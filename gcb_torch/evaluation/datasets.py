@@ -16,7 +16,7 @@ from .._utils.tensors import as_complex, as_real, whole_number
 from ..covariance import sample_covariance
 from ..estimate import Status
 from ..geometry.arrays import SensorArray
-from ..readers.datasets import DatasetFile, open_dataset
+from ..readers.formats.datasets import DatasetFile, open_dataset
 from ..search.screening import screen
 from ..simulation.trials import SimulatedTrials
 

@@ -10,9 +10,9 @@ import torch
 
 from .._utils.messages import log, option
 from ..geometry.measured import MeasuredArray
-from ..readers.manifolds import Manifold, write_manifold
 from ..readers.recording import same
 from ..readers.sources import PathName, Source
+from ..readers.tables.manifolds import Manifold, write_manifold
 from .flow import Flow
 from .front_ends.base import covariance_of
 from .memory import memory_errors

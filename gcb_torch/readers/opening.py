@@ -7,16 +7,16 @@ from pathlib import Path
 from typing import Any, cast
 
 from .._utils.messages import log, option
-from .audio import open_audio
-from .axes import open_variable
 from .feeds import Chunk, Chunks
-from .matrices import open_matrices
+from .formats.audio import open_audio
+from .formats.axes import open_variable
+from .formats.matrices import open_matrices
+from .formats.raw import open_raw
+from .formats.seismic import open_stream, read_stream
+from .formats.sigmf_files import open_sigmf
 from .options import Axes, ReadingOptions
 from .pipes import open_pipe
-from .raw import open_raw
 from .recording import Recording, pair_iq, side_by_side
-from .seismic import open_stream, read_stream
-from .sigmf_files import open_sigmf
 from .sources import (
     Source,
     describe_order,

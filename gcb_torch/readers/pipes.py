@@ -13,7 +13,7 @@ import numpy as np
 
 from .._utils.messages import option
 from .feeds import ENDLESS, PORTION, Feed, LiveRecording
-from .raw import raw_recording, sample_bytes
+from .formats.raw import raw_recording, sample_bytes
 from .support import SIGNATURES
 
 NAME = "standard input"

@@ -8,12 +8,12 @@ from pathlib import Path
 from typing import Any, Protocol, cast
 
 from .._utils.messages import log, option
-from .audio import AUDIO_SUFFIXES
 from .feeds import Chunk, Chunks
+from .formats.audio import AUDIO_SUFFIXES
+from .formats.raw import is_datatype
+from .formats.seismic import is_stream, seismic_format
+from .formats.sigmf_files import SIGMF_SUFFIXES
 from .options import Axes
-from .raw import is_datatype
-from .seismic import is_stream, seismic_format
-from .sigmf_files import SIGMF_SUFFIXES
 from .support import SIGNATURES, natural_key, read_bytes, warn
 from .variables import VARIABLE_SUFFIXES
 

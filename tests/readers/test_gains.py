@@ -4,7 +4,7 @@ import scipy.io
 from numpy.testing import assert_allclose
 
 from gcb_torch.io import open_recording
-from gcb_torch.readers.gains import read_gains
+from gcb_torch.readers.tables.gains import read_gains
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from gcb_torch.readers.manifolds import open_manifold
+from gcb_torch.readers.tables.manifolds import open_manifold
 
 
 def table(tmp_path, heading, row):

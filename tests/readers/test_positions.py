@@ -5,7 +5,7 @@ import pytest
 import scipy.io
 
 from gcb_torch.io import read_positions
-from gcb_torch.readers.positions import read_layout
+from gcb_torch.readers.tables.positions import read_layout
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

@@ -9,7 +9,7 @@ from obspy.geodetics import gps2dist_azimuth
 
 from gcb_torch.io import open_recording, read_positions, track
 from gcb_torch.readers.sources import is_seismic
-from gcb_torch.readers.stations import place_stations
+from gcb_torch.readers.tables.stations import place_stations
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

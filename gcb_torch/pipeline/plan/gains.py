@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from ..._utils.messages import log, option
-from ...readers.gains import read_gains
 from ...readers.opening import open_reference
 from ...readers.recording import Recording
+from ...readers.tables.gains import read_gains
 from ..checks.channels import ChannelCheck
 from ..front_ends.base import BlockSum, covariance_of, piece_length
 

@@ -12,13 +12,13 @@ import torch
 
 from ..._utils.messages import option
 from ...geometry.arrays import UCA, ULA, URA, SensorArray, has_plane_waves
-from ...readers.manifolds import Manifold, holds_manifold, open_manifold
+from ...readers.formats.sigmf_files import SIGMF_SUFFIXES
 from ...readers.opening import open_source
-from ...readers.positions import read_layout
 from ...readers.recording import Recording
-from ...readers.sigmf_files import SIGMF_SUFFIXES
 from ...readers.sources import PathName, Source, is_seismic, list_paths
-from ...readers.stations import place_stations
+from ...readers.tables.manifolds import Manifold, holds_manifold, open_manifold
+from ...readers.tables.positions import read_layout
+from ...readers.tables.stations import place_stations
 from ...readers.units import METRES
 from ..options import Options
 from .manifolds import measured_array, own_frequency

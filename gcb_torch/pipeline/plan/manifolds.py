@@ -7,9 +7,9 @@ from torch import Tensor
 from ..._utils.messages import option
 from ...geometry.arrays import SensorArray
 from ...geometry.measured import MeasuredArray
-from ...readers.manifolds import Manifold, open_manifold
 from ...readers.recording import SPEEDS
 from ...readers.sources import PathName
+from ...readers.tables.manifolds import Manifold, open_manifold
 
 # A table serves up to this share beyond its lowest and its highest frequency.
 _FREQUENCY_MARGIN = 0.02

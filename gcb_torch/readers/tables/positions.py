@@ -7,16 +7,16 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from .._utils.messages import log
+from ..._utils.messages import log
+from ..formats.sigmf_files import SIGMF_SUFFIXES, open_sigmf
+from ..geodesy import EAST, east_north_up
+from ..support import warn
+from ..units import METRES
+from ..variables import VARIABLE_SUFFIXES, read_variables, with_shapes
 from .coordinates import NOT_CARTESIAN, Layout, from_matrix, from_table, is_coordinate
-from .geodesy import EAST, east_north_up
 from .headings import split_words
 from .inventories import is_station_xml, read_inventory, station_places
-from .sigmf_files import SIGMF_SUFFIXES, open_sigmf
 from .structured import acoular_values, read_any_table, table_of
-from .support import warn
-from .units import METRES
-from .variables import VARIABLE_SUFFIXES, read_variables, with_shapes
 
 _EARTH = (6.3e6, 6.4e6)  # The distances from its centre, in metres, at which its surface lies.
 

@@ -7,13 +7,13 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from .._utils.messages import log, option
+from ..._utils.messages import log, option
+from ..options import ReadingOptions
+from ..recording import Recording
+from ..support import warn
+from ..units import HERTZ
+from ..variables import Variable, read_variables, with_shapes
 from .axes import open_variable
-from .options import ReadingOptions
-from .recording import Recording
-from .support import warn
-from .units import HERTZ
-from .variables import Variable, read_variables, with_shapes
 
 # Names without case or underscores, the most telling first: `freq` is often a signal's.
 _FACTS = {

@@ -7,15 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._utils.messages import log, option
+from ..._utils.messages import log, option
+from ..recording import Recording
+from ..sources import Source
+from ..support import warn
+from ..units import DEGREES
+from ..variables import VARIABLE_SUFFIXES, Variable, as_array, read_variables
 from .headings import split_words
-from .recording import Recording
-from .sources import Source
 from .structured import acoular_values, read_any_table, table_of
-from .support import warn
 from .table import Column, Table, is_number
-from .units import DEGREES
-from .variables import VARIABLE_SUFFIXES, Variable, as_array, read_variables
 
 # The words that head each kind of column. A heading that has several is of the first kind.
 _KINDS = {

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from .._utils.messages import log
-from .support import import_extra, parsing
-from .variables import Variable, hdf5_variable, read_variables, with_shapes
+from ..._utils.messages import log
+from ..support import import_extra, parsing
+from ..variables import Variable, hdf5_variable, read_variables, with_shapes
 
 _DATA = re.compile(r"covariances?|snapshots", re.IGNORECASE)
 _ANGLES = re.compile(r"(angles?|doas?|thetas?|azimuths?)(_deg)?|labels?|y", re.IGNORECASE)

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .._utils.messages import option
-from .support import import_extra, parsing, read_bytes, warn
+from ..._utils.messages import option
+from ..support import import_extra, parsing, read_bytes, warn
 
 
 def is_station_xml(path: Path) -> bool:

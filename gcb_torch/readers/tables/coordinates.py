@@ -7,12 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
-from .._utils.messages import log
-from .geodesy import EAST, east_north_up
+from ..._utils.messages import log
+from ..geodesy import EAST, east_north_up
+from ..support import warn
+from ..units import DEGREES, METRES
 from .headings import split_words
-from .support import warn
 from .table import Column, Table, is_number
-from .units import DEGREES, METRES
 
 _AXES = (
     {"x", "east", "easting", "west"},

@@ -10,10 +10,10 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from .._utils.messages import log, option
-from .recording import SPEEDS, Recording, Segment, check_alike, common, nearly_as_long, same
+from ..._utils.messages import log, option
+from ..recording import SPEEDS, Recording, Segment, check_alike, common, nearly_as_long, same
+from ..support import warn
 from .sigmf_metadata import META, Capture, Stream
-from .support import warn
 
 
 @dataclass(frozen=True)

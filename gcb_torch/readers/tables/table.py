@@ -10,9 +10,9 @@ from pathlib import Path
 
 import numpy as np
 
-from .._utils.messages import log
+from ..._utils.messages import log
+from ..support import warn
 from .headings import split_words
-from .support import warn
 
 _INDEX_WORDS = {"index", "idx", "id", "no", "nr", "number", "#", "channel", "ch"}
 _INDEX_WORDS |= {"sensor", "antenna", "element", "mic", "microphone", "chan", "ant", "rx", "num"}

@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from .._utils.messages import log
+from ..._utils.messages import log
+from ..recording import Recording
+from ..support import import_extra, parsing, read_bytes, warn
 from .raw import open_raw, sample_bytes
-from .recording import Recording
-from .support import import_extra, parsing, read_bytes, warn
 
 META, DATA = ".sigmf-meta", ".sigmf-data"
 # The spatial extension is used; the others only describe the signals or the equipment.

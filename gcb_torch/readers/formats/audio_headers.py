@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any, Literal
 
-from .support import read_bytes
+from ..support import read_bytes
 
 # Recorders that write to a pipe cannot know the length, and put about 2 or 4 GiB in its place.
 _UNKNOWN_LENGTHS = (range(0x7EFF0000, 0x80000100), range(0xFFFF0000, 2**32), range(2**62, 2**64))

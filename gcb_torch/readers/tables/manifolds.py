@@ -7,16 +7,16 @@ from pathlib import Path
 
 import numpy as np
 
-from .._utils.files import atomic_path
-from .._utils.messages import option
+from ..._utils.files import atomic_path
+from ..._utils.messages import option
+from ..sources import PathName
+from ..support import warn
+from ..units import DEGREES, HERTZ, METRES
+from ..variables import Variable, read_variables
 from .coordinates import is_coordinate
 from .gains import gains_of_table, kind_of_heading
 from .headings import split_words
-from .sources import PathName
-from .support import warn
 from .table import Column, Table, read_table
-from .units import DEGREES, HERTZ, METRES
-from .variables import Variable, read_variables
 
 FORMAT_VERSION = 1
 _NAMES = {

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import torch
 
-from .._utils.messages import log, option
-from .geodesy import EAST, east_north_up
+from ..._utils.messages import log, option
+from ..geodesy import EAST, east_north_up
+from ..recording import Recording
 from .inventories import channel_places, is_station_xml, read_inventory
 from .positions import read_layout
-from .recording import Recording
 
 
 def place_stations(recording: Recording, stations: str | os.PathLike[str] | Any) -> Recording:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .recording import SPEEDS, Recording, as_complex, as_floats
+from ..recording import SPEEDS, Recording, as_complex, as_floats
 
 # The names that GNU Radio, UHD, rtl_sdr and SoapySDR use, and FFmpeg and ALSA for PCM, as
 # SigMF's datatypes.

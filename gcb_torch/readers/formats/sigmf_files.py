@@ -12,10 +12,10 @@ import zipfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path, PurePosixPath
 
-from .recording import Recording
+from ..recording import Recording
+from ..support import Unpacked, import_extra, natural_key, parsing, read_bytes
 from .sigmf_captures import join_streams
 from .sigmf_metadata import DATA, META, Extent, Finder, Stream, check_extensions, read_stream
-from .support import Unpacked, import_extra, natural_key, parsing, read_bytes
 
 _COLLECTION = ".sigmf-collection"
 _ARCHIVES = (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip")

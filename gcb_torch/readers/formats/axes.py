@@ -6,11 +6,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._utils.messages import log, option
-from .options import Axes, ReadingOptions
-from .recording import Recording, as_complex, as_floats
-from .support import warn
-from .variables import Index, Variable
+from ..._utils.messages import log, option
+from ..options import Axes, ReadingOptions
+from ..recording import Recording, as_complex, as_floats
+from ..support import warn
+from ..variables import Index, Variable
 
 # An axis this long, and several times the other, is time even where the array's size cannot tell.
 _SURELY_TIME = 256

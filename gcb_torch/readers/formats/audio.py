@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from .._utils.messages import log, option
+from ..._utils.messages import log, option
+from ..recording import SPEEDS, Recording
+from ..support import import_extra, parsing, read_bytes, warn
 from .audio_headers import FlacWithLength, check_ogg, find_samples
-from .recording import SPEEDS, Recording
-from .support import import_extra, parsing, read_bytes, warn
 
 AUDIO_SUFFIXES = (".wav", ".wave", ".flac", ".rf64", ".w64", ".aif", ".aiff", ".caf", ".ogg")
 _SAMPLE_BYTES = {"PCM_S8": 1, "PCM_U8": 1, "ULAW": 1, "ALAW": 1, "PCM_16": 2, "PCM_24": 3}

@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from .._utils.messages import log, option
-from .geodesy import EAST, east_north_up
-from .recording import SPEEDS, Recording
-from .support import import_extra, parsing, read_bytes, warn
+from ..._utils.messages import log, option
+from ..geodesy import EAST, east_north_up
+from ..recording import SPEEDS, Recording
+from ..support import import_extra, parsing, read_bytes, warn
 
 _FORMATS = {".sac": "SAC", ".mseed": "MSEED", ".miniseed": "MSEED", ".msd": "MSEED", ".ms": "MSEED"}
 _SAC_HEADER = 632

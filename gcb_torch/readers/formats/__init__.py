@@ -1,0 +1,1 @@
+"""The formats that hold samples or covariances. `opening.py`, one level up, picks among them."""

@@ -1,0 +1,1 @@
+"""What describes an array: its positions, gains, manifold and stations, and their tables."""
