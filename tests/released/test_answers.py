@@ -9,6 +9,12 @@ import pytest
 from released import answers
 
 RECORD = json.loads((Path(__file__).parent / "answers_1.1.0.json").read_text())
+# By reason, the keys that are no longer compared in each case, or in all ("*").
+CORRECTED = [
+    keys
+    for path in Path(__file__).parent.glob("corrected*.json")
+    for keys in json.loads(path.read_text()).values()
+]
 cases = functools.cache(answers.cases)
 
 
@@ -25,5 +31,7 @@ def tolerance(key):
 @pytest.mark.parametrize("name", RECORD)
 def test_the_answer_is_the_released_one(name):
     now = cases()[name]()
+    corrected = {key for each in CORRECTED for key in (*each.get(name, ()), *each.get("*", ()))}
     for key, values in RECORD[name].items():
-        np.testing.assert_allclose(now[key], values, err_msg=key, **tolerance(key))
+        if key not in corrected:
+            np.testing.assert_allclose(now[key], values, err_msg=key, **tolerance(key))
