@@ -78,6 +78,9 @@ def table_lines(blocks: Iterable[Bearings], most_sources: int | None) -> Iterato
         for row in [tuple(columns), *rows] if index == 0 else rows:
             yield "  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True))
         if bearings.block is None:
+            if bearings.outside is not None:
+                places = ", ".join(f"{azimuth:z.1f}" for azimuth in bearings.outside.azimuth)
+                yield f"outside the range, at azimuth_deg: {places}"
             yield f"noise power: {_cell('power', bearings.noise_power)} dB"
             if bearings.explained is not None and math.isfinite(bearings.explained):
                 yield f"signal power explained: {bearings.explained:.0%}"

@@ -4,22 +4,29 @@ With the sources' covariance S, and G = Dᴴ P⊥ D for the derivatives D of the
 cost's curvature is J = Re(G ∘ Sᵀ). Its slope is a projection of Z = P⊥ R A⁺ᴴ, so Z's other
 components show how large the slope's own error is: V = Re(G ∘ Cᵀ) / 2, with C = Zᴴ Z over its
 degrees of freedom. The angles' covariance is then J⁻¹ V J⁻¹. None of this needs L.
+
+That holds near the answer. An alias may fit as well from far away, and at endfire the fit is no
+parabola, so `_reach` also tries each source at every point of the grid.
 """
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from .._utils.tensors import squared_magnitude
+from ..geometry.axes import wrapped
 from ..search.likelihood.cost import LOADING, bin_shares, resolution
 from ..search.likelihood.scoring import Linearised, shrunk
 from ..search.observation import Observation
-from ..search.projection import project
+from ..search.projection import Projection, project
 
 # Student's t for the probability of ±2 standard deviations of a Gaussian, at 1, 1.5, … 6 degrees of
 # freedom. Beyond those, 2 + 2.5 / ν + 3.5 / ν² is within 0.2%.
 STUDENT_T = (13.968, 6.418, 4.527, 3.732, 3.307, 3.045, 2.869, 2.743, 2.649, 2.575, 2.517)
+# A direction that the data put more than this many error bars away is ruled out.
+MOST_BARS = 3.0
 
 
 def empirical_errors(observation: Observation, directions: Tensor, found: Tensor) -> Tensor:
@@ -49,11 +56,72 @@ def empirical_errors(observation: Observation, directions: Tensor, found: Tensor
     scaled = unit @ curvature @ unit + (~informed).diag_embed()
     gain = unit @ torch.linalg.inv_ex(scaled).inverse @ unit
     spread = (gain @ variance @ gain).diagonal(dim1=-2, dim2=-1).clamp_min(0)
-    student = _student_t(freedom * (observation.scale > 0).sum(-1, keepdim=True)) / 2
+    freedom = freedom * (observation.scale > 0).sum(-1, keepdim=True)
+    student = _student_t(freedom) / 2
     errors = (spread * student.square() + (gain @ slope.unsqueeze(-1))[..., 0].square()).sqrt()
     errors = torch.where(informed & (errors < math.pi), errors, torch.inf)
     errors = errors.unflatten(-1, (count, axes)) * observation.tables.response.units(directions)
-    return torch.where(found.unsqueeze(-1), errors, torch.nan)
+    powers = signal.diagonal(dim1=-2, dim2=-1).real
+    reach = _reach(observation, fit, residuals, powers, weights, freedom / student.square())
+    return torch.where(found.unsqueeze(-1), errors.maximum(reach), torch.nan)
+
+
+def _reach(
+    observation: Observation,
+    fit: Projection,
+    residuals: Tensor,
+    powers: Tensor,
+    weights: Tensor,
+    scale: Tensor,
+) -> Tensor:
+    """`(B, K, D)` the error bars that reach every other direction that fits a source as well.
+
+    The data show source k as the vector b = Sₖₖ a + Zₖ. With the other sources nulled, let m(θ) be
+    what a(θ) leaves of b, so that m is ‖Zₖ‖² at the answer. By the F-test, θ is then
+    u = √(`scale` · (m(θ) / ‖Zₖ‖² − 1)) error bars away, wherever it lies.
+
+    Args:
+        observation: what was fitted.
+        fit: the answer.
+        residuals: `(B, F, K, N)` Z.
+        powers: `(B, F, K)` Sₖₖ.
+        weights: `(B, F)` of the bins.
+        scale: `(B, 1)` Z's degrees of freedom, over the square of Student's factor on the bars.
+    """
+    tables = observation.tables.coarse or observation.tables
+    axes, count = tables.grid.axes, fit.found.shape[1]
+    points = torch.arange(tables.grid.size, device=fit.found.device).unsqueeze(0)
+    steering = replace(observation, tables=tables).steering_at(points).mT
+    # With the others nulled, what is left of a is its part outside them all, and its beam's part.
+    inside, beams, heard = (
+        torch.cat([fit.filters, fit.beams, residuals.conj()], 2) @ steering
+    ).split(count, 2)
+    outside = steering.shape[-2] - (inside.conj() * beams).real.sum(2, keepdim=True)
+    lengths, powers = fit.variances().reciprocal().unsqueeze(-1), powers.unsqueeze(-1)
+    own = squared_magnitude(residuals).sum(-1, keepdim=True)
+    matched = squared_magnitude(heard + powers * lengths * beams)
+    left = (outside + lengths * squared_magnitude(beams)).clamp_min(resolution(observation))
+    shares = weights[..., None, None] / powers.clamp_min(resolution(observation))
+    excess = ((powers.square() * lengths - matched / left) * shares).sum(1)
+    excess = _between_points(excess.unflatten(-1, tables.grid.shape)).flatten(2)
+    bars = (excess * scale.unsqueeze(-1) / (own * shares).sum(1)).clamp_min(4).sqrt()
+
+    apart = wrapped(axes, tables.directions - fit.directions.unsqueeze(2)).abs()
+    # The points beside the answer stand for the answer itself.
+    rivals = (bars < MOST_BARS) & (apart > tables.grid.steps_like(apart)).any(-1)
+    return torch.where(rivals.unsqueeze(-1), apart / bars.unsqueeze(-1), 0).amax(2)
+
+
+def _between_points(values: Tensor) -> Tensor:
+    """`(B, K, *grid)` values, lowered at each minimum along an axis to its parabola's vertex."""
+    lowered = values.clone()
+    for axis in range(2, values.ndim):
+        if (inner := values.shape[axis] - 2) > 0:
+            steps = values.diff(dim=axis)
+            down, up = steps.narrow(axis, 0, inner), steps.narrow(axis, 1, inner)
+            drop = torch.where((down < 0) & (up > 0), (up + down).square() / (8 * (up - down)), 0)
+            lowered.narrow(axis, 1, inner).sub_(drop)
+    return lowered
 
 
 def _freedom(signal: Tensor, noise_dimension: Tensor, angles: Tensor, active: Tensor) -> Tensor:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -43,6 +43,8 @@ class Bearings:
             because `num_sources` asked for it, and is probably noise.
         explained: The share of the signal's power that the significant sources explain, from 0 to
             1; NaN if there is no signal.
+        outside: The sources beyond the `sector`, `elevations`, `speeds` or `distance` that were
+            asked for, as `Bearings` of their own; None if there are none.
         status: `Status.OK`, or why sources are missing.
         block: The block's number from 0, or None for a whole recording.
         time: The block's start in seconds from the start of the file, if the rate is known.
@@ -64,6 +66,7 @@ class Bearings:
     snr_db: np.ndarray | None = None
     significant: np.ndarray | None = None
     explained: float | None = None
+    outside: "Bearings | None" = None
     status: Status = Status.OK
     block: int | None = None
     time: float | None = None
@@ -100,13 +103,32 @@ class Bearings:
         place = {} if self.block is None else {"block": self.block, "time_s": self.time}
         fault = {"status": self.status.name.lower()} if self.status else {}
         fit = {} if self.explained is None else {"explained": _plain(self.explained)}
+        beyond = {} if self.outside is None else {"outside": self.outside.as_dict()["sources"]}
         return {
             **place,
             "sources": sources,
+            **beyond,
             "noise_power": _plain(self.noise_power),
             **fit,
             **fault,
         }
+
+
+def selected(bearings: Bearings, places: np.ndarray) -> Bearings:
+    """The same with only the sources at these indices, or in this mask."""
+    arrays: Any = {
+        name: each for name, each in vars(bearings).items() if isinstance(each, np.ndarray)
+    }
+    return replace(bearings, **{name: each[places] for name, each in arrays.items()})
+
+
+def joined(parts: list[Bearings]) -> Bearings | None:
+    """The first, with the sources of them all."""
+    if not parts:
+        return None
+    names = [name for name, each in vars(parts[0]).items() if isinstance(each, np.ndarray)]
+    arrays: Any = {name: np.concatenate([getattr(each, name) for each in parts]) for name in names}
+    return replace(parts[0], **arrays)
 
 
 def _plain(value: float | np.bool_, digits: int = 7) -> float | None:

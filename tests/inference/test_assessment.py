@@ -13,10 +13,11 @@ from gcb_torch import (
     DiagonalWeighting,
     LikelihoodRefinement,
     SphereGrid,
+    sample_covariance,
 )
 from gcb_torch.evaluation import assess, cramer_rao_bound
 from gcb_torch.inference import error_bars
-from gcb_torch.simulation import simulate_covariance
+from gcb_torch.simulation import simulate_covariance, simulate_snapshots
 
 
 def assessed(array, covariance, count, refine=None, **options):
@@ -91,3 +92,26 @@ def test_bad_items_and_wrong_calls():
     assert assessment.fits.all()
     with pytest.raises(ValueError, match="the estimator's covariance and grid"):
         assess(covariance[0], ULA(6), estimate)
+
+
+@pytest.mark.parametrize(
+    ("array", "azimuths", "are_ambiguous"),
+    [
+        (UCA(4, 0.35), (-180, 180), True),
+        (UCA(6, 0.6), (-180, 180), True),
+        (ULA(6), (65, 90), True),
+        (UCA(5, 0.4), (-180, 180), False),
+    ],
+    ids=["four", "six", "endfire", "five"],
+)
+def test_error_bars_reach_the_aliases_that_fit_as_well(array, azimuths, are_ambiguous):
+    truth = torch.empty(1000, 1).uniform_(*azimuths)
+    gains = 1 + 0.1 * torch.randn(1000, array.num_sensors, 1, dtype=torch.complex64)
+    covariance = sample_covariance(simulate_snapshots(gains * array.steering(truth), 10.0, 100))
+    estimate = GCB(array, 1, refine=LikelihoodRefinement(0.1))(covariance)
+    errors = (estimate.angles - truth + 180).remainder(360).sub(180).abs()
+    bars = assess(covariance, array, estimate).errors
+    assert ((errors > 90).float().mean() > 0.03) == (bars > 30).any() == are_ambiguous
+    assert ((errors > 5) & (errors > 3 * bars)).float().mean() < 0.02
+    assert (errors < 2 * bars).float().mean() > 0.85
+    assert bars.median() < 2.5 * errors.median()

@@ -6,12 +6,14 @@ import numpy as np
 
 from ..._utils.messages import option
 from ...estimate import Status
+from ..plan.outside import LIMITS, outside_by
 from ..stage import Answer, Watcher
 
 _SHORTCOMINGS = {
     Status.TOO_FEW_PEAKS: "found fewer sources than were asked for",
     Status.NOT_CONVERGED: "the method stopped before it had converged",
 }
+_UNITS = {"speed": " m/s", "distance": " m"}
 
 
 class StatusCheck(Watcher[Answer]):
@@ -27,12 +29,23 @@ class StatusCheck(Watcher[Answer]):
 
 
 class RangeCheck(Watcher[Answer]):
-    """Warns once of a source at the slowest or the fastest speed, or at the nearest distance."""
+    """Warns once of a source outside the range that is searched, or at a limit of that range."""
 
     _warned = False
 
     def see(self, item: Answer) -> None:
         grid = item.batch.tuning.estimators.space.grid
+        if (outside := item.bearings.outside) is not None and not self._warned:
+            self._warned, strongest = True, int(outside.power.argmax())
+            name = max((by := outside_by(outside, grid)), key=lambda axis: by[axis][strongest])
+            value, unit = getattr(outside, name)[strongest], _UNITS.get(name, "°")
+            # The search stands in a very large number for infinity.
+            is_endless = name in _UNITS and getattr(outside, f"{name}_std")[strongest] > value / 2
+            place = f"a {name} too great to measure" if is_endless else f"{name} {value:.4g}{unit}"
+            warnings.warn(
+                f"a source at {place} is outside {option(LIMITS[name])}, and is listed apart",
+                stacklevel=2,
+            )
         if self._warned or grid.extra_axis is None:
             return
         axis, values = grid.axes[-1], getattr(item.bearings, grid.extra_axis)
@@ -44,6 +57,6 @@ class RangeCheck(Watcher[Answer]):
             warnings.warn(
                 f"a source's {axis.name} of {pressed[0]:.4g} is at the end of the range searched, "
                 "so its direction and error bars may be wrong, or it may be a side lobe: widen "
-                f"{option('distance' if axis.name == 'distance' else 'speeds')}",
+                f"{option(LIMITS[axis.name])}",
                 stacklevel=2,
             )

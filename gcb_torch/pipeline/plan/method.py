@@ -89,10 +89,14 @@ class Method:
 
 @dataclass(frozen=True)
 class Estimators:
-    """A method's estimators for one array. They are built when needed, and share their tables."""
+    """A method's estimators for one array. They are built when needed, and share their tables.
+
+    `wider` holds those that look outside the range of `space`, if the options limit that.
+    """
 
     method: Method
     space: SearchSpace
+    wider: "Estimators | None" = None
     _built: dict[tuple[int, int | None], Estimator] = field(default_factory=dict)
 
     @classmethod
@@ -164,11 +168,6 @@ def plan_method(
             f"refining {kind.__name__}'s peaks by likelihood; {option('refine', 'none')} gives "
             "its own"
         )
-    if "calibration_error" not in options:
-        log.info(
-            "assuming an ordinary real array, with errors of about 0.5 dB and 5° (see "
-            f"{option('calibration_error')})"
-        )
     device = working_device(options.get("device", "cpu"))
     # PyTorch has solved one problem long before a kernel is loaded, let alone compiled.
     backend = "torch" if one_problem else "auto"
@@ -233,6 +232,7 @@ def build_grid(array: SensorArray, options: Options) -> Grid:
         grid = default_grid(array, elevation=elevation, step=step)
     if "sector" not in options and (message := folding(array, grid)):
         warnings.warn(f"{message} (see {option('sector')})", stacklevel=2)
+    is_round = grid.circular
     first, last = options.get("sector") or grid.ranges()[0]
     last += 360 * (last < first)
     if len(grid.ranges()) > 1:
@@ -244,7 +244,10 @@ def build_grid(array: SensorArray, options: Options) -> Grid:
         f"{name} {first:g}° to {last:g}°"
         for name, (first, last) in zip(("azimuth", "elevation"), grid.ranges(), strict=False)
     ]
-    log.info("searching %s, in steps of %g°", " and ".join(spans), grid.step)
+    # Sound is searched in elevation anyway, and on a line or by speed it moves no source.
+    is_level = not (elevation or array.num_bins or "speeds" in options) and is_round
+    level = f", at elevation 0; others give ghosts (see {option('elevation', True)})" * is_level
+    log.info("searching %s in steps of %g°%s", " and ".join(spans), grid.step, level)
     return extended(array, grid)
 
 

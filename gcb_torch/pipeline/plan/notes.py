@@ -10,8 +10,7 @@ import torch
 from ..._utils.messages import log, option
 from ...geometry.arrays import SensorArray
 from ...readers.feeds import LiveRecording
-from ...readers.recording import Recording
-from ..options import Options
+from ...readers.recording import SPEEDS, Recording
 from .geometry import Geometry
 
 
@@ -30,17 +29,18 @@ def describe_recording(recording: Recording) -> None:
     log.info("%s: %d channels, %s%s", recording.name, recording.num_channels, extent, tuning)
 
 
-def describe_array(array: SensorArray, geometry: Geometry, options: Options) -> None:
-    """Its size in wavelengths shows up a length in the wrong unit."""
-    if not geometry.is_plain:
-        return
-    width = float(torch.pdist(array.positions).max() / array.wavelength.min())
-    log.info("the array is %.3g wavelengths across%s", width, " at most" * bool(array.num_bins))
-    if not (options.keys() & {"elevation", "speeds"} or geometry.is_line() or array.num_bins):
-        log.info(
-            "taking the sources to be at elevation 0; others give ghosts (see "
-            f"{option('elevation', True)})"
-        )
+def describe_array(array: SensorArray, geometry: Geometry, medium: str | None) -> None:
+    """Its size in wavelengths shows up a length in the wrong unit, or the wrong assumed medium."""
+    notes = []
+    if geometry.is_plain:
+        width = float(torch.pdist(array.positions).max() / array.wavelength.min())
+        notes += [f"the array is {width:.3g} wavelengths across{' at most' * bool(array.num_bins)}"]
+    if medium is not None:
+        notes += [
+            f"assuming the speed of {medium}, {SPEEDS[medium]:.9g} m/s (see {option('speed')})"
+        ]
+    if notes:
+        log.info(", ".join(notes))
 
 
 @contextlib.contextmanager

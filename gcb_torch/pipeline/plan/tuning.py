@@ -21,6 +21,7 @@ from .gains import plan_gains
 from .geometry import Geometry, own_geometry
 from .method import Estimators, Method, method_of
 from .notes import describe_array, describe_recording
+from .outside import wider_search
 
 
 @dataclass(frozen=True)
@@ -61,9 +62,7 @@ class Tuning:
             log.info("using %d of the array's %d sensors", used.num_sensors, geometry.num_sensors)
         speeds = options.get("speeds")
         speed = speeds[0] if speeds is not None else options.get("speed")
-        if speed is None and used.in_metres and (speed := recording.speed):
-            medium = next(name for name, value in SPEEDS.items() if value == speed)
-            log.info(f"assuming the speed of {medium}, {speed:.9g} m/s (see {option('speed')})")
+        speed = recording.speed if speed is None and used.in_metres else speed
         assert not isinstance(speed, str)
         # The frames for a stream with no known end are those of a block as long as its opening.
         length = blocks.length if blocks.length < ENDLESS // 2 else opening_length(recording)
@@ -86,7 +85,9 @@ class Tuning:
     def array(self) -> SensorArray:
         """The array at the front end's frequencies, with any distances or speeds to search."""
         array = _searching(self.geometry, self.front_end.frequency, self.speed, self.options)
-        describe_array(array, self.geometry, self.options)
+        media = {} if self.options.keys() & {"speed", "speeds"} else SPEEDS
+        medium = next((name for name, speed in media.items() if speed == self.speed), None)
+        describe_array(array, self.geometry, medium)
         return array
 
     def array_at(self, frequency: float) -> SensorArray:
@@ -105,8 +106,13 @@ class Tuning:
     @cached_property
     def estimators(self) -> Estimators:
         """The method's, for this array."""
+        return self.estimators_for(self.array)
+
+    def estimators_for(self, array: SensorArray) -> Estimators:
+        """The method's, for the array at any frequency."""
         assert self.method is not None
-        return Estimators.of(self.method, self.array)
+        estimators = Estimators.of(self.method, array)
+        return dataclasses.replace(estimators, wider=wider_search(estimators))
 
     @cached_property
     def heading(self) -> float | None:

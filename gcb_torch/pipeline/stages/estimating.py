@@ -10,14 +10,18 @@ from torch import Tensor
 
 from ..._utils.messages import log, option
 from ...audio.gcb import AudioGCB, hear_and_assess
-from ...estimate import Estimate
+from ...estimate import Estimate, Status
 from ...inference.assessment import assess_with, find_and_assess
 from ...inference.counting import source_test
-from ..bearings import Bearings, bearings_of
+from ..bearings import Bearings, bearings_of, selected
 from ..front_ends.base import covariance_of, move
 from ..plan.method import Estimators, assumed_error
+from ..plan.outside import outside_by
 from ..plan.plan import Plan
 from ..stage import Answer, Batch, Stage
+
+# The answer to one problem, with the share that it explains and whether the array fits.
+Solved = tuple[Bearings, tuple[float, bool]]
 
 
 class Estimation(Stage[Batch, Answer]):
@@ -34,11 +38,18 @@ class Estimation(Stage[Batch, Answer]):
         """Each block's bearings, and its `Answer.fits`."""
         return ((each, [fit]) for each, fit in self.solve_with(batch.tuning.estimators, batch))
 
-    @torch.no_grad()
-    def solve_with(
-        self, estimators: Estimators, batch: Batch
-    ) -> Iterator[tuple[Bearings, tuple[float, bool]]]:
+    def solve_with(self, estimators: Estimators, batch: Batch) -> list[Solved]:
         """The same for one problem in each block."""
+        solved, method = self._solved(estimators, batch), estimators.method
+        if estimators.wider is not None:
+            pairs = zip(solved, self._solved(estimators.wider, batch), strict=True)
+            solved = [_within_range(estimators, *pair) for pair in pairs]
+        if method.num_sources is None and not self._reached_limit:
+            self._note_limit(max(len(each.azimuth) for each, _ in solved), method.most_sources)
+        return solved
+
+    @torch.inference_mode()
+    def _solved(self, estimators: Estimators, batch: Batch) -> list[Solved]:
         method = estimators.method
         statistics, counting = move(batch.statistics, method.device), method.num_sources is None
 
@@ -60,10 +71,8 @@ class Estimation(Stage[Batch, Answer]):
             estimate, assessment = hear_and_assess(
                 estimators.listener, statistics, counting=counting, other=other
             )
-        if counting and not self._reached_limit:
-            self._note_limit(int(estimate.found.sum(-1).max()), method.most_sources)
         fits = zip(assessment.explained.tolist(), assessment.fits.tolist(), strict=True)
-        return zip(bearings_of(estimate, assessment, batch.tuning.heading), fits, strict=True)
+        return list(zip(bearings_of(estimate, assessment, batch.tuning.heading), fits, strict=True))
 
     def _note_limit(self, count: int, limit: int) -> None:
         self._reached_limit = count == limit
@@ -84,6 +93,22 @@ class Estimation(Stage[Batch, Answer]):
         rate = None if plan.recording.is_covariance else plan.recording.sample_rate
         time = rate and (batch.start + index * tuning.blocks.hop) / rate
         return replace(bearings, block=batch.number + index, time=time)
+
+
+def _within_range(estimators: Estimators, narrow: Solved, wide: Solved) -> Solved:
+    """The narrow search's answer, unless the wide one has a source over two error bars outside.
+
+    The narrow one has then fitted that source with false ones, so the wide one's others are taken.
+    """
+    (bearings, fit), method = wide, estimators.method
+    outside = np.max([*outside_by(bearings, estimators.space.grid).values()], axis=0) > 2
+    if not outside.any():
+        return narrow
+    inside = np.flatnonzero(~outside)
+    inside = np.sort(inside[np.argsort(-bearings.power[inside])[: method.most_sources]])
+    status = Status.TOO_FEW_PEAKS if len(inside) < (method.num_sources or 0) else bearings.status
+    beyond = selected(bearings, outside)
+    return replace(selected(bearings, inside), outside=beyond, status=status), fit
 
 
 @torch.no_grad()

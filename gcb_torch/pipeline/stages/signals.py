@@ -14,7 +14,7 @@ from ..._utils.messages import log, option
 from ...estimate import Status
 from ...geometry.arrays import SensorArray
 from ...geometry.default_grids import grid_scales
-from ..bearings import Bearings
+from ..bearings import Bearings, joined
 from ..front_ends.radio import offsets_in
 from ..plan.method import Estimators
 from ..plan.notes import without_notes
@@ -60,7 +60,7 @@ class SignalEstimation(Estimation):
             if frequency is None or frequency == recording.frequency:
                 return own
             with without_notes():
-                return Estimators.of(own.method, tuning.array_at(frequency))
+                return tuning.estimators_for(tuning.array_at(frequency))
 
         self._estimators_at = estimators_at
 
@@ -85,6 +85,7 @@ class SignalEstimation(Estimation):
                     groups[self._frequency(offset), snapshots].append((number, bins))
 
         parts: list[list[Part]] = [[] for _ in blocks]
+        outside: list[list[Bearings]] = [[] for _ in blocks]
         fits: list[list[tuple[float, bool]]] = [[] for _ in blocks]
         for (frequency, snapshots), channels in groups.items():
             estimators = self._estimators_at(frequency)
@@ -99,9 +100,14 @@ class SignalEstimation(Estimation):
                 channel = _Channel(found[number], bins, num_snapshots, values)
                 parts[number] += channel.parts(answer, array, scale)
                 fits[number].append(fit)
+                if answer.outside is not None:
+                    centre = self._offset(_centroid(channel.occupancy.signal, bins))
+                    hertz = np.full_like(answer.outside.azimuth, (self._carrier or 0) + centre)
+                    outside[number].append(replace(answer.outside, frequency=hertz))
         for number, status in enumerate(statuses):
             noise_power = 0.0 if status else found[number].noise_power
-            yield self._bearings(join_parts(parts[number]), noise_power, status), fits[number]
+            bearings = self._bearings(join_parts(parts[number]), noise_power, status)
+            yield replace(bearings, outside=joined(outside[number])), fits[number]
 
     def _offset(self, place: float) -> float:
         return (place - self._bins // 2) * self._spacing
