@@ -7,10 +7,10 @@ from collections.abc import Iterator
 
 import torch
 
-from ..._utils.messages import log, option
+from ..._utils.messages import log
 from ...geometry.arrays import SensorArray
 from ...readers.feeds import LiveRecording
-from ...readers.recording import SPEEDS, Recording
+from ...readers.recording import Recording
 from .geometry import Geometry
 
 
@@ -29,18 +29,16 @@ def describe_recording(recording: Recording) -> None:
     log.info("%s: %d channels, %s%s", recording.name, recording.num_channels, extent, tuning)
 
 
-def describe_array(array: SensorArray, geometry: Geometry, medium: str | None) -> None:
-    """Its size in wavelengths shows up a length in the wrong unit, or the wrong assumed medium."""
+def describe_array(array: SensorArray, geometry: Geometry, assumed: list[str]) -> None:
+    """Its size in wavelengths shows up a length in the wrong unit. What is `assumed` follows."""
     notes = []
     if geometry.is_plain:
         width = float(torch.pdist(array.positions).max() / array.wavelength.min())
         notes += [f"the array is {width:.3g} wavelengths across{' at most' * bool(array.num_bins)}"]
-    if medium is not None:
-        notes += [
-            f"assuming the speed of {medium}, {SPEEDS[medium]:.9g} m/s (see {option('speed')})"
-        ]
+    if assumed:
+        notes += [f"assuming {' and '.join(assumed)}"]
     if notes:
-        log.info(", ".join(notes))
+        log.info("; ".join(notes))
 
 
 @contextlib.contextmanager

@@ -86,8 +86,14 @@ class Tuning:
         """The array at the front end's frequencies, with any distances or speeds to search."""
         array = _searching(self.geometry, self.front_end.frequency, self.speed, self.options)
         media = {} if self.options.keys() & {"speed", "speeds"} else SPEEDS
-        medium = next((name for name, speed in media.items() if speed == self.speed), None)
-        describe_array(array, self.geometry, medium)
+        assumed = [
+            f"the speed of {medium}, {speed:.9g} m/s (see {option('speed')})"
+            for medium, speed in media.items()
+            if speed == self.speed
+        ]
+        if self.method and not (self.front_end.sound or "calibration_error" in self.options):
+            assumed += [f"an ordinary real array (see {option('calibration_error')})"]
+        describe_array(array, self.geometry, assumed)
         return array
 
     def array_at(self, frequency: float) -> SensorArray:

@@ -69,7 +69,7 @@ def open_variable(
         )
     if not blocks and len(times) == 2:
         blocks, times = times[:1], times[1:]
-    if sensors and (len(shape) > 2 or shape[0] == shape[-1]):  # Else the sizes show it.
+    if sensors:
         log.info("%s: snapshots of shape %s, with the sensors along %s", name, shape, _say(sensors))
     return _snapshots(_without_offset(variable, name), name, blocks, times, sensors)
 
