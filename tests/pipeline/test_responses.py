@@ -141,8 +141,8 @@ def test_a_distance_has_error_bars_in_json(tmp_path, capsys):
 def test_a_source_nearer_than_the_range_searched_gets_a_warning():
     array = gt.NearFieldArray(gt.ULA(16, 0.05).positions, 0.1, distances=(1, 50))
     samples, options = heard(array, [20.0], distance=2.5), {"frequency": 3430, "speed": 343}
-    with pytest.warns(UserWarning, match="distance of 2.8 is at the end of the range"):
-        locate(samples, "ula:16:50mm", 1, distance=(2.8, 50), **options)
+    with pytest.warns(UserWarning, match=r"distance 2\.\d+ m is outside `distance`"):
+        locate(samples, "ula:16:50mm", distance=(2.8, 50), **options)
 
 
 def test_infrasound_gives_its_bearing_and_speed(shared, tmp_path):
