@@ -55,6 +55,7 @@ __all__ = [
     "LikelihoodRefinement",
     "MeasuredArray",
     "NearFieldArray",
+    "NoiseWeighting",
     "Observation",
     "ParabolicRefinement",
     "PatternedArray",

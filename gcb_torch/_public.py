@@ -35,7 +35,7 @@ from .inference.counting import count_sources, find_sources
 from .layers.coarray import Coarray
 from .layers.network import CovarianceNetwork
 from .layers.smoothing import SpatialSmoothing
-from .layers.weighting import DiagonalWeighting
+from .layers.weighting import DiagonalWeighting, NoiseWeighting
 from .refinement.base import Refinement
 from .refinement.learned import LearnedRefinement
 from .refinement.likelihood import LikelihoodRefinement

@@ -1,16 +1,19 @@
 """From directions to signals."""
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ._utils.devices import full_precision, widest_real
 from .estimate import Estimate
 from .geometry.arrays import SensorArray
 from .geometry.response import steering_rows
+from .layers.weighting import whitening_of
 from .search.sources import directions_in
 
 
-def beamformer_weights(estimate: Estimate, array: SensorArray) -> Tensor:
+def beamformer_weights(
+    estimate: Estimate, array: SensorArray, *, weighting: nn.Module | None = None
+) -> Tensor:
     """Weights that pass each source undistorted, and suppress the others and the noise.
 
     They are w = Q⁻¹ a / (aᴴ Q⁻¹ a), with Q = Σ p a aᴴ + σ² I over the other sources of the
@@ -21,6 +24,8 @@ def beamformer_weights(estimate: Estimate, array: SensorArray) -> Tensor:
     Args:
         estimate: of K sources. For a wideband array its powers are taken to be even over the bins.
         array: the array that it was made with, which is taken to be calibrated.
+        weighting: the estimator's, if it has one. Its noise covariance takes the place of I, so
+            that the weights also suppress noise that has a direction.
 
     Returns:
         `(..., N, K)`, or `(..., F, N, K)` for a wideband array, with zeros for sources that were
@@ -58,9 +63,15 @@ def beamformer_weights(estimate: Estimate, array: SensorArray) -> Tensor:
 
     # The source's own term only scales its weights, and (A P Aᴴ + σ² I)⁻¹ A = A (P Aᴴ A + σ² I)⁻¹.
     with full_precision(found.device):
+        if weighting is not None:
+            like = steering.new_zeros(*steering.shape[:-1], array.num_sensors)
+            whitening, taper = whitening_of(weighting, like)
+            steering = taper @ steering
         gram = steering.mH @ steering
         small = powers.unsqueeze(-1) * gram + torch.diag_embed(noise.expand_as(powers))
         weights = steering @ torch.linalg.inv_ex(small).inverse
-    gain = torch.linalg.vecdot(steering, weights, dim=-2)
+        gain = torch.linalg.vecdot(steering, weights, dim=-2)
+        if weighting is not None:
+            weights = whitening.mH @ weights
     weights = weights / torch.where(gain == 0, 1, gain).unsqueeze(-2) * found.unsqueeze(-2)
     return weights.to(estimate.angles.dtype.to_complex())

@@ -38,7 +38,7 @@ PUBLIC = {
         sample_covariance save ESPRIT Estimator GridlessEstimator Observation Peaks
         Refinement Sources find_sources Coarray CoupledArray DistanceGrid MeasuredArray
         NearFieldArray PatternedArray SlownessArray SpeedGrid UnrolledLikelihood
-        device_limits Calibration calibrate""",
+        device_limits Calibration calibrate NoiseWeighting""",
     ".functional": "gcb",
     ".io": """Bearings Recording Stream locate open_recording read_positions track measure_manifold
         read_manifold""",

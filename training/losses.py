@@ -10,6 +10,7 @@ from .._utils.tensors import positive_number
 from ..evaluation.metrics import angle_errors
 from ..geometry.angles import as_directions, unit_vectors
 from ..geometry.grids import Grid
+from ..geometry.taper import is_full, tapered
 from ..search.screening import divide, mean_diagonal, screen
 
 # Of the mean diagonal. It keeps the likelihood finite without noise, or with few snapshots.
@@ -149,18 +150,21 @@ def likelihood_loss(
         covariance: `(B, N, N)` as measured, or `(B, F, N, N)` to average over the bins.
         steering: `(B, N, K)` or `(B, F, N, K)` towards the true directions; 0 or NaN where a trial
             has fewer sources.
-        weighting: the `DiagonalWeighting` to learn, if any.
+        weighting: the `DiagonalWeighting` or `NoiseWeighting` to learn, if any.
     """
-    if covariance.ndim == 4:
-        steering = steering.expand(*covariance.shape[:2], -1, -1).flatten(0, 1)
-        covariance = covariance.flatten(0, 1)
-    measured, usable, _ = screen(covariance.unsqueeze(1))
-    measured = measured.squeeze(1).to(widest_real(measured.device).to_complex())
+    measured, usable, _ = screen(covariance.reshape(-1, 1, *covariance.shape[-2:]))
+    measured = measured.reshape(covariance.shape).to(widest_real(measured.device).to_complex())
     identity = torch.eye(measured.shape[-1], dtype=measured.dtype, device=measured.device)
     whitened = measured = divide(measured, mean_diagonal(measured)) + LIKELIHOOD_LOADING * identity
+    # Whitening changes the density by its Jacobian.
+    jacobian: Tensor | float = 0.0
     if weighting is not None:
         whitened, taper = weighting(measured)
-        steering = steering.masked_fill(steering.isnan(), 0) * taper.unsqueeze(-1)
+        steering = tapered(steering.masked_fill(steering.isnan(), 0).mT.to(measured), taper).mT
+        if is_full(taper):
+            jacobian = 2 * torch.linalg.slogdet(taper).logabsdet
+        else:
+            jacobian = (_diagonal(whitened) / _diagonal(measured)).log().sum(-1)
     with full_precision(measured.device):
         basis = _basis(steering)
         inside = basis.mH @ whitened @ basis
@@ -168,10 +172,8 @@ def likelihood_loss(
     room = measured.shape[-1] - (~absent).sum(-1)
     noise = (_diagonal(whitened).sum(-1) - _diagonal(inside).sum(-1)) / room
     signal = _diagonal(torch.linalg.cholesky_ex(inside + torch.diag_embed(absent)).L)
-    # Whitening changes the density by its Jacobian.
-    jacobian = (_diagonal(whitened) / _diagonal(measured)).log().sum(-1)
     losses = 2 * signal.log().sum(-1) + room * noise.log() - jacobian
-    return (losses * usable.squeeze(1)).mean().to(covariance.dtype.to_real())
+    return (losses * usable.reshape(losses.shape)).mean().to(covariance.dtype.to_real())
 
 
 def _errors(angles: Tensor, truth: Tensor, elevation: bool, period: float) -> Tensor:

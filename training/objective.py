@@ -15,6 +15,7 @@ from ..estimators.base.estimator import Estimator
 from ..estimators.base.gridless import GridlessEstimator
 from ..estimators.unrolled import UnrolledGCB
 from ..evaluation.datasets import AnyTrials
+from ..geometry.taper import tapered
 from ..layers.chain import split_chain, through
 from ..search.screening import screen
 from ..simulation.trials import extra_arguments
@@ -56,7 +57,7 @@ def check_objective(model: nn.Module, weights: LossWeights) -> None:
         )
     if not any(parameter.requires_grad for parameter in model.parameters()):
         raise ValueError(
-            f"this {type(estimator).__name__} has nothing to learn: give it a DiagonalWeighting, a "
+            f"this {type(estimator).__name__} has nothing to learn: give it a weighting, a "
             "LearnedRefinement or a learnable array, put a network before it, or use UnrolledGCB"
         )
     on_angles = weights.huber_angle or weights.rms_angle
@@ -109,7 +110,7 @@ def loss_terms(
         steering = _steering(estimator, trials).detach()
         if estimator.weighting is not None:
             covariance, taper = estimator.weighting(covariance)
-            steering = steering * taper.unsqueeze(-1)
+            steering = tapered(steering.mT, taper).mT
         if isinstance(estimator, UnrolledGCB):
             covariance = estimator.final_covariance(*given)
         terms["subspace"] = subspace_loss(covariance, steering)

@@ -18,7 +18,7 @@ class Bartlett(SpectralEstimator):
         num_sources: K, with 1 ≤ K < N.
         grid: the directions to search; by default, those that the array can tell apart.
         refine: a module that moves the peaks off the grid, such as `ParabolicRefinement()`.
-        weighting: a `DiagonalWeighting`, for sensors of unequal gain, phase or noise.
+        weighting: a `DiagonalWeighting` for unequal sensors, or a `NoiseWeighting`.
         backend: `"numba"` for the CPU kernels, `"torch"`, or `"auto"` for the kernels if possible.
 
     Examples:

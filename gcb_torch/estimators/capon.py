@@ -35,7 +35,7 @@ class Capon(SpectralEstimator):
         refine: a module that moves the peaks off the grid, such as `ParabolicRefinement()`.
         loading: δ as a fraction of the mean sensor power tr(R) / N, or "auto" for each
             covariance's own noise level: the mean of its N − K smallest eigenvalues.
-        weighting: a `DiagonalWeighting`, for sensors of unequal gain, phase or noise.
+        weighting: a `DiagonalWeighting` for unequal sensors, or a `NoiseWeighting`.
         backend: `"numba"` for the CPU kernels, `"torch"`, or `"auto"` for the kernels if possible.
 
     Examples:
@@ -68,8 +68,8 @@ class Capon(SpectralEstimator):
         self.loading = float(loading) if is_number else loading
 
     def scan(self, observation: Observation) -> tuple[Tensor, Tensor]:
-        counts = observation.counts.unsqueeze(-1).expand_as(observation.scale)
-        inverse, exists = self._null_matrix(observation.covariance, counts)
+        inverse, exists = self._null_matrices(observation)
+        assert exists is not None
         form = null_spectrum(inverse, observation)
         usable = replace(observation, scale=observation.scale * exists)
         spectrum = combine_bins(exists.to(form.dtype).unsqueeze(-1) / form, usable)

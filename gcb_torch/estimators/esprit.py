@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from ..search.hermitian import identity_like, noise_projector, signal_basis
+from ..geometry.taper import as_matrix
+from ..search.hermitian import identity_like, inverse_root, noise_projector, signal_basis
 from ..search.observation import Observation
 from .base.gridless import GridlessEstimator
 
@@ -23,7 +24,7 @@ class ESPRIT(GridlessEstimator):
     Args:
         array: a `ULA`, or any evenly spaced line of sensors, in order.
         num_sources: K, with 1 ≤ K < N.
-        weighting: a `DiagonalWeighting`, for sensors of unequal gain, phase or noise.
+        weighting: a `DiagonalWeighting` for unequal sensors, or a `NoiseWeighting`.
         backend: as for `GCB`. ESPRIT has no kernel, so it always runs in PyTorch.
     """
 
@@ -37,10 +38,11 @@ class ESPRIT(GridlessEstimator):
         )
         first, second = basis[:, :-1], basis[:, 1:]
         if observation.taper is not None:
-            # Undo the taper, and scale each pair of rows back to the same noise level.
-            before, after = observation.taper[:-1, None], observation.taper[1:, None]
-            length = ((before.square() + after.square()) / 2).sqrt()
-            first, second = first * (after / length), second * (before / length)
+            # Undo the taper, and whiten both subarrays alike, by the mean of their noises.
+            undo = torch.linalg.inv_ex(as_matrix(observation.taper)[:, 0]).inverse
+            basis, noise = undo @ basis, undo @ undo.mH
+            root, _ = inverse_root((noise[:, :-1, :-1] + noise[:, 1:, 1:]) / 2)
+            first, second = root @ basis[:, :-1], root @ basis[:, 1:]
 
         # The rows of the nearest [E₁ E₂] of rank K lie in the span of [I Ψ]. So the projector on
         # that span has the blocks P₁₁ and P₁₁ Ψ in its first K rows.

@@ -30,7 +30,7 @@ class GCB(Estimator):
         num_sources: K, with 1 ≤ K < N.
         grid: the directions to search; by default, those that the array can tell apart.
         refine: a module that moves the peaks off the grid, such as `LikelihoodRefinement()`.
-        weighting: a `DiagonalWeighting`, for sensors of unequal gain, phase or noise.
+        weighting: a `DiagonalWeighting` for unequal sensors, or a `NoiseWeighting`.
         backend: `"numba"` searches in a compiled kernel, which takes narrowband CPU tensors;
             `"torch"` runs anywhere; `"auto"` takes the kernel where it can. Gradients flow in all.
 

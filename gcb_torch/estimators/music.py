@@ -21,7 +21,7 @@ class MUSIC(SpectralEstimator):
         num_sources: K, with 1 ≤ K < N.
         grid: the directions to search; by default, those that the array can tell apart.
         refine: a module that moves the peaks off the grid, such as `ParabolicRefinement()`.
-        weighting: a `DiagonalWeighting`, for sensors of unequal gain, phase or noise.
+        weighting: a `DiagonalWeighting` for unequal sensors, or a `NoiseWeighting`.
         backend: `"numba"` for the CPU kernels, `"torch"`, or `"auto"` for the kernels if possible.
 
     Examples:
@@ -35,8 +35,7 @@ class MUSIC(SpectralEstimator):
     spectrum_is_power = False
 
     def scan(self, observation: Observation) -> tuple[Tensor, None]:
-        counts = observation.counts.unsqueeze(-1).expand_as(observation.scale)
-        form = null_spectrum(self._null_matrix(observation.covariance, counts)[0], observation)
+        form = null_spectrum(self._null_matrices(observation)[0], observation)
         if form.shape[1] > 1:
             form = form / form.amin(-1, keepdim=True)
         return combine_bins(form.reciprocal(), observation), None

@@ -28,7 +28,7 @@ class RootMUSIC(GridlessEstimator, MUSIC):
         array: a `ULA`, or any evenly spaced line of sensors, in order.
         num_sources: K, with 1 ≤ K < N.
         max_iterations: the most steps of the root finder, which seldom needs 30.
-        weighting: a `DiagonalWeighting`, for sensors of unequal gain, phase or noise.
+        weighting: a `DiagonalWeighting` for unequal sensors, or a `NoiseWeighting`.
         backend: as for `GCB`.
     """
 
@@ -56,7 +56,7 @@ class RootMUSIC(GridlessEstimator, MUSIC):
     def solve(self, observation: Observation) -> tuple[Tensor, Tensor]:
         rounding = torch.finfo(observation.scale.dtype).eps
         projector = noise_projector(observation.covariance[:, 0], observation.counts, rounding)
-        lags = diagonal_sums(observation.tapered_matrices(projector))
+        lags = diagonal_sums(observation.tapered_matrices(projector.unsqueeze(1))[:, 0])
 
         total = lags.detach().abs().sum(-1, keepdim=True)
         lift = max(LIFT, LIFT_ROUNDINGS * torch.finfo(lags.dtype).eps) * total
@@ -66,6 +66,10 @@ class RootMUSIC(GridlessEstimator, MUSIC):
         roots, converged = polish_roots(*start_roots(lags), self.max_iterations)
         excess = self._line.excess(roots.angle(), self.array.num_sensors)
         distances = torch.hypot(roots.abs().log(), excess)
+        towards = self._line.azimuths(roots.angle()).unsqueeze(-1)
+        if (gains := observation.tables.response.gains(towards, observation.taper)) is not None:
+            # A full taper has nulls of its own, towards the noise. Their roots are no sources.
+            distances = distances * gains[:, 0].detach().rsqrt()
         distances, nearest = distances.topk(self.num_sources, largest=False)
         found = observation.wanted & ~flat & (distances < torch.inf)
         phases = root_phases(roots.gather(1, nearest), lags, found)

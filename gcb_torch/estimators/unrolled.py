@@ -37,7 +37,7 @@ class UnrolledGCB(Estimator):
         num_sources: K, with 1 ≤ K < N.
         grid: the directions to search; by default, those that the array can tell apart.
         refine: a module that moves the peaks off the grid.
-        weighting: a `DiagonalWeighting`, applied before any network.
+        weighting: a `DiagonalWeighting` or a `NoiseWeighting`, applied before any network.
         front: a network before the first stage, such as `CovarianceNetwork`.
         between: K − 1 networks, one before each later stage. After each, the powers of the sources
             in Q are estimated afresh.
@@ -117,7 +117,7 @@ class UnrolledGCB(Estimator):
             observation, parameters = self._first_stage(observation)
             if self.between:
                 observation = last_stage(observation, parameters).observation
-            return self._unbinned(observation.covariance)
+            return self._unbinned(observation.covariance).to(observation.unscaled.dtype)
 
         return self._map(work, covariance, num_sources)
 
@@ -164,9 +164,9 @@ class UnrolledGCB(Estimator):
         before = interference.observation
         if network is None:
             return before
-        given, extra = self._unbinned(before.covariance), {}
+        given, extra = self._unbinned(before.covariance).to(before.unscaled.dtype), {}
         if "interference" in inspect.signature(network.forward).parameters:
-            extra["interference"] = self._unbinned(_as_matrix(interference))
+            extra["interference"] = self._unbinned(_as_matrix(interference)).to(given.dtype)
         result = network(given, **extra)
         if not isinstance(result, Tensor) or result.shape != given.shape:
             came = tuple(result.shape) if isinstance(result, Tensor) else type(result).__name__
@@ -174,13 +174,13 @@ class UnrolledGCB(Estimator):
                 f"{type(network).__name__} must return covariances of its input's shape "
                 f"{tuple(given.shape)}, got {came}; to change the size, put it before the estimator"
             )
-        result = result.to(given.dtype).reshape(before.covariance.shape)
+        result = result.to(before.covariance.dtype).reshape(before.covariance.shape)
         after = observe(result, before.tables, before.num_sources, before.counts)
         return replace(
             before,
             covariance=after.covariance,
-            unscaled=after.unscaled,
-            scale=before.scale * after.scale,
+            unscaled=after.unscaled.to(before.unscaled.dtype),
+            scale=before.scale * after.scale.to(before.scale.dtype),
             status=torch.where(before.status != 0, before.status, after.status),
             counts=after.counts,
         )

@@ -19,6 +19,7 @@ from .._utils.tensors import as_complex, squared_magnitude
 from .angles import angle_rates, angle_units, directions_of, tangents, unit_vectors
 from .arrays import SensorArray, has_plane_waves, level_phases, steer
 from .axes import RECIPROCALS, Axes, joined, place_of, split
+from .taper import is_full, pulled_back, tapered
 
 # Second derivatives are differences of first ones, this many angular scales apart.
 CURVATURE_STEP = 1e-3
@@ -45,11 +46,18 @@ class Response:
 
     def vectors(self, directions: Tensor, taper: Tensor | None = None) -> Tensor:
         """`(..., F, K, N)` steering vectors towards `(..., K, D)` directions."""
-        return tapered(steer(self.phase_positions, directions.to(self.phase_positions)), taper)
+        rows = tapered(self._plain(directions), taper)
+        return rows if self.keeps_lengths(taper) else normalised(rows)
+
+    def keeps_lengths(self, taper: Tensor | None) -> bool:
+        """Whether all steering vectors have ‖a‖² = N after this taper, with no scaling."""
+        return self.plane and not is_full(taper)
 
     def gains(self, directions: Tensor, taper: Tensor | None) -> Tensor | None:
         """`(..., F, K)` the mean |a|² that `vectors` divided out, or None if that is always 1."""
-        return None
+        if self.keeps_lengths(taper):
+            return None
+        return _gains(tapered(self._plain(directions), taper))
 
     def derivatives(self, directions: Tensor, vectors: Tensor, taper: Tensor | None) -> Tensor:
         """`(..., F, K, D, N)` at directions with these `vectors`, of which some may be zeroed."""
@@ -57,12 +65,18 @@ class Response:
             rates = level_phases(self.phase_positions, directions + 90).unsqueeze(-2)
         else:
             rates = self._rates(tangents(directions))
-        return vectors.unsqueeze(-2) * (rates * 1j)
+        if not is_full(taper):
+            return vectors.unsqueeze(-2) * (rates * 1j)
+        plain = self._before_taper(directions, vectors, taper)
+        return _tapered_partials(plain.unsqueeze(-2) * (rates * 1j), taper)
 
     def curvature(
         self, directions: Tensor, vectors: Tensor, taper: Tensor | None, weights: Tensor
     ) -> Tensor:
         """`(..., F, K, D, D)` Re(wᴴ a″), for each source's second derivatives a″ and row w."""
+        if is_full(taper):
+            vectors = self._before_taper(directions, vectors, taper)
+            weights = pulled_back(weights, taper)
         # With tangents t and t′, a″ = −(p·t)(p·t′) a − j (p·u) a.
         products = (weights.conj() * vectors).unsqueeze(-2)
         rates = self._rates(tangents(directions))
@@ -81,6 +95,15 @@ class Response:
             return torch.add(directions, step, alpha=180 / math.pi)
         vectors = unit_vectors(directions) + (step.unsqueeze(-1) * tangents(directions)).sum(-2)
         return directions_of(vectors)[..., : directions.shape[-1]]
+
+    def _plain(self, directions: Tensor) -> Tensor:
+        """`(..., F, K, N)` the steering vectors before any taper or scaling."""
+        return steer(self.phase_positions, directions.to(self.phase_positions))
+
+    def _before_taper(self, directions: Tensor, vectors: Tensor, taper: Tensor | None) -> Tensor:
+        """What the taper turns into these `vectors`."""
+        plain = self._plain(directions)
+        return plain * _scaling(plain, vectors, taper).unsqueeze(-1)
 
     def _rates(self, vectors: Tensor) -> Tensor:
         """`(..., F, K, D, N)` the phases along `(..., K, D, 3)` vectors."""
@@ -108,18 +131,12 @@ class GeneralResponse(Response):
         self._step = CURVATURE_STEP * angular
         self.extra_unit = scales[place_of(axes, array.extra_axis or "") or 0] / angular
 
-    def vectors(self, directions: Tensor, taper: Tensor | None = None) -> Tensor:
-        rows = self._rows(directions, taper)
-        return rows * _gains(rows).rsqrt().unsqueeze(-1)
-
     def gains(self, directions: Tensor, taper: Tensor | None) -> Tensor:
-        return _gains(self._rows(directions, taper))
+        return _gains(tapered(self._plain(directions), taper))
 
     def derivatives(self, directions: Tensor, vectors: Tensor, taper: Tensor | None) -> Tensor:
-        # No fit depends on the length of a steering vector, so the scaling counts as a constant.
         local = self._partials(directions, taper) * self.units(directions)[..., None, :, :, None]
-        present = (vectors != 0).any(-1)
-        return local * (self.gains(directions, taper).rsqrt() * present)[..., None, None]
+        return local * _scaling(self._plain(directions), vectors, taper)[..., None, None]
 
     def curvature(
         self, directions: Tensor, vectors: Tensor, taper: Tensor | None, weights: Tensor
@@ -141,20 +158,20 @@ class GeneralResponse(Response):
         (angles, extra), (turn, shift) = split(self._axes, directions), split(self._axes, step)
         return joined(self._axes, super().moved(angles, turn), extra + self.extra_unit * shift)
 
-    def _rows(self, directions: Tensor, taper: Tensor | None) -> Tensor:
+    def _plain(self, directions: Tensor) -> Tensor:
         given = torch.cat(split(self._axes, directions.to(self.phase_positions)), dim=-1)
-        return tapered(steering_rows(self.array, given), taper)
+        return steering_rows(self.array, given)
 
     def _partials(self, directions: Tensor, taper: Tensor | None) -> Tensor:
         angles, extra = split(self._axes, directions.to(self.phase_positions))
         partials = partial_rows(self.array, torch.cat([angles, extra], dim=-1))
         partials = joined(self._axes, *partials.mT.tensor_split([angles.shape[-1]], dim=-1)).mT
-        return tapered(partials, taper)
+        return _tapered_partials(partials, taper)
 
 
-def tapered(vectors: Tensor, taper: Tensor | None) -> Tensor:
-    """`(..., N)` steering vectors as they are once the noise has been made white."""
-    return vectors if taper is None else vectors * taper
+def normalised(rows: Tensor) -> Tensor:
+    """`(..., N)` steering vectors scaled to ‖a‖² = N."""
+    return rows * _gains(rows).rsqrt().unsqueeze(-1)
 
 
 def azimuth_scale(axes: Axes, scales: Sequence[float]) -> float:
@@ -236,6 +253,19 @@ def _ask(array: SensorArray, method: Callable[..., Tensor], directions: Tensor) 
             raise
         result = call(directions.to(device, torch.float32))
     return result.to(directions.device, torch.promote_types(directions.dtype, torch.complex64))
+
+
+def _scaling(plain: Tensor, vectors: Tensor, taper: Tensor | None) -> Tensor:
+    """`(..., F, K)` what the tapered `plain` ones were multiplied by to give these `vectors`.
+
+    No fit depends on the length of a steering vector, so derivatives take this as a constant.
+    """
+    return _gains(tapered(plain, taper)).rsqrt() * (vectors != 0).any(-1)
+
+
+def _tapered_partials(partials: Tensor, taper: Tensor | None) -> Tensor:
+    """T a′, of `(..., F, K, D, N)` derivatives a′."""
+    return tapered(partials.flatten(-3, -2), taper).unflatten(-2, partials.shape[-3:-1])
 
 
 def _gains(rows: Tensor) -> Tensor:

@@ -10,9 +10,9 @@ from .._utils.tensors import TensorLike, as_complex, as_real, squared_magnitude
 from ..geometry.angles import as_directions
 from ..geometry.arrays import SensorArray
 from ..geometry.response import partial_rows, steering_rows
-from ..search.hermitian import batched_eigh
+from ..search.hermitian import batched_eigh, hermitian_part, inverse_root
 from ..search.orthogonal import thin_qr
-from ..search.screening import as_covariance, divide, mean_diagonal, screen
+from ..search.screening import as_covariance, as_noise_covariance, divide, mean_diagonal, screen
 from ..simulation.signals import amplitudes, correlation_factor
 
 # An angle whose variance the other angles inflate by more than this cannot be identified.
@@ -27,6 +27,7 @@ def cramer_rao_bound(
     *,
     elevation: bool = False,
     noise_power: TensorLike = 1.0,
+    noise_covariance: TensorLike | None = None,
     correlation: TensorLike | None = None,
     gains: TensorLike | None = None,
     coupling: TensorLike | None = None,
@@ -49,6 +50,8 @@ def cramer_rao_bound(
         num_snapshots: L, a number or `(...)`; in each bin, for a wideband array.
         elevation: whether each source has two unknown angles.
         noise_power: a number, or `(..., N)` for each sensor; positive.
+        noise_covariance: `(..., N, N)` of noise that is correlated between the sensors, in the
+            unit of `powers`. The estimator knows it up to its level. `noise_power` multiplies it.
         correlation: `(..., K, K)` of the sources; by default they are uncorrelated.
         gains: `(..., N)` the sensors' known complex gains G.
         coupling: `(..., N, N)` their known mutual coupling C.
@@ -92,6 +95,8 @@ def cramer_rao_bound(
     if on_host(noise) and (noise == 0).any():
         raise ValueError("noise_power must be positive: without noise the bound is 0")
     vectors = vectors / noise.unsqueeze(-1)
+    if noise_covariance is not None:
+        vectors = _whitening(noise_covariance, array, vectors) @ vectors
     steering, derivatives = vectors[..., :sources], vectors[..., sources:]
     bound = _deviations(steering, derivatives, mixing @ mixing.mH, present, num_snapshots)
     return _in_own_units(array, bound, directions).squeeze(-1)
@@ -104,20 +109,23 @@ def standard_errors(
     angles: TensorLike,
     num_snapshots: TensorLike,
     *,
+    noise_covariance: TensorLike | None = None,
     distance: TensorLike | None = None,
     speed: TensorLike | None = None,
 ) -> Tensor:
     """Each estimated angle's standard error in degrees: the bound, taken at the estimate.
 
     The sources' covariance and the noise power are fitted to the data. The errors hold for an
-    estimator that reaches the bound, such as `LikelihoodRefinement` above its threshold, in white
-    noise and with independent snapshots. They know nothing of bias or of a wrongly chosen peak.
+    estimator that reaches the bound, such as `LikelihoodRefinement` above its threshold, with
+    independent snapshots. They know nothing of bias or of a wrongly chosen peak.
 
     Args:
         covariance: `(..., N, N)`, or `(..., F, N, N)` for a wideband array.
         array: the sensors.
         angles: `Estimate.angles`, `(..., K)` or `(..., K, 2)`.
         num_snapshots: L, a number or `(...)`; in each bin, for a wideband array.
+        noise_covariance: `(..., N, N)` of noise that is not white, at any level. For a wideband
+            array the last of its leading axes is the bins'.
         distance: the estimate's, if it has one. The result then has a last axis for all.
         speed: the estimate's, in the same way.
 
@@ -138,9 +146,13 @@ def standard_errors(
         array, directions.to(matrices.device, widest_real(matrices.device)), distance, speed
     )
     safe, active, status = screen(matrices.to(directions.dtype.to_complex()))
-    safe = divide(safe, mean_diagonal(safe))
     present = directions.isfinite().all(-1) & (status == 0).unsqueeze(-1)
     steering, derivatives = _response(array, directions)
+    if noise_covariance is not None:
+        root = _whitening(noise_covariance, array, safe)
+        root = divide(root, squared_magnitude(root).sum(-1).mean(-1).sqrt())
+        safe, steering, derivatives = root @ safe @ root.mH, root @ steering, root @ derivatives
+    safe = divide(safe, mean_diagonal(safe))
     signal = _fit_signal(safe, steering, present) * active[..., None, None]
     errors = _deviations(steering, derivatives, signal, present, num_snapshots)
     return _in_own_units(array, errors, directions).squeeze(-1).to(matrices.real.dtype)
@@ -151,6 +163,20 @@ def _sized(values: TensorLike, name: str, shape: tuple[int, ...]) -> Tensor:
     if tensor.shape[-len(shape) :] != shape:
         raise ValueError(f"{name} must end in the shape {shape}, got {tuple(tensor.shape)}")
     return tensor
+
+
+def _whitening(noise_covariance: TensorLike, array: SensorArray, like: Tensor) -> Tensor:
+    """`(..., F, N, N)` T with Tᴴ T = C⁻¹, which must broadcast against `(..., F, N, ·)` `like`."""
+    noise = as_noise_covariance(noise_covariance, array.num_sensors).to(like)
+    root, _ = inverse_root(hermitian_part(noise if array.num_bins else noise.unsqueeze(-3)))
+    pairs = zip(root.shape[-3::-1], like.shape[-3::-1], strict=False)
+    if any(own != other and 1 not in (own, other) for own, other in pairs):
+        batch = like.shape[: -2 if array.num_bins else -3]
+        raise ValueError(
+            f"noise_covariance has shape {tuple(noise.shape)}, whose leading axes do not broadcast "
+            f"against {tuple(batch)}: pass (N, N), or one for each item and bin"
+        )
+    return root
 
 
 def _response(array: SensorArray, directions: Tensor) -> tuple[Tensor, Tensor]:

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from .._utils.tensors import needs_gradient
+from ..geometry.taper import is_full
 from ..search import hermitian, roots
 from ..search.forms import LineEvaluator
 from ..search.observation import Observation
@@ -88,7 +89,7 @@ def narrowband(observation: Observation, *_: Any) -> bool:
 
 
 def plane_waves(observation: Observation, *_: Any) -> bool:
-    return observation.tables.response.plane
+    return observation.tables.response.plane and not is_full(observation.taper)
 
 
 def fixed_array(observation: Observation, *_: Any) -> bool:

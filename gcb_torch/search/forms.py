@@ -15,6 +15,7 @@ import torch
 from torch import Tensor, nn
 
 from .._utils.tensors import squared_magnitude
+from ..geometry.taper import as_matrix, is_full
 
 # Above this many numbers, a table of all sensor pairs costs more in memory than it saves in time.
 MAX_PAIR_TABLE = 2**25
@@ -58,9 +59,13 @@ class FormEvaluator:
         return total
 
     def norms_at_nodes(self, taper: Tensor | None) -> Tensor:
-        """`(F, Q)` squared lengths of the steering vectors, after an optional `(N,)` taper."""
+        """`(B or 1, F or 1, Q)` squared lengths of the steering vectors, after any taper."""
+        if taper is not None and is_full(taper):
+            return self._norms_as_form(taper)
         squares = squared_magnitude(self.nodes)
-        return squares.sum(-1) if taper is None else squares @ taper.square()
+        if taper is None:
+            return squares.sum(-1).unsqueeze(0)
+        return (squares @ taper.square().reshape(-1, taper.shape[-1]).mT).permute(2, 0, 1)
 
     def rank_one_forms(self, first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
         """`(B, F, Q)` |uᴴ a|² and Re(aᴴ u vᴴ a), of `(B, F, N)` vectors u and v."""
@@ -85,6 +90,11 @@ class FormEvaluator:
         upper[..., self._pairs[0], self._pairs[1]] = torch.complex(sums[..., 0], sums[..., 1])
         return (upper + upper.mH) / 2
 
+    def _norms_as_form(self, taper: Tensor) -> Tensor:
+        matrices = as_matrix(taper)
+        gram = matrices.mH @ matrices if is_full(taper) else matrices.square()
+        return self.form_at_nodes(gram.expand(-1, len(self.steering), -1, -1))
+
     def _upper_triangle(self, matrices: Tensor) -> Tensor:
         upper = matrices[..., self._pairs[0], self._pairs[1]]
         return torch.view_as_real(upper.resolve_conj()).flatten(-2)
@@ -97,8 +107,9 @@ class PairEvaluator(FormEvaluator):
         return self._upper_triangle(matrices)
 
     def norms_at_nodes(self, taper: Tensor | None) -> Tensor:
-        squares = torch.ones_like(self.steering.real[0, 0]) if taper is None else taper.square()
-        return self._upper_triangle(torch.diag_embed(squares).to(self.steering.dtype)).unsqueeze(0)
+        if taper is not None:
+            return self._norms_as_form(taper)
+        return self._upper_triangle(torch.diag_embed(torch.ones_like(self.steering[:1, :1])))
 
     def rank_one_forms(self, first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
         square, cross = (first.unsqueeze(-1) * row.conj().unsqueeze(-2) for row in (first, second))

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .._utils.devices import on_host
 from .._utils.tensors import needs_gradient, product, real_inner
+from ..geometry.taper import pulled_back
 from .bins import combine_bins
 from .observation import Observation
 
@@ -104,7 +105,7 @@ class NodeForms:
 
     Attributes:
         output: `(B, F, Q)` aᴴ Q⁻¹ R Q⁻¹ a.
-        gain: aᴴ Q⁻¹ a; `(1, F, Q)` at first, when all items share it.
+        gain: aᴴ Q⁻¹ a; `(1, F, Q)` at first, if all items share it.
     """
 
     observation: Observation
@@ -117,8 +118,8 @@ class NodeForms:
         observation, loading = interference.observation, interference.loading
         evaluator = observation.tables.evaluator
         output = evaluator.form_at_nodes(observation.tapered_matrices(observation.covariance))
-        gain = evaluator.norms_at_nodes(observation.taper).expand(output.shape[1], -1)
-        return NodeForms(observation, _over(output, loading**2), _over(gain.unsqueeze(0), loading))
+        gain = evaluator.norms_at_nodes(observation.taper).expand(-1, output.shape[1], -1)
+        return NodeForms(observation, _over(output, loading**2), _over(gain, loading))
 
     @staticmethod
     def of(interference: Interference) -> "NodeForms":
@@ -129,24 +130,31 @@ class NodeForms:
 
     def after(self, update: Update) -> "NodeForms":
         """The forms once a source is added."""
-        evaluator, tapered = self.observation.tables.evaluator, self.observation.tapered
-        square, mixed = evaluator.rank_one_forms(tapered(update.weights), tapered(update.cross))
+        vectors, taper = (update.weights, update.cross), self.observation.taper
+        if taper is not None:
+            first, second = pulled_back(torch.stack(vectors, dim=2), taper).unbind(2)
+            vectors = (first, second)
+        square, mixed = self.observation.tables.evaluator.rank_one_forms(*vectors)
         output = torch.addcmul(self.output, update.step, mixed, value=-2)
         gain = torch.addcmul(self.gain, update.step, square, value=-1)
         return NodeForms(self.observation, output, gain)
 
+    def on_grid(self) -> tuple[Tensor, Tensor]:
+        """Both forms on the grid, `(B, F, M)`, for steering vectors with ‖a‖² = N."""
+        evaluator, gains = self.observation.tables.evaluator, self.observation.taper_gains()
+        output, gain = evaluator.expand(self.output), evaluator.expand(self.gain)
+        return (output, gain) if gains is None else (output / gains, gain / gains)
+
     def spectrum(self) -> Tensor:
         """The `(B, M)` spectrum on the grid."""
-        evaluator = self.observation.tables.evaluator
-        output, gain = evaluator.expand(self.output), evaluator.expand(self.gain)
+        output, gain = self.on_grid()
         # The floor is for a steering vector of zeros, which a measured manifold may hold.
         floor = torch.finfo(gain.dtype).tiny
         if output is self.output or needs_gradient(output, gain) or not on_host(gain):
             spectra = output / gain.square().clamp_min(floor)
         else:  # In place, since allocating a result takes longer than computing it.
             spectra = output.div_(torch.addcmul(gain.new_tensor(floor), gain, gain, out=gain))
-        gains = self.observation.taper_gains()
-        return combine_bins(spectra if gains is None else spectra * gains, self.observation)
+        return combine_bins(spectra, self.observation)
 
 
 def _over(values: Tensor, divisor: Tensor | float) -> Tensor:

@@ -11,12 +11,20 @@ from .._utils.devices import memory_budget, widest_real
 from .._utils.tensors import needs_gradient, squared_magnitude, whole_number
 from ..estimate import Status
 from ..geometry.grids import Grid
-from ..geometry.response import tapered
+from ..geometry.response import normalised
+from ..geometry.taper import (
+    in_precision,
+    is_full,
+    is_per_item,
+    pulled_back_matrices,
+    tapered,
+    tapered_covariance,
+)
 from .screening import divide, mean_diagonal, screen
 from .tables import Tables
 
-# Maps `(..., N, N)` covariances to ones with white noise, and gives the `(N,)` real taper, of mean
-# square 1, that the steering vectors have from then on.
+# Maps `(B, F, N, N)` covariances to ones with white noise, and gives the taper that the steering
+# vectors have from then on. `geometry/taper.py` has its shapes.
 Weighting = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 # The bytes that a chunk of the batch takes on a CPU, where smaller ones stay closer to the cache.
@@ -56,7 +64,7 @@ class Observation:
     status: Tensor
     counts: Tensor
     num_sources: int
-    # `(N,)` real gains on the steering vectors, or None without a weighting.
+    # What a weighting does to the steering vectors, as in `geometry/taper.py`; or None.
     taper: Tensor | None
     tables: Tables
 
@@ -82,9 +90,10 @@ class Observation:
             self, covariance=self.covariance.detach(), unscaled=self.unscaled.detach(), taper=taper
         )
 
-    def select(self, items: Tensor) -> "Observation":
+    def select(self, items: Tensor | slice) -> "Observation":
         """The observation of the items with these `(B',)` indices."""
-        batched = ("covariance", "unscaled", "scale", "status", "counts")
+        batched = ["covariance", "unscaled", "scale", "status", "counts"]
+        batched += ["taper"] if is_per_item(self.taper) else []
         parts: dict[str, Any] = {name: getattr(self, name)[items] for name in batched}
         return replace(self, **parts)
 
@@ -98,7 +107,7 @@ class Observation:
         """`(B, F, N, N)` Σ p a aᴴ, for `(B, F, M)` real powers p on the grid."""
         gains = self.taper_gains()
         powers = powers if gains is None else powers / gains
-        return self.tapered_matrices(self.tables.evaluator.synthesize(powers))
+        return tapered_covariance(self.tables.evaluator.synthesize(powers), self.taper)
 
     def directions_at(self, indices: Tensor) -> Tensor:
         """`(B, P, D)` the directions of `(B, P)` grid points; −1 gives any one."""
@@ -107,29 +116,31 @@ class Observation:
     def steering_at(self, indices: Tensor) -> Tensor:
         """`(B, F, P, N)` steering vectors at `(B, P)` grid points; −1 gives any one."""
         rows = self.tapered(self.tables.evaluator.steering[:, indices].transpose(0, 1))
-        if self.taper is None or self.tables.response.plane:
+        if self.taper is None or self.tables.response.keeps_lengths(self.taper):
             return rows
-        return rows * squared_magnitude(rows).mean(-1, keepdim=True).rsqrt()
+        return normalised(rows)
 
     def steering_towards(self, directions: Tensor) -> Tensor:
         """`(B, F, P, N)` steering vectors towards `(B, P, D)` directions."""
         return self.tables.response.vectors(directions, self.taper).to(self.covariance.dtype)
 
     def taper_gains(self) -> Tensor | None:
-        """`(F, M)` the mean |a|² on the grid after the taper, or None where that is always 1."""
-        if self.taper is None or self.tables.response.plane:
+        """`([B,] F, M)` the mean |a|² on the grid after the taper, or None if that is always 1."""
+        if self.taper is None or self.tables.response.keeps_lengths(self.taper):
             return None
-        return squared_magnitude(self.tables.evaluator.steering) @ (
-            self.taper.square() / len(self.taper)
-        )
+        evaluator, sensors = self.tables.evaluator, self.covariance.shape[-1]
+        if self.taper.ndim == 1:
+            return squared_magnitude(evaluator.steering) @ (self.taper.square() / sensors)
+        gains = evaluator.expand(evaluator.norms_at_nodes(self.taper)) / sensors
+        return gains.clamp_min(torch.finfo(gains.dtype).eps)
 
     def tapered(self, vectors: Tensor) -> Tensor:
-        """`(..., N)` vectors times the taper."""
+        """`(B, F, P, N)` vectors times the taper."""
         return tapered(vectors, self.taper)
 
     def tapered_matrices(self, matrices: Tensor) -> Tensor:
-        """T H T, whose form at plain steering vectors is that of H at tapered ones."""
-        return matrices if self.taper is None else matrices * torch.outer(self.taper, self.taper)
+        """Tᴴ H T, whose form at plain steering vectors is that of H at tapered ones."""
+        return pulled_back_matrices(matrices, self.taper)
 
 
 def observe(
@@ -150,8 +161,13 @@ def observe(
     taper = None
     if weighting is not None:
         unscaled, taper = weighting(unscaled)
+        if is_full(taper) and taper.ndim != 4:
+            raise ValueError(
+                "this method cannot follow a full noise covariance: pass a DiagonalWeighting, or "
+                "give covariances to GCB"
+            )
     scale = mean_diagonal(unscaled)
-    return Observation(
+    observation = Observation(
         divide(unscaled, scale),
         unscaled,
         scale * active,
@@ -161,6 +177,8 @@ def observe(
         taper,
         tables,
     )
+    # Towards a strong noise, a full taper leaves forms that single precision would round away.
+    return in_widest_precision(observation) if is_full(taper) else observation
 
 
 def in_widest_precision(observation: Observation) -> Observation:
@@ -172,7 +190,7 @@ def in_widest_precision(observation: Observation) -> Observation:
     return replace(
         observation,
         covariance=divide(wide, mean_diagonal(wide)),
-        taper=None if observation.taper is None else observation.taper.to(real),
+        taper=in_precision(observation.taper, real),
         tables=space.tables(wide),
     )
 
@@ -180,16 +198,17 @@ def in_widest_precision(observation: Observation) -> Observation:
 def on_coarse_grid(observation: Observation) -> Observation:
     """The observation for a search of fixed depth, in the input's precision if it is narrowband.
 
-    The lowest bins of a wideband one barely tell its sources apart, which takes all digits.
+    The lowest bins of a wideband one barely tell its sources apart, which takes all digits. So
+    does a full taper.
     """
-    if observation.scale.shape[1] > 1:
+    if observation.scale.shape[1] > 1 or is_full(observation.taper):
         observation = in_widest_precision(observation)
     elif observation.covariance.dtype != observation.unscaled.dtype:
         assert observation.tables.space is not None
         observation = replace(
             observation,
             covariance=observation.covariance.to(observation.unscaled.dtype),
-            taper=None if observation.taper is None else observation.taper.to(observation.scale),
+            taper=in_precision(observation.taper, observation.scale.dtype),
             tables=observation.tables.space.tables(observation.unscaled),
         )
     return replace(observation, tables=observation.tables.coarse or observation.tables)

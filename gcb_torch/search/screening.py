@@ -3,8 +3,10 @@
 import torch
 from torch import Tensor
 
+from .._utils.devices import may_wait, widest_real
 from .._utils.tensors import TensorLike, as_complex
 from ..estimate import Status
+from .hermitian import SINGULAR_ROUNDINGS, eigvalsh, hermitian_part
 
 # Relative to the mean diagonal: loose enough for a matrix saved as text or in half precision.
 HERMITIAN_TOLERANCE = 1e-2
@@ -26,6 +28,34 @@ def as_covariance(values: TensorLike, num_sensors: int, num_bins: int | None = N
             f"an array with {num_bins} wavelengths, got {tuple(shape)}: pass one for each bin"
         )
     return covariance
+
+
+def as_noise_covariance(values: TensorLike, num_sensors: int | None = None) -> Tensor:
+    """Complex `(..., N, N)` positive definite matrices, or an error. This waits for the device."""
+    noise = as_complex(values, "noise_covariance")
+    size = num_sensors or (noise.shape[-1] if noise.ndim else 0)
+    if noise.shape[-2:] != (size, size) or size < 2 or not noise.numel():
+        raise ValueError(
+            f"noise_covariance must be (..., {num_sensors or 'N'}, {num_sensors or 'N'}), got "
+            f"{tuple(noise.shape)}: for snapshots of the noise, pass sample_covariance(snapshots)"
+        )
+    if not may_wait(noise):
+        return noise
+    flat = noise.detach().reshape(-1, 1, size, size)
+    safe, _, status = screen(flat.to(widest_real(flat.device).to_complex()))
+    least = eigvalsh(hermitian_part(divide(safe, mean_diagonal(safe))))[:, 0, 0]
+    bad = (status != 0) | (least <= SINGULAR_ROUNDINGS * torch.finfo(noise.dtype).eps)
+    if not bad.any():
+        return noise
+    first = bad.nonzero()[0, 0]
+    place = [int(index) for index in torch.unravel_index(first, noise.shape[:-2] or (1,))]
+    cause = (
+        f"the covariance is singular or not positive definite, with a least eigenvalue of "
+        f"{least[first]:.1e} times the mean; measure it from several times {size} snapshots, or "
+        "add a little white noise, as in C + 1e-3 * C.diagonal(0, -2, -1).mean() * torch.eye(N)"
+    )
+    cause = Status(int(status[first])).cause if status[first] else cause
+    raise ValueError(f"noise_covariance{place if noise.ndim > 2 else ''} cannot be used: {cause}")
 
 
 def mean_diagonal(matrices: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ from functools import partial
 import pytest
 import torch
 from contract.subjects import CLASSES, ESTIMATORS, WITHOUT_GRID, every
-from scenes import assert_angles, drawn, exact
+from scenes import DTYPES, assert_angles, drawn, exact
 from torch.testing import assert_close
 
 import gcb_torch as gt
@@ -87,8 +87,37 @@ def test_a_weighting_undoes_known_faults(make):
 
 
 @every
-def test_a_model_file_keeps_the_method_and_its_weighting(make, tmp_path):
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("shared", [True, False])
+def test_a_noise_weighting_hides_an_interferer(make, dtype, shared):
+    noise = model_covariance(ARRAY.steering([[2.0], [2.0 if shared else 60.0]]), 1e3)
+    covariance = noise + model_covariance(ARRAY.steering(ANGLES), 10.0, noise_power=0.0)
+    weighting = gt.NoiseWeighting.known((noise[0] if shared else noise).to(dtype))
+    estimator = make(ARRAY, 2, weighting=weighting)
+    estimate = estimator(covariance.to(dtype))
+    assert_angles(estimate, ANGLES, 1.0)
+    assert_close(estimate.powers, torch.full_like(estimate.powers, 10), rtol=0.05, atol=0)
+    assert (
+        estimate.angles.dtype == estimator.spectrum(covariance.to(dtype)).dtype == dtype.to_real()
+    )
+    estimate.powers.sum().backward()
+    assert weighting.mixing.grad.isfinite().all()
+
+
+@every
+def test_a_diagonal_noise_weighting_is_a_diagonal_weighting(make):
+    noise, covariance = 0.5 + 3 * torch.rand(8), drawn(ARRAY, ANGLES, 10.0, 100, (3,))
+    full = make(ARRAY, 2, weighting=gt.NoiseWeighting.known(noise.diag()))(covariance)
+    diagonal = make(ARRAY, 2, weighting=gt.DiagonalWeighting.known([1] * 8, noise))(covariance)
+    for name in ("angles", "powers", "noise_power", "status"):
+        assert_close(getattr(full, name), getattr(diagonal, name), rtol=1e-5, atol=1e-5)
+
+
+@every
+@pytest.mark.parametrize("full", [False, True])
+def test_a_model_file_keeps_the_method_and_its_weighting(make, full, tmp_path):
     weighting = gt.DiagonalWeighting.known(torch.polar(torch.ones(8), 0.1 * torch.randn(8)))
+    weighting = gt.NoiseWeighting.known(exact(ARRAY, [5.0], 0.0)) if full else weighting
     estimator, covariance = make(ARRAY, 2, weighting=weighting), drawn(ARRAY, ANGLES, 10.0, 100)
     gt.save(estimator, tmp_path / "model.pt")
     loaded = gt.load(tmp_path / "model.pt")

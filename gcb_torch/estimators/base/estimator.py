@@ -1,6 +1,6 @@
 """What all estimators share: checks, batching, refinement and the result."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -13,7 +13,9 @@ from ..._utils.tensors import TensorLike, as_tensor, joined
 from ...estimate import Estimate
 from ...geometry.arrays import SensorArray
 from ...geometry.grids import Grid
+from ...geometry.taper import is_full
 from ...kernels import jobs, runtime
+from ...layers.weighting import NoiseWeighting
 from ...refinement.base import Refinement
 from ...search.observation import (
     COPIES,
@@ -25,7 +27,7 @@ from ...search.observation import (
 )
 from ...search.screening import as_covariance
 from ...search.sources import Peaks, peaks_of, sources_at, to_estimate
-from ...search.tables import SearchSpace
+from ...search.tables import SearchSpace, Tables
 
 Result = TypeVar("Result")
 
@@ -48,7 +50,7 @@ class Estimator(nn.Module):
         num_sources: K, with 1 ≤ K < N.
         grid: the directions to search; by default, those that the array can tell apart.
         refine: a module that moves the peaks off the grid.
-        weighting: a `DiagonalWeighting`, for sensors of unequal gain, phase or noise.
+        weighting: a `DiagonalWeighting` for unequal sensors, or a `NoiseWeighting`.
         backend: `"numba"` works in compiled CPU kernels, `"torch"` runs anywhere, and `"auto"`
             takes the kernels where it can, once they have been compiled in the background.
             Gradients flow in all.
@@ -95,7 +97,8 @@ class Estimator(nn.Module):
         if name == "weighting" and not (value is None or callable(value)):
             raise TypeError(
                 f"weighting must be a module, got {type(value).__name__}: "
-                "pass DiagonalWeighting(N), or DiagonalWeighting.known(gains)"
+                "pass DiagonalWeighting(N), DiagonalWeighting.known(gains), or "
+                "NoiseWeighting.known(noise_covariance)"
             )
         super().__setattr__(name, value)
 
@@ -172,7 +175,7 @@ class Estimator(nn.Module):
     def _on_grid(self, observation: Observation, spectrum: Tensor) -> Tensor:
         """A `(B, M)` spectrum in the input's unit and the grid's shape, with 0 at any nulls."""
         unit = observation.scale.sum(-1) if self.spectrum_is_power else observation.status == 0
-        spectrum = spectrum.clamp_min(0) * unit.unsqueeze(-1)
+        spectrum = spectrum.clamp_min(0).to(observation.scale.dtype) * unit.unsqueeze(-1)
         visible = observation.tables.topology.visible
         return (spectrum if visible is None else spectrum * visible).unflatten(-1, self.grid.shape)
 
@@ -198,11 +201,35 @@ class Estimator(nn.Module):
         parts = []
         with full_precision(matrices.device), runtime.using(self._method_backend()):
             tables = self._space.tables(matrices)
-            for items in self._chunks(matrices):
-                some = None if counts is None else counts[items]
-                seen = observe(matrices[items], tables, self.num_sources, some, self.weighting)
+            for items, seen in self._observations(matrices, batch, tables, counts):
                 parts.append(work(seen, *(extra[items] for extra in flat)))
         return joined(parts, batch)
+
+    def _observations(
+        self, matrices: Tensor, batch: torch.Size, tables: Tables, counts: Tensor | None
+    ) -> Iterator[tuple[slice, Observation]]:
+        """Each chunk of the `(B, F, N, N)` covariances, and its observation."""
+        weighting, bins = self.weighting, matrices.shape[1:2] if self.array.num_bins else ()
+        # A noise covariance for each item must meet the whole batch, on the batch's own axes.
+        whole = isinstance(weighting, NoiseWeighting) and len(weighting.batch_shape) > len(bins)
+
+        def weigh(some: Tensor) -> tuple[Tensor, Tensor]:
+            assert weighting is not None
+            size = some.shape[-2:]
+            given = some.reshape(*batch, *bins, *size) if whole else some
+            whitened, taper = weighting(given)
+            if is_full(taper):
+                taper = taper.expand_as(given).reshape(some.shape) if whole else taper
+                taper = taper[(None,) * (4 - taper.ndim)]
+            return whitened.reshape(some.shape), taper
+
+        def observed(items: slice) -> Observation:
+            some = None if counts is None else counts[items]
+            weights = None if weighting is None else weigh
+            return observe(matrices[items], tables, self.num_sources, some, weights)
+
+        observation_of = observed(slice(None)).select if whole else observed
+        return ((items, observation_of(items)) for items in self._chunks(matrices))
 
     def _chunks(self, matrices: Tensor) -> list[slice]:
         if torch.compiler.is_compiling() or any(map(_mixes_items, self.modules())):

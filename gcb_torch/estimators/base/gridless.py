@@ -23,7 +23,7 @@ class GridlessEstimator(Estimator):
     Args:
         array: the sensors.
         num_sources: K, with 1 ≤ K < N.
-        weighting: a `DiagonalWeighting`, for sensors of unequal gain, phase or noise.
+        weighting: a `DiagonalWeighting` for unequal sensors, or a `NoiseWeighting`.
         backend: as for `Estimator`.
     """
 

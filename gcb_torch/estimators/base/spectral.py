@@ -28,6 +28,15 @@ class SpectralEstimator(Estimator):
         """H, if the method has one, and the `(...)` mask of where it exists, if it may not."""
         return None, None
 
+    def _null_matrices(self, observation: Observation) -> tuple[Tensor, Tensor | None]:
+        """`_null_matrix` of each bin, in the input's precision, which decides what is singular."""
+        counts = observation.counts.unsqueeze(-1).expand_as(observation.scale)
+        matrix, exists = self._null_matrix(
+            observation.covariance.to(observation.unscaled.dtype), counts
+        )
+        assert matrix is not None
+        return matrix, exists
+
     def _search(self, observation: Observation, radius: int) -> Peaks:
         done = jobs.spectral_peaks(observation, radius, self._null_matrix)
         return done or super()._search(observation, radius)
@@ -36,4 +45,5 @@ class SpectralEstimator(Estimator):
 def null_spectrum(null_matrix: Tensor, observation: Observation) -> Tensor:
     """`(B, F, M)` aᴴ H a, kept above its own rounding error, which at a source may exceed it."""
     floor = trace(null_matrix.detach()) * torch.finfo(null_matrix.dtype).eps
-    return observation.quadratic_form(null_matrix).clamp_min_(floor.unsqueeze(-1))
+    forms = observation.quadratic_form(null_matrix.to(observation.covariance.dtype))
+    return forms.clamp_min_(floor.unsqueeze(-1))

@@ -9,6 +9,7 @@ from ..._utils.tensors import whole_number
 from ...estimate import Status
 from ...geometry.arrays import SensorArray
 from ...geometry.grids import Grid
+from ...geometry.taper import is_per_item
 from ...kernels import jobs
 from ...refinement.base import Refinement
 from ...search.hermitian import hermitian_part
@@ -102,13 +103,18 @@ class IterativeEstimator(Estimator):
         return last, (~converged & (observation.counts > 0)) * Status.NOT_CONVERGED.value
 
     def _loop(self, first: Fit, done: Tensor, observation: Observation) -> tuple[Fit, Tensor]:
-        def advance(fit: Fit) -> tuple[Fit, Tensor]:
-            following = self.step(fit, observation)
+        def advance(state: tuple[Fit, Tensor]) -> tuple[tuple[Fit, Tensor], Tensor]:
+            fit, items = state
+            # Steering vectors of each item's own must leave the batch with it.
+            seen = observation.select(items) if is_per_item(observation.taper) else observation
+            following = self.step(fit, seen)
             with torch.no_grad():
                 change = (following.powers - fit.powers).abs_().sum((1, 2))
-                return following, change <= self.tolerance * following.powers.sum((1, 2))
+                return (following, items), change <= self.tolerance * following.powers.sum((1, 2))
 
-        return iterate(advance, first, done, self.max_iterations)
+        everyone = torch.arange(done.shape[0], device=done.device)
+        (last, _), converged = iterate(advance, (first, everyone), done, self.max_iterations)
+        return last, converged
 
     def _rule(self) -> tuple[str, float, float] | None:
         """The name of `step` in the compiled kernel, with its `constant` and `shape` there."""

@@ -22,7 +22,7 @@ class SPICE(IterativeEstimator):
         refine: a module that moves the peaks off the grid.
         max_iterations: an item that needs more steps gets `Status.NOT_CONVERGED`.
         tolerance: an item stops once a step changes its spectrum by this fraction, in the 1-norm.
-        weighting: a `DiagonalWeighting`, for sensors of unequal gain, phase or noise.
+        weighting: a `DiagonalWeighting` for unequal sensors, or a `NoiseWeighting`.
         backend: `"numba"` for the CPU kernels, `"torch"`, or `"auto"` for the kernels if possible.
     """
 

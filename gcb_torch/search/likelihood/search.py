@@ -121,7 +121,7 @@ def _restarted(initial: NodeForms, best: Candidate) -> Candidate:
     if not may_be_any(restart):
         return best
 
-    heights = tables.evaluator.expand(initial.output)[:, 0, tables.seeds]
+    heights = initial.on_grid()[0][:, 0, tables.seeds]
     seeds = tables.seeds[heights.topk(min(SEEDS, heights.shape[1])).indices]
     places = torch.arange(observation.num_sources, device=seeds.device)
     starts, costs = [], []
@@ -168,15 +168,16 @@ def _best_addition(
 
     Returns the new directions, and the `(B,)` mask of where that is more than the noise.
     """
-    observation, evaluator = initial.observation, initial.observation.tables.evaluator
+    observation = initial.observation
     fit = project(observation, directions, others)
     interference, forms = Interference(observation), initial
     for other, steering in enumerate(fit.steering.split(1, dim=2)):
         if other != place:
             interference = interference.null(steering, others[:, other])
             forms = forms.after(interference.updates[-1])
-    outside = evaluator.expand(forms.gain).clamp_min(MIN_PROJECTED_SHARE * fit.steering.shape[-1])
-    scan, noise = evaluator.expand(forms.output) / outside, fit.noise + resolution(observation)
+    output, outside = forms.on_grid()
+    outside = outside.clamp_min(MIN_PROJECTED_SHARE * fit.steering.shape[-1])
+    scan, noise = output / outside, fit.noise + resolution(observation)
     scan, level = over_bins(observation, scan, noise, fit.residual)
     height, new = highest_point(observation, scan)
     return directions.slice_scatter(new, 1, place, place + 1), height[:, 0] > level
