@@ -21,6 +21,7 @@ class Status(IntEnum):
     NEEDS_LOADING = 5
     TOO_FEW_PEAKS = 6
     NOT_CONVERGED = 7
+    TOO_FEW_SENSORS = 8
 
     @property
     def cause(self) -> str:
@@ -43,6 +44,9 @@ _CAUSES = {
         "the spectrum has fewer peaks than sources; ask for fewer, or use LikelihoodRefinement"
     ),
     Status.NOT_CONVERGED: "the iteration did not converge; raise max_iterations",
+    Status.TOO_FEW_SENSORS: (
+        "it has no more working sensors than sources; ask for fewer with num_sources"
+    ),
 }
 
 
