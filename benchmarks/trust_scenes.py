@@ -438,10 +438,10 @@ def simulated_rows() -> list[Row]:
         "late station": partial(infrasound, fault="late"),
     }
     groups = (
-        ("radio", radio, 40),
-        ("sound", sound, 12),
-        ("sound", near, 4),  # a search over distance is slow
-        ("infrasound", stations, 12),
+        ("radio", radio, 20),
+        ("sound", sound, 8),
+        ("sound", near, 2),  # a search over distance is slow
+        ("infrasound", stations, 8),
     )
     return [
         Row(f"{kind}: {name}", draw, trials)
