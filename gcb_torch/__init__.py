@@ -81,6 +81,7 @@ __all__ = [
     "find_sources",
     "functional",
     "load",
+    "robust_covariance",
     "sample_covariance",
     "save",
 ]

@@ -31,6 +31,7 @@ from .geometry.grids import AzimuthGrid, DistanceGrid, SpeedGrid, SphereGrid
 from .geometry.measured import MeasuredArray
 from .geometry.near_field import NearFieldArray
 from .geometry.slowness import SlownessArray
+from .impulses import robust_covariance
 from .inference.counting import count_sources, find_sources
 from .layers.coarray import Coarray
 from .layers.network import CovarianceNetwork

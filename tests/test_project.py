@@ -20,7 +20,7 @@ LAYERS = [
     "geometry",
     "search",
     "kernels",
-    "covariance refinement layers",
+    "covariance impulses refinement layers",
     "estimators",
     "beamforming functional",
     "inference calibration readers audio simulation",
@@ -35,7 +35,8 @@ PUBLIC = {
         IAA LearnedRefinement LikelihoodRefinement MUSIC ParabolicRefinement RootMUSIC SBL SPICE
         SensorArray SoundSummary SpatialSmoothing SphereGrid Status UCA ULA URA UnrolledGCB
         WidebandCovariance audio_grid beamformer_weights count_sources functional load
-        sample_covariance save ESPRIT Estimator GridlessEstimator Observation Peaks
+        sample_covariance
+        robust_covariance save ESPRIT Estimator GridlessEstimator Observation Peaks
         Refinement Sources find_sources Coarray CoupledArray DistanceGrid MeasuredArray
         NearFieldArray PatternedArray SlownessArray SpeedGrid UnrolledLikelihood
         device_limits Calibration calibrate NoiseWeighting""",

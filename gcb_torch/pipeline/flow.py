@@ -18,6 +18,7 @@ from .bearings import Bearings
 from .checks.answers import RangeCheck, StatusCheck
 from .checks.channels import ChannelCheck
 from .checks.fit import FitCheck
+from .checks.impulses import ImpulseCheck
 from .checks.samples import SampleCheck
 from .memory import memory_errors
 from .outputs.stages import Plotting, Progress
@@ -26,6 +27,7 @@ from .stage import Stage
 from .stages.band import BandChoice
 from .stages.cutting import Cutting
 from .stages.estimating import Estimation
+from .stages.levels import LevelCheck
 from .stages.signals import SignalEstimation
 from .stages.summing import Batching, Summing
 
@@ -40,6 +42,8 @@ class Flow:
             self._cutting,  # Samples become pieces of blocks.
             Progress(plan, progress),
             channels,  # Are any dead or clipped, or not finite?
+            LevelCheck(),  # Have they only one or two bits?
+            None if options.get("robust") else ImpulseCheck(),  # Do a few outweigh the rest?
             BandChoice() if plan.judges_band else None,  # Which bins hold the sound?
             SampleCheck(),  # Is there a DC spike, a duplicated channel, or oversampling?
             Summing(),  # Pieces become covariances, through the front end.

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Unpack
 
+from .._utils.messages import option
 from ..readers.feeds import Chunk, Chunks, LiveRecording
 from ..readers.sources import PathName, Source
 from .bearings import Bearings
@@ -122,9 +123,10 @@ class Stream:
     ) -> None:
         named = {"array": array, "num_sources": num_sources, "block": block, "hop": hop}
         self._options = checked(StreamOptions, options, **named, plot=plot)
-        check_stream(self._options)
+        self._needed = check_stream(self._options)
         self._progress, self._ended = progress, False
-        self._running: tuple[Chunks, LiveRecording, Flow] | None = None
+        self._chunks: Chunks | None = None
+        self._running: tuple[LiveRecording, Flow] | None = None
 
     def push(self, samples: Chunk) -> list[Bearings]:
         """The answers for the blocks that these `(N, any length)` samples complete.
@@ -134,14 +136,18 @@ class Stream:
         """
         if self._ended:
             raise ValueError("this stream has been flushed: make a new one for further samples")
+        if self._chunks is None:
+            self._chunks = Chunks(samples, self._options.get("sensor_axis"))
+        else:
+            self._chunks.put(samples)
         if self._running is None:
-            chunks = Chunks(samples, self._options.get("sensor_axis"))
+            if self._chunks.hold(self._needed):  # The span of the noise has not all come.
+                return []
+            chunks, self._chunks = self._chunks, None  # Samples that are refused settle nothing.
             plan = make_plan(chunks, self._options)
             assert isinstance(plan.recording, LiveRecording)
-            self._running = chunks, plan.recording, Flow(plan, self._progress)
-        else:
-            self._running[0].put(samples)
-        _, recording, flow = self._running
+            self._chunks, self._running = chunks, (plan.recording, Flow(plan, self._progress))
+        recording, flow = self._running
         return [answer.bearings for answer in flow.push(recording.feed.at_hand())]
 
     def flush(self) -> list[Bearings]:
@@ -150,4 +156,7 @@ class Stream:
         As in a file, samples that fill no whole block get no answer.
         """
         running, self._running, self._ended = self._running, None, True
-        return [] if running is None else [answer.bearings for answer in running[2].flush()]
+        held, self._chunks = self._chunks, None
+        if running is None and held is not None:
+            raise ValueError(f"the stream ended within the span of {option('noise')}")
+        return [] if running is None else [answer.bearings for answer in running[1].flush()]

@@ -47,6 +47,7 @@ class WaveOptions(TypedDict, total=False):
     ]
     conjugate: Annotated[bool, _waves("for data whose phase has the opposite sign")]
     remove_dc: Annotated[bool, _waves("subtract each IQ channel's mean")]
+    robust: Annotated[bool, _waves("leave out impulses and bursts")]
     num_snapshots: Annotated[
         int | None, _waves("behind a covariance; it helps to count weak sources", "L", int)
     ]
@@ -89,6 +90,10 @@ class StreamOptions(SampleOptions, WaveOptions, GainOptions, GridOptions, total=
     distance: Annotated[Range | None, _waves("search distance too, in metres", _LIMITS, float)]
     manifold: Annotated[
         str | PathLike[str] | None, _waves("the measured responses: .npz, .mat or CSV", "FILE")
+    ]
+    noise: Annotated[
+        "Source | tuple[Duration, Duration] | None",
+        _waves("the noise alone, if it is not white: a recording, or a span", "FILE|FROM:TO"),
     ]
     signals: Annotated[bool, _waves("find every occupied channel of an IQ capture")]
     calibration_error: Annotated[

@@ -1,5 +1,6 @@
 """What a stage is, and the data that stages pass on."""
 
+import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Generic, TypeVar
@@ -68,6 +69,7 @@ class Piece:
         read: the same samples as `Recording.read` gave them, with any gaps between the blocks.
         read_from: the number of the first of those.
         independence: how many independent snapshots one is worth, or None if that is unknown.
+        levels: `(B, 2)` the inner and the outer level of blocks of one or two bits, or else NaN.
     """
 
     tuning: "Tuning"
@@ -78,6 +80,7 @@ class Piece:
     read: Tensor
     read_from: int
     independence: float | None = 1.0
+    levels: Tensor | None = None
 
     def part(self, first: int, stop: int) -> "Piece":
         """Only these of its blocks."""
@@ -86,6 +89,7 @@ class Piece:
             number=self.number + first,
             start=self.start + first * self.tuning.blocks.hop,
             samples=self.samples[first:stop],
+            levels=None if self.levels is None else self.levels[first:stop],
         )
 
 
@@ -102,12 +106,11 @@ class Batch:
 
     @property
     def independent_snapshots(self) -> float | None:
-        """What the snapshots are worth, if that is known."""
-        return (
-            self.num_snapshots
-            and self.independence
-            and max(self.num_snapshots * self.independence, 1)
-        )
+        """What the snapshots are worth, if that is known. The error of a measured noise adds."""
+        if not (self.num_snapshots and self.independence):
+            return None
+        noise = self.tuning.noise and self.tuning.noise.num_snapshots
+        return max(self.independence / (1 / self.num_snapshots + 1 / (noise or math.inf)), 1)
 
 
 @dataclass(frozen=True)

@@ -115,7 +115,7 @@ class Chunks:
         samples = self._samples(first)
         self._channels, self._given = samples.shape[1], samples.dtype
         self._dtype = as_floats(samples[:0]).dtype
-        self.put(first)
+        self._waiting = samples
 
     def put(self, chunk: Chunk) -> None:
         """Queue the next chunk. A wrong one raises, and changes nothing."""
@@ -130,7 +130,13 @@ class Chunks:
             samples.dtype.kind == "i" and samples.itemsize != self._given.itemsize
         ):
             raise TypeError(f"a chunk must be {self._given}, as the first was; got {samples.dtype}")
-        self._waiting = samples
+        self._waiting = np.concatenate([self._waiting, samples]) if len(self._waiting) else samples
+
+    def hold(self, count: int) -> bool:
+        """Whether fewer than so many samples are queued. They are then copied, to be kept."""
+        if is_short := len(self._waiting) < count:
+            self._waiting = self._waiting.copy()
+        return is_short
 
     def open(self, rate: float | None) -> LiveRecording:
         """The chunks as a recording of `ENDLESS` length."""

@@ -93,14 +93,18 @@ def open_recording(
     return open_source(with_chunks(source, sensor_axis), num_sensors, reading)
 
 
-def open_reference(source: Source, num_sensors: int | None, reading: ReadingOptions) -> Recording:
-    """Open a recording for calibration, with those of the data's options that suit it.
+def open_reference(
+    source: Source, num_sensors: int | None, reading: ReadingOptions, *, calibration: bool = True
+) -> Recording:
+    """Open a second recording, with those of the data's options that suit it.
 
-    A file whose name tells its format is read in that format, whatever `datatype` the data has. Of
-    a SigMF recording with calibration captures, only those are read.
+    A file whose name tells its format is read in that format, whatever `datatype` the data has.
+    For `calibration`, only the calibration captures of a SigMF recording are read, if it has any.
     """
     if is_pipe(source):
-        raise ValueError(f"{option('calibration')} must be a file, not standard input")
+        raise ValueError(
+            f"{option('calibration' if calibration else 'noise')} must be a file, not standard input"
+        )
     paths, suiting = list_paths(source), cast(dict[str, Any], dict(reading))
     if paths and all(own_kind(path) for path in paths):
         suiting["datatype"] = None
@@ -115,7 +119,7 @@ def open_reference(source: Source, num_sensors: int | None, reading: ReadingOpti
             suiting["variable"] = None
         if reading.get("block_axis") is not None and all(len(each) < 3 for each in shapes.values()):
             suiting |= {"block_axis": None, "sensor_axis": None}  # They describe the data's cube.
-    return open_source(source, num_sensors, cast(ReadingOptions, suiting), calibration=True)
+    return open_source(source, num_sensors, cast(ReadingOptions, suiting), calibration=calibration)
 
 
 def check_reading(reading: ReadingOptions) -> None:

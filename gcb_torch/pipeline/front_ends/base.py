@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,7 +12,9 @@ from torch import Tensor
 
 from ..._utils.framing import Fold
 from ..._utils.messages import log
+from ...audio.front_end import transform
 from ...audio.onsets import SoundSummary, with_traces_of
+from ...impulses import robust_covariance
 from ...readers.recording import Recording
 from ...search.screening import mean_diagonal
 from ..options import Options
@@ -29,6 +32,8 @@ _SHORTEST_BLOCK = 32
 _PIECE = 2**19
 # The samples of all channels in the opening of a block.
 _OPENING = 2**22
+# Impulses are told from the rest within runs of so many samples of all channels, or so many frames.
+_ROBUST_VALUES, _ROBUST_FRAMES = 2**18, 64
 
 
 @dataclass(frozen=True)
@@ -57,12 +62,20 @@ class FrontEnd:
         """The number of whole frames in so many samples."""
         return (length - self.frame) // self.hop + 1
 
+    def num_snapshots(self, recording: Recording, length: int) -> int | None:
+        """L, the independent snapshots in the covariance of so many samples, if it is known."""
+        if recording.is_covariance:
+            return recording.num_snapshots and recording.num_snapshots * length
+        return max(round(self.num_frames(length) * self.snapshots), 1)
+
 
 class BlockSum:
     """From the consecutive `(B, N, L)` pieces of B blocks to their statistics."""
 
     def __init__(self, front_end: FrontEnd, options: Options) -> None:
         self._front_end, self._options = front_end, options
+        is_steady = options.get("robust") and front_end.sound is not None
+        self._start: Start = partial(_steady_sound, front_end) if is_steady else front_end.start
         self._fold: Fold[Statistics] | None = None
         self._mirrors = False
         #: The samples of each block so far.
@@ -76,7 +89,7 @@ class BlockSum:
         self._mirrors = samples.is_complex() and self._front_end.frame > 1
         if self._options.get("conjugate") and self._mirrors:
             samples = samples.conj_physical()
-        self._fold = self._fold or self._front_end.start(samples)
+        self._fold = self._fold or self._start(samples)
         self._fold.push(samples)
         self.length += samples.shape[-1]
 
@@ -86,6 +99,20 @@ class BlockSum:
             raise ValueError(f"the samples ended within a frame of {self._front_end.frame}")
         statistics, late = self._fold.result(), self._options.get("conjugate") and not self._mirrors
         return map_matrices(torch.conj_physical, statistics) if late else statistics
+
+
+def _steady_sound(front_end: FrontEnd, piece: Tensor) -> Fold[SoundSummary]:
+    """A summary with a robust covariance in each bin, and no onsets, since those are bursts."""
+    assert front_end.sound is not None
+    frames = partial(transform, frame_length=front_end.frame, bins=front_end.sound.indices)
+    fold = summing(frames, front_end.frame, front_end.hop, robust=True)(piece)
+
+    def finish(total: np.ndarray, count: int) -> SoundSummary:
+        covariance = fold.finish(total, count)
+        amplitude = (mean_diagonal(covariance) * covariance.shape[-1]).sqrt()
+        return SoundSummary(covariance, torch.zeros_like(covariance[:, None]), amplitude, count)
+
+    return dataclasses.replace(fold, finish=finish)
 
 
 def piece_length(recording: Recording) -> int:
@@ -107,6 +134,7 @@ def averaging(
     *,
     cached: int = 2**17,
     fewest: int = 1,
+    alone: bool = False,
     arrange: Callable[[np.ndarray], Tensor] = torch.from_numpy,
 ) -> Start:
     """The mean of the frames' products, summed in double precision as a long recording needs.
@@ -117,6 +145,7 @@ def averaging(
         hop: from one frame to the next.
         cached: how many samples of all channels `products` can keep in the cache.
         fewest: it gets at least so many frames at once, even so.
+        alone: whether `cached` is for each block, so that runs do not depend on the batch.
         arrange: from the mean to the statistics.
     """
 
@@ -130,10 +159,26 @@ def averaging(
             mean = torch.view_as_complex(torch.view_as_real(torch.from_numpy(total)).div_(frames))
             return arrange(mean.to(piece.dtype.to_complex()).numpy())
 
-        run = max(cached // (piece.shape[:-1].numel() * frame), fewest)
+        run = max(cached // (piece.shape[alone:-1].numel() * frame), fewest)
         return Fold(frame, hop, run, add, finish)
 
     return start
+
+
+def summing(
+    snapshots: Callable[[Tensor], Tensor], frame: int, hop: int, robust: bool, **settings: Any
+) -> Start:
+    """`averaging` of x xᴴ, over the `(B, ..., N, T)` snapshots in the samples of some frames."""
+
+    def products(samples: Tensor) -> np.ndarray:
+        values = snapshots(samples)
+        if robust:
+            return robust_covariance(values).numpy() * values.shape[-1]
+        return sum_of_products(values.mT.numpy())
+
+    if robust:
+        settings |= {"cached": _ROBUST_VALUES, "fewest": _ROBUST_FRAMES, "alone": True}
+    return averaging(products, frame, hop, **settings)
 
 
 def sum_of_products(snapshots: np.ndarray) -> np.ndarray:
@@ -165,6 +210,14 @@ def map_matrices(function: Callable[[Tensor], Tensor], statistics: Statistics) -
         onsets=with_traces_of(function(statistics.onsets), statistics.onsets),
         amplitude=statistics.amplitude * torch.where(before > 0, after / before, 1).sqrt(),
     )
+
+
+def without_gains(statistics: Statistics, gains: Tensor | None) -> Statistics:
+    """The statistics with any `(N,)` or `(F, N)` gains of the channels divided out."""
+    if gains is None:
+        return statistics
+    products = gains.unsqueeze(-1) * gains.unsqueeze(-2).conj()
+    return map_matrices(lambda matrices: matrices / products.to(matrices), statistics)
 
 
 def move(statistics: Statistics, device: torch.device) -> Statistics:

@@ -63,6 +63,7 @@ def band_front_end(
     block_length: int,
     crossing: float,
     narrowband_because: str | None,
+    robust: bool,
 ) -> FrontEnd | None:
     """One covariance for a narrow `band`, several for a wide one, or None to use the samples whole.
 
@@ -115,7 +116,7 @@ def band_front_end(
 
     rows = bins.reshape(count, -1)
     taper = int(frame * _TAPER_SHARE)
-    channelizer = Channelizer(frame, taper, frame - taper)
+    channelizer = Channelizer(frame, taper, frame - taper, robust)
     snapshots = rows.shape[1] * channelizer.snapshots_per_bin()
     span, hop = frame * factor + (decimator.tail if decimator else 0), channelizer.hop * factor
     start = (
@@ -137,7 +138,7 @@ def band_front_end(
     return FrontEnd(start, centre, span, hop, snapshots)
 
 
-def signals_front_end(recording: Recording, block_length: int) -> FrontEnd:
+def signals_front_end(recording: Recording, block_length: int, robust: bool) -> FrontEnd:
     """A covariance in each bin of the capture. Its frequency is the capture's centre."""
     if not recording.is_complex or recording.is_covariance:
         raise ValueError(
@@ -153,7 +154,7 @@ def signals_front_end(recording: Recording, block_length: int) -> FrontEnd:
     room = max(_MOST_ENTRIES // recording.num_channels**2, 2 * _SHORTEST_FRAME)
     frame = 2 ** int(math.log2(min(wanted, block_length / _FRAMES_IN_BLOCK, room)))
     hop = frame // 2 if block_length < _MANY_FRAMES * frame else frame * 3 // 4
-    channelizer = Channelizer(frame, frame // 2, hop)
+    channelizer = Channelizer(frame, frame // 2, hop, robust)
     # One bin alone has twice the snapshots that it adds to a group of its neighbours.
     snapshots = 2 * channelizer.snapshots_per_bin()
     start = channelizer.all_bins(recording.num_channels)

@@ -8,7 +8,8 @@ import torch
 from numpy.lib.stride_tricks import sliding_window_view
 from torch import Tensor
 
-from .base import Start, averaging, sum_of_products
+from ...impulses import clean
+from .base import Start, averaging, summing
 
 # Up to this many sensors, products of whole spectra are faster than a matrix product in each bin.
 _FEW_SENSORS = 10
@@ -19,12 +20,13 @@ class Channelizer:
     """Frames of `frame` samples, `hop` apart, with cosine edges of `taper` samples.
 
     This is Tukey's window, and Hann's where the taper is half the frame. Powers are scaled so that
-    those of all the bins add up to the samples' power.
+    those of all the bins add up to the samples' power. A `robust` one leaves out impulses.
     """
 
     frame: int
     taper: int
     hop: int
+    robust: bool
 
     @cached_property
     def window(self) -> np.ndarray:
@@ -46,25 +48,32 @@ class Channelizer:
         With one row, they are `(B, N, N)`.
         """
 
-        def products(samples: Tensor) -> np.ndarray:
+        def snapshots(samples: Tensor) -> Tensor:
+            if self.robust:  # Frames are long, so frequent impulses would spoil them all.
+                repaired, weights, _ = clean(samples)
+                samples = repaired * (weights / weights.mean(-1, keepdim=True)).sqrt()
             chosen = (
                 self._spectra(samples).take(bins % self.frame, axis=-1).transpose(0, 3, 2, 4, 1)
             )
-            sums = sum_of_products(chosen.reshape(len(chosen), len(bins), -1, chosen.shape[-1]))
-            return sums if len(bins) > 1 else sums[:, 0]
+            rows = chosen.reshape(len(chosen), len(bins), -1, chosen.shape[-1])
+            return torch.from_numpy(rows).mT.squeeze(1)
 
-        return averaging(products, self.frame, self.hop)
+        return summing(snapshots, self.frame, self.hop, self.robust)
 
     def all_bins(self, sensors: int) -> Start:
         """`(B, frame, N, N)` covariances, from the lowest frequency to the highest."""
         columns, rows = np.triu_indices(sensors)
 
+        def snapshots(samples: Tensor) -> Tensor:
+            return torch.fft.fftshift(
+                torch.from_numpy(self._spectra(samples)).movedim(-1, 1), dim=1
+            )
+
+        if self.robust or sensors > _FEW_SENSORS:
+            return summing(snapshots, self.frame, self.hop, self.robust)
+
         def lower_halves(samples: Tensor) -> np.ndarray:
             spectra = self._spectra(samples)
-            if sensors > _FEW_SENSORS:
-                return sum_of_products(spectra.transpose(0, 3, 2, 1))[..., rows, columns].swapaxes(
-                    1, 2
-                )
             products = (spectra[:, n:] * spectra[:, n, None].conj() for n in range(sensors))
             return np.concatenate([each.sum(2) for each in products], axis=1)
 

@@ -91,6 +91,11 @@ def _check_combinations(given: dict[str, Any]) -> None:
     if len(responses) > 1 or {"speed", "speeds"} <= given.keys():
         first, second = [*responses, "speed"][:2]
         raise ValueError(f"{option(first)} and {option(second)} exclude each other")
+    if "noise" in given and (rivals := sorted(given.keys() & {"model", "signals"})):
+        raise ValueError(
+            f"{option('noise')} cannot go with {option(rivals[0])}: a model has its own weighting, "
+            f"and each signal its own noise; drop one, or choose a channel with {option('band')}"
+        )
     for name, (needed, meaning) in _NEEDS.items():
         if name in given and needed not in given:
             raise ValueError(f"{option(name)} needs {meaning}, as {option(needed)}")

@@ -23,14 +23,22 @@ DOMINANCE = 4.0
 
 def plan_gains(tuning: "Tuning") -> Tensor | None:
     """The `(N,)` or `(F, N)` gains that `calibration` gives, after any conjugation."""
-    options, recording, front_end = tuning.options, tuning.recording, tuning.front_end
+    options, recording = tuning.options, tuning.recording
     if (source := options.get("calibration")) is None:
         return None
     if (azimuth := options.get("calibration_azimuth")) is None:
         gains = read_gains(source, recording)
         return gains.conj_physical() if options.get("conjugate") else gains
     reference = open_reference(source, tuning.all_sensors, options)
-    reference = reference.during(0, reference.length)
+    covariance = reference_covariance(tuning, reference.during(0, reference.length))[0]
+    direction = torch.tensor([azimuth], dtype=torch.float64)
+    steering = tuning.array.steering(direction, options.get("calibration_elevation", 0.0))
+    return _measured(covariance, steering[..., 0])
+
+
+def reference_covariance(tuning: "Tuning", reference: Recording) -> tuple[Tensor, int | None]:
+    """The `(N, N)` or `(F, N, N)` covariance of all of another recording, and its L if known."""
+    options, recording, front_end = tuning.options, tuning.recording, tuning.front_end
     if recording.is_complex and reference.is_complex and not tuning.is_wideband:
         # One set of gains serves every signal, and the reference's length sets its own frames.
         band = None if options.get("signals") or reference.is_covariance else options.get("band")
@@ -46,9 +54,7 @@ def plan_gains(tuning: "Tuning") -> Tensor | None:
         samples = reference.read(start, start + piece)
         check.inspect(samples, start)
         total.push(samples.movedim(0, -1)[None] if reference.is_covariance else samples[None])
-    direction = torch.tensor([azimuth], dtype=torch.float64)
-    steering = tuning.array.steering(direction, options.get("calibration_elevation", 0.0))
-    return _measured(covariance_of(total.result())[0], steering[..., 0])
+    return covariance_of(total.result())[0], front_end.num_snapshots(reference, reference.length)
 
 
 def _check_same_kind(reference: Recording, recording: Recording, frame: int) -> None:
@@ -66,7 +72,7 @@ def _check_reference(reference: Recording, recording: Recording, frame: int) -> 
     if reference.frequency and recording.frequency and reference.frequency != recording.frequency:
         raise ValueError(
             f"{reference.name} was recorded at {reference.frequency:.12g} Hz, but "
-            f"{recording.name} at {recording.frequency:.12g} Hz; calibrate at the same carrier"
+            f"{recording.name} at {recording.frequency:.12g} Hz; record both at the same carrier"
         )
     if reference.length < frame:
         raise ValueError(f"{reference.name} is shorter than a frame of {frame}")

@@ -69,6 +69,7 @@ class Method:
         listens: whether `AudioGCB` gives the answer.
         device: where the estimators run.
         backend: theirs.
+        weighting: for the noise: a model's own, or one that was measured.
     """
 
     options: Options
@@ -78,6 +79,7 @@ class Method:
     listens: bool
     device: torch.device
     backend: str
+    weighting: torch.nn.Module | None
 
     @property
     def counts_and_finds(self) -> bool:
@@ -130,9 +132,8 @@ class Estimators:
         return self._build(Counter, self.method.most_sources)
 
     def _build(self, kind: type, num_sources: int, **own: Any) -> Any:
-        model = self.method.model
         shared = {"array": self.space.array, "grid": self.space, "backend": self.method.backend}
-        own |= {"num_sources": num_sources, "weighting": model and model.weighting}
+        own |= {"num_sources": num_sources, "weighting": self.method.weighting}
         return construct(kind, {}, shared | own)
 
 
@@ -154,7 +155,7 @@ def plan_method(
             f"looking for the model's {num_sources} sources (see {option('num_sources')}, "
             f"{option('count')})"
         )
-    listens = wideband and model is None and kind is GCB
+    listens = wideband and model is None and kind is GCB and "noise" not in options
     limit = sensors - 1 if model is None else model.num_sources
     usual = min(limit, _MOST_TALKERS if wideband else DEFAULT_MOST)
     if listens:  # Talkers seldom share a bin at the same moment, so they may outnumber the sensors.
@@ -171,7 +172,9 @@ def plan_method(
     device = working_device(options.get("device", "cpu"))
     # PyTorch has solved one problem long before a kernel is loaded, let alone compiled.
     backend = "torch" if one_problem else "auto"
-    return Method(options, model and model.to(device), num_sources, most, listens, device, backend)
+    model = model and model.to(device)
+    weighting: Any = model and model.weighting
+    return Method(options, model, num_sources, most, listens, device, backend, weighting)
 
 
 def _check_method(options: Options, sensors: int, wideband: bool, snapshots: int | None) -> None:
@@ -184,6 +187,8 @@ def _check_method(options: Options, sensors: int, wideband: bool, snapshots: int
             f"{name} has no grid, and so no {option('refine')}, {option('sector')} or "
             f"{option('step')}"
         )
+    if "noise" in options and "grid" not in taken:
+        raise ValueError(f"{name} needs white noise: drop {option('noise')}, or use another method")
     if "num_snapshots" in taken and snapshots is None:
         raise ValueError(f"{name} needs the number of snapshots: pass {option('num_snapshots')}")
     if count != "greedy" and wideband:

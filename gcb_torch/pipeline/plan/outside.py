@@ -37,7 +37,7 @@ def wider_search(narrow: Estimators) -> Estimators | None:
     if not options.keys() & LIMITS.values():
         return None
     array = _wider_array(narrow.space.array, options)
-    kept = options.keys() & {"elevation", "calibration_error", "device"}
+    kept = options.keys() & {"elevation", "calibration_error", "device", "noise"}
     wide: Any = {name: cast(Any, options)[name] for name in kept}
     # A range is often given because the whole field is ambiguous. The error bars then show that.
     with without_notes(), warnings.catch_warnings():
@@ -51,7 +51,9 @@ def wider_search(narrow: Estimators) -> Estimators | None:
         if whole.size * array.num_sensors * (array.num_bins or 1) <= _MOST_ENTRIES:
             sizes: Any = {"sensors": array.num_sensors, "wideband": bool(array.num_bins)}
             method = plan_method(wide, None, **sizes, num_snapshots=None, one_problem=False)
-            method = replace(method, backend=narrow.method.backend)
+            method = replace(
+                method, backend=narrow.method.backend, weighting=narrow.method.weighting
+            )
             return Estimators(method, SearchSpace(array, whole))
     log.info("the grid is too large to look for sources outside its range, which may give ghosts")
     return None

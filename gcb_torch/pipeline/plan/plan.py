@@ -18,6 +18,7 @@ from .blocks import Blocks, holding_band, plan_blocks, plan_parts, to_samples
 from .checking import warn_unused
 from .geometry import Geometry, given_geometry, open_inputs
 from .method import check_wavelength, load_model, method_of, plan_method
+from .noise import noise_span, open_noise
 from .notes import without_notes
 from .tuning import Tuning
 
@@ -67,7 +68,8 @@ class Plan:
             return self.first
         with without_notes():
             tuning = Tuning.of(self.options, self.recording, self.geometry, blocks)
-            return dataclasses.replace(tuning, method=self.first.method).settled()
+            method, noise = self.first.method, self.first.noise_recording
+            return dataclasses.replace(tuning, method=method, noise_recording=noise).settled()
 
 
 @memory_errors()
@@ -88,6 +90,7 @@ def make_plan(
     spec = model.array if array is None and model is not None else array
     recording, geometry = open_inputs(source, spec, options)
     recording = _with_snapshots(recording, options)
+    noise = open_noise(recording, geometry.num_sensors if geometry else None, options)
     if isinstance(recording, LiveRecording) and block is None:
         recording = _after_opening(recording, options)
 
@@ -119,11 +122,11 @@ def make_plan(
             model,
             sensors=first.geometry.num_sensors,
             wideband=first.is_wideband,
-            num_snapshots=first.num_snapshots(parts[0].length),
+            num_snapshots=first.front_end.num_snapshots(recording, parts[0].length),
             # Each signal is a problem of its own.
             one_problem=len(parts) == parts[0].count == 1 and not options.get("signals"),
         )
-        first = dataclasses.replace(first, method=method)
+        first = dataclasses.replace(first, method=method, noise_recording=noise)
         frequency, speed = first.front_end.frequency, first.speed or recording.speed
         if model and array is None and speed and isinstance(frequency, int | float):
             check_wavelength(model, speed / frequency)
@@ -136,8 +139,8 @@ def make_plan(
     return plan
 
 
-def check_stream(options: Options) -> None:
-    """Refuse what no samples could suit, before the first are pushed."""
+def check_stream(options: Options) -> int:
+    """Refuse what no samples could suit, and tell how many must be there for a plan."""
     if "block" not in options:
         raise ValueError(f"a stream needs the length of a block, as {option('block')}")
     if "model" not in options:
@@ -153,6 +156,7 @@ def check_stream(options: Options) -> None:
     parts = plan_parts(timed, options, split=False)
     with without_notes():
         plan_blocks(timed, parts, options.get("block"), options.get("hop"))
+    return (noise_span(timed, options) or (0, 0))[1]
 
 
 def _with_snapshots(recording: Recording, options: Options) -> Recording:
@@ -202,7 +206,7 @@ def _warn_of_unused(tuning: Tuning, solves: bool) -> None:
     in_wavelengths = geometry.is_plain and not (geometry.in_metres or has_model)
     # On sound, only the likelihood after another method than `AudioGCB` allows for errors.
     refines = options.get("refine", None if has_model else "likelihood") == "likelihood"
-    ignores_errors = is_sound and not (refines and (has_model or method_of(options) is not GCB))
+    allows = "noise" in options or (refines and (has_model or method_of(options) is not GCB))
     has_wavelength = geometry.given is not None and not (has_model or is_sound)
     in_units = "the array is in wavelengths; give it a unit, as in ula:8:62mm"
     reasons = [
@@ -211,13 +215,14 @@ def _warn_of_unused(tuning: Tuning, solves: bool) -> None:
         ("frequency", in_wavelengths and solves and not recording.sample_rate, in_units),
         ("frequency", is_sound, f"{option('band')} chooses the frequencies of real samples"),
         ("sample_rate", recording.is_covariance, f"{recording.name} holds covariances"),
+        ("robust", recording.is_covariance, f"{recording.name} holds covariances"),
         ("remove_dc", recording.is_covariance, f"{recording.name} holds covariances"),
         (
             "remove_dc",
             not (recording.is_covariance or tuning.front_end.hears_dc),
             "the frequencies in use leave out the offset already",
         ),
-        ("calibration_error", ignores_errors, "sound is counted and judged without it"),
+        ("calibration_error", is_sound and not allows, "sound is counted and judged without it"),
     ]
     for name, applies, because in reasons:
         if applies and name in options:

@@ -20,6 +20,7 @@ from .blocks import Blocks
 from .gains import plan_gains
 from .geometry import Geometry, own_geometry
 from .method import Estimators, Method, method_of
+from .noise import Noise, plan_noise
 from .notes import describe_array, describe_recording
 from .outside import wider_search
 
@@ -37,6 +38,7 @@ class Tuning:
         speed: of the waves in m/s, or the slowest that is searched.
         front_end: how a block becomes covariances.
         method: None for a job that wants covariances alone.
+        noise_recording: the noise alone, if it was given.
     """
 
     options: Options
@@ -47,6 +49,7 @@ class Tuning:
     speed: float | None
     front_end: FrontEnd
     method: Method | None = None
+    noise_recording: Recording | None = None
 
     @classmethod
     def of(
@@ -67,7 +70,7 @@ class Tuning:
         # The frames for a stream with no known end are those of a block as long as its opening.
         length = blocks.length if blocks.length < ENDLESS // 2 else opening_length(recording)
         if options.get("signals"):
-            front_end = signals_front_end(recording, length)
+            front_end = signals_front_end(recording, length, options.get("robust", False))
         else:
             front_end = _front_end(options, used, speed, recording, options.get("band"), length)
         return cls(options, recording, blocks, used, geometry.num_sensors, speed, front_end)
@@ -110,6 +113,11 @@ class Tuning:
         return plan_gains(self)
 
     @cached_property
+    def noise(self) -> Noise | None:
+        """The noise's covariance, if it was given."""
+        return plan_noise(self)
+
+    @cached_property
     def estimators(self) -> Estimators:
         """The method's, for this array."""
         return self.estimators_for(self.array)
@@ -117,7 +125,10 @@ class Tuning:
     def estimators_for(self, array: SensorArray) -> Estimators:
         """The method's, for the array at any frequency."""
         assert self.method is not None
-        estimators = Estimators.of(self.method, array)
+        method = self.method
+        if self.noise is not None:
+            method = dataclasses.replace(method, weighting=self.noise.weighting.to(method.device))
+        estimators = Estimators.of(method, array)
         return dataclasses.replace(estimators, wider=wider_search(estimators))
 
     @cached_property
@@ -142,12 +153,6 @@ class Tuning:
             getattr(self, name)
         return self
 
-    def num_snapshots(self, length: int) -> int | None:
-        """L, the independent snapshots in the covariance of so many samples, if it is known."""
-        if self.recording.is_covariance:
-            return self.recording.num_snapshots and self.recording.num_snapshots * length
-        return max(round(self.front_end.num_frames(length) * self.front_end.snapshots), 1)
-
 
 def _front_end(
     options: Options,
@@ -158,7 +163,9 @@ def _front_end(
     length: int,
 ) -> FrontEnd:
     crossing, because = geometry.crossing_time(speed), _narrowband_because(geometry, options)
-    return choose_front_end(recording, length, band, crossing, because)
+    return choose_front_end(
+        recording, length, band, crossing, because, options.get("robust", False)
+    )
 
 
 def _searching(

@@ -6,9 +6,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..front_ends.base import BlockSum, map_matrices
+from ..front_ends.base import BlockSum, covariance_of, without_gains
 from ..plan.tuning import Tuning
 from ..stage import Batch, Piece, Stage
+from .levels import unquantised
 
 # Covariances go to the estimator in batches, which spreads the cost of a call.
 _BATCH_BLOCKS, _BATCH_ENTRIES = 256, 2**20
@@ -36,10 +37,13 @@ class Summing(Stage[Piece, Batch]):
         total.push(item.samples)
         if not item.is_last:
             return
-        statistics, count = total.result(), tuning.num_snapshots(total.length)
-        if (gains := tuning.gains) is not None:
-            products = gains.unsqueeze(-1) * gains.unsqueeze(-2).conj()
-            statistics = map_matrices(lambda each: each / products.to(each), statistics)
+        statistics = total.result()
+        if tuning.noise is not None:  # `AudioGCB` has a model of the noise of its own.
+            statistics = covariance_of(statistics)
+        if item.levels is not None and isinstance(statistics, Tensor):
+            statistics = unquantised(statistics, item.levels)
+        statistics = without_gains(statistics, tuning.gains)
+        count = tuning.front_end.num_snapshots(tuning.recording, total.length)
         yield Batch(tuning, item.number, item.start, statistics, count, item.independence)
 
 
