@@ -30,6 +30,7 @@ nav:
       - Arrays: arrays.md
       - Estimators: estimators.md
       - Refinement and counting: refinement.md
+      - Noise that is not white: noise.md
       - Calibration: calibration.md
       - Wideband: wideband.md
       - The command: command.md

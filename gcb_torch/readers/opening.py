@@ -102,9 +102,8 @@ def open_reference(
     For `calibration`, only the calibration captures of a SigMF recording are read, if it has any.
     """
     if is_pipe(source):
-        raise ValueError(
-            f"{option('calibration' if calibration else 'noise')} must be a file, not standard input"
-        )
+        name = option("calibration" if calibration else "noise")
+        raise ValueError(f"{name} must be a file, not standard input")
     paths, suiting = list_paths(source), cast(dict[str, Any], dict(reading))
     if paths and all(own_kind(path) for path in paths):
         suiting["datatype"] = None
