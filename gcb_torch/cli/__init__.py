@@ -11,6 +11,7 @@ from .console import Parser, messages_on_stderr, say
 _COMMANDS = {
     "demo": "simulate the paper's scene, and show the estimate beside the truth",
     "estimate": "find the directions of the sources in a recording",
+    "array": "judge an array before it is built: its beam, ambiguities and errors",
     "calibrate": "learn an array's faults from sources in unknown directions",
     "manifold": "measure an array's response from recordings at known directions",
     "evaluate": "compare estimators in a Monte Carlo sweep",
