@@ -14,8 +14,10 @@ from ..estimate import Estimate
 from ..estimators.base.estimator import Estimator, Result
 from ..geometry.arrays import MAX_SENSORS, SensorArray
 from ..geometry.grids import Grid
-from ..refinement.detection import SourceTest, detect
-from ..refinement.robust import polish
+from ..refinement.detection import detect
+from ..refinement.robust import DEFAULT_MOST, polish, strongest
+from ..refinement.significance import SourceTest
+from ..refinement.spread import joined, may_be_spread
 from ..search.leakage import ORDINARY_ERROR, ImperfectData, check_calibration_error
 from ..search.observation import Observation, in_widest_precision
 from ..search.sources import Sources, to_estimate
@@ -24,7 +26,6 @@ from ..search.sources import Sources, to_estimate
 FALSE_ALARMS = 0.002
 # Without waits, every source that is sought costs its full time.
 FIXED_DEPTH = 6
-DEFAULT_MOST = 16
 
 
 @torch.no_grad()
@@ -157,7 +158,7 @@ class Counter(Estimator):
     def count(self, covariance: TensorLike, test: SourceTest, criterion: str) -> Tensor:
         """`(...)` the numbers of sources."""
         if criterion == "greedy":
-            counts = self.map(lambda each: self.detect(each, test)[2].sum(-1), covariance)
+            counts = self.map(lambda each: _count(*self.detect(each, test)), covariance)
             return counts.clamp_max(self.limit)
         length = max(test.num_snapshots or 0, self.array.num_sensors)
         counts = self._map(
@@ -171,7 +172,9 @@ class Counter(Estimator):
 
     def estimate(self, data: ImperfectData, directions: Tensor, found: Tensor) -> Estimate:
         """The strongest of the sources that `detect` gave, at their optimum."""
-        sources = _strongest(polish(data, directions, found), data.measured.scale, self.limit)
+        sources = joined(data, polish(data, directions, found))
+        if self.limit < found.shape[-1]:
+            sources = strongest(sources, data.measured.scale, self.limit)
         return to_estimate(replace(data.measured, counts=sources.found.sum(-1)), sources, None)
 
     def detect(
@@ -185,18 +188,11 @@ class Counter(Estimator):
         return significant_sources(observation, test)
 
 
-def _strongest(sources: Sources, scale: Tensor, count: int) -> Sources:
-    """The `count` sources with the most power, in bins of the `(B, F)` scale."""
-    if count == sources.found.shape[-1]:
-        return sources
-    powers = (sources.powers.detach() * scale.unsqueeze(-1)).sum(1)
-    places = powers.masked_fill(~sources.found, -1).topk(count).indices
-    return Sources(
-        sources.directions.take_along_dim(places.unsqueeze(-1), dim=1),
-        sources.found.gather(1, places),
-        sources.powers.take_along_dim(places.unsqueeze(1), dim=-1),
-        sources.noise_power,
-    )
+def _count(data: ImperfectData, directions: Tensor, found: Tensor) -> Tensor:
+    """`(B,)` the number of the detected sources, with the parts of a spread one counted once."""
+    if may_be_spread(data, found):
+        found = joined(data, Sources.towards(data.measured, directions, found)).found
+    return found.sum(-1)
 
 
 def significant_sources(
@@ -204,7 +200,7 @@ def significant_sources(
 ) -> tuple[ImperfectData, Tensor, Tensor]:
     """The prepared data, and the rough `(B, K, D)` directions and `(B, K)` mask of the sources."""
     data = ImperfectData.of(observation, test.calibration_error, test.num_snapshots)
-    return data, *detect(data.for_search(), test, data.floor.rank.amin(1))
+    return data, *detect(data, test)
 
 
 def count_by_eigenvalues(observation: Observation, num_snapshots: float, criterion: str) -> Tensor:

@@ -5,9 +5,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._utils.devices import may_be_any
+from .._utils.devices import may_be_any, may_wait
 from ..search.bins import combine_bins
-from ..search.iteration import choose
+from ..search.iteration import choose, put, take
 from ..search.leakage import ImperfectData
 from ..search.likelihood.collisions import collisions
 from ..search.likelihood.search import Depth
@@ -15,13 +15,17 @@ from ..search.observation import Observation
 from ..search.peaks import highest_peaks
 from ..search.projection import project
 from ..search.sources import Sources
-from .detection import SourceTest, detect
+from .detection import detect
 from .optimum import likeliest_sources
+from .significance import SourceTest
+from .spread import FEWEST_PARTS, joined, neighbours
 
 # A source that the caller has asked for needs less evidence than one that is counted.
 FALSE_ALARMS = 0.05
 # Spare sources may stay in the fit while they inflate no source's variance by more than this.
 MAX_SPARE_INFLATION = 1.3
+# The most sources that are counted unless more are asked for, which bounds the work.
+DEFAULT_MOST = 16
 
 
 def robust_sources(
@@ -39,15 +43,54 @@ def robust_sources(
     doubtful = (rank < observation.counts) & (inflation > MAX_SPARE_INFLATION)
     if may_be_any(doubtful):
         test = SourceTest(None, calibration_error, FALSE_ALARMS, trusts_rank=True)
-        counts = observation.counts * doubtful
-        fewer, significant = detect(replace(searched, counts=counts), test, rank)
+        fewer, significant = detect(data, test, doubtful)
         reduced = doubtful & (significant.sum(-1) < found.sum(-1))
         directions, found = choose(reduced, (fewer, significant), (directions, found))
     sources = polish(data, directions, found)
+    if may_wait(found):
+        sources = _without_split_sources(data, sources)
     short = sources.found.sum(-1) < rough.found.sum(-1)
     if not may_be_any(short):
         return sources
     return _with_spares(observation, sources, short)
+
+
+def _without_split_sources(data: ImperfectData, sources: Sources) -> Sources:
+    """The sources, or the strongest counted ones where several stand for one that is spread.
+
+    Such a source has more eigenvalues than K, and its parts push out a weaker source. This waits.
+    """
+    observation, asked = data.measured, data.measured.counts
+    most = min(observation.covariance.shape[-1] - 1, DEFAULT_MOST, observation.grid.size)
+    if observation.num_sources < 2 or most < FEWEST_PARTS:
+        return sources
+    # Each eigenvalue that the sources can take is taken, and two of them are neighbours.
+    suspect = (data.floor.rank.amax(1) == asked) & (asked < most) & (asked > 1)
+    suspect &= neighbours(observation, sources.directions, sources.found).tril(-1).any(-1).any(-1)
+    if not len(items := suspect.nonzero()[:, 0]):
+        return sources
+    most = max(most, observation.num_sources)
+    some = replace(observation.select(items), num_sources=most, counts=torch.full_like(items, most))
+    data = ImperfectData.of(some, data.calibration_error)
+    parts = polish(data, *detect(data, SourceTest(None, data.calibration_error, FALSE_ALARMS)))
+    whole = joined(data, parts)
+    better = (whole.found != parts.found).any(-1) & (parts.found.sum(-1) > asked[items])
+    whole = strongest(whole, some.scale, observation.num_sources)
+    wanted = whole.found & observation.wanted[items]
+    whole = replace(whole, found=wanted, powers=whole.powers * wanted.unsqueeze(1))
+    return put(sources, items, choose(better, whole, take(sources, items)))
+
+
+def strongest(sources: Sources, scale: Tensor, count: int) -> Sources:
+    """The `count` sources with the most power, in bins of the `(B, F)` scale, strongest first."""
+    powers = (sources.powers.detach() * scale.unsqueeze(-1)).sum(1)
+    places = powers.masked_fill(~sources.found, -1).topk(count).indices
+    return Sources(
+        sources.directions.take_along_dim(places.unsqueeze(-1), dim=1),
+        sources.found.gather(1, places),
+        sources.powers.take_along_dim(places.unsqueeze(1), dim=-1),
+        sources.noise_power,
+    )
 
 
 def polish(data: ImperfectData, directions: Tensor, found: Tensor) -> Sources:
@@ -59,12 +102,12 @@ def polish(data: ImperfectData, directions: Tensor, found: Tensor) -> Sources:
     best = likeliest_sources(observation, directions, found, Depth.LOCAL)
     if data.calibration_error == 0:
         return Sources.towards(data.measured, best.directions, best.found)
-    repeated, moves = collisions(observation, best)
+    repeated, moves = collisions(data.equalized, best.directions, best.found, data.floor.power)
     if may_be_any(repeated):
         kept, order = (best.found & ~repeated).sort(descending=True, stable=True)
         start = best.directions.take_along_dim(order.unsqueeze(-1), dim=1)
         best = likeliest_sources(observation, start, kept, Depth.LOCAL)
-        moves = collisions(observation, best)[1]
+        moves = collisions(data.equalized, best.directions, best.found, data.floor.power)[1]
     parted = observation.grid.confined(best.directions + moves)
     return Sources.towards(data.measured, parted, best.found)
 

@@ -12,13 +12,13 @@ from numbers import Real
 import torch
 from torch import Tensor
 
+from .._utils.arithmetic import Arithmetic, Array, arithmetic
 from .._utils.tensors import squared_magnitude
-from .hermitian import identity_like, loaded
+from .hermitian import loaded
 from .likelihood.cost import resolution
 from .noise import NoiseFloor, equalize, noise_floor
 from .observation import Observation
 from .projection import project
-from .screening import divide, mean_diagonal
 
 #: What an ordinary real array is taken to have: about 0.5 dB of gain and 5° of phase, RMS.
 ORDINARY_ERROR = 0.1
@@ -47,26 +47,43 @@ class ImperfectData:
         measured: the observation as it came, to which powers are fitted.
         equalized: the same with even noise levels, if ε is above 0.
         floor: the noise floor of `equalized`.
+        calibration_error: ε.
+        levelled: `(B, F)` mask of the covariances that differ in `equalized`.
+        coherence: `(B, F)` the largest eigenvalue of the coherence matrix.
+        ceiling: `(B, F)` what the search compresses the eigenvalues towards; None if ε is 0.
     """
 
     measured: Observation
     equalized: Observation
     floor: NoiseFloor
     calibration_error: float
+    levelled: Tensor
+    coherence: Tensor
+    ceiling: Tensor | None
 
     @classmethod
     def of(
         cls, observation: Observation, calibration_error: float, num_snapshots: float | None = None
     ) -> "ImperfectData":
         """From an observation in the widest precision."""
-        equalized = equalize(observation) if calibration_error > 0 else observation
-        return cls(observation, equalized, noise_floor(equalized, num_snapshots), calibration_error)
+        equalized, floor, levelled, coherence = equalize(observation, num_snapshots)
+        if calibration_error == 0:
+            floor = noise_floor(observation, num_snapshots)
+            return cls(observation, observation, floor, 0.0, levelled & False, coherence, None)
+        with arithmetic(floor.power) as ops:
+            xp, (eigenvalues, rank, power, _) = ops.xp, map(ops.array, floor)
+            is_weakest = ops.arange(eigenvalues.shape[-1]) == rank[..., None] - 1
+            weakest = (eigenvalues * is_weakest).sum(-1) - power
+            unit = _unit_ceiling(ops, floor, calibration_error) / calibration_error**2
+            ceiling = (CEILING_OVER_WEAKEST * weakest).clip(MIN_LEAK * unit, MAX_LEAK * unit)
+            ceiling = xp.where(rank > 0, ceiling, MAX_LEAK * unit)
+            # Rounding can leave a negative eigenvalue, which must not reach the pole at −c.
+            ceiling = ops.tensor(xp.maximum(ceiling, xp.maximum(power, -2 * eigenvalues[..., -1])))
+        return cls(observation, equalized, floor, calibration_error, levelled, coherence, ceiling)
 
     def for_search(self) -> Observation:
         """The observation with no source so strong that its leak could outweigh another source."""
-        if self.calibration_error == 0:
-            return self.equalized
-        return self._compressed(self._search_ceiling())
+        return self.equalized if self.ceiling is None else self._compressed(self.ceiling)
 
     def for_accuracy(self, directions: Tensor, found: Tensor) -> Observation:
         """The observation, compressed only as far as the leak at these directions requires.
@@ -74,30 +91,18 @@ class ImperfectData:
         On an array with no errors that is hardly at all, so the estimate stays on the bound.
         """
         observation = self.equalized
-        if self.calibration_error == 0:
+        if self.ceiling is None:
             return observation
         sensors, least = observation.covariance.shape[-1], resolution(observation) ** 2
         signal = loaded(observation.covariance, -self.floor.power)
         fit = project(observation, directions, found)
-        outside = fit.projector() @ signal
-        leaked, total = (squared_magnitude(part).sum((-2, -1)) for part in (outside, signal))
-        squared_error = leaked / total.clamp_min(least) * sensors / fit.dimension
-        ceiling = MIN_LEAK * self._unit_ceiling() / squared_error.clamp_min(least)
-        return self._compressed(ceiling.maximum(self._search_ceiling()))
-
-    def _search_ceiling(self) -> Tensor:
-        eigenvalues, rank, power, _ = self.floor
-        weakest = eigenvalues.gather(-1, (rank - 1).clamp_min(0).unsqueeze(-1))[..., 0]
-        unit = self._unit_ceiling() / self.calibration_error**2
-        ceiling = (CEILING_OVER_WEAKEST * (weakest - power)).clamp(MIN_LEAK * unit, MAX_LEAK * unit)
-        return torch.where(rank > 0, ceiling, MAX_LEAK * unit)
-
-    def _unit_ceiling(self) -> Tensor:
-        """The eigenvalue whose mean leak into a beam, for ε = 1, is one deviation of the noise."""
-        sensors = self.floor.eigenvalues.shape[-1]
-        # Sensors whose gains differ by ε have noise levels that differ by about as much.
-        variance = self.floor.variance + self.calibration_error**2 / sensors
-        return sensors * self.floor.power * variance.sqrt()
+        energies = squared_magnitude(torch.stack([fit.projector() @ signal, signal]))
+        with arithmetic(energies) as ops:
+            leaked, total = ops.array(energies).sum((-2, -1))
+            squared_error = leaked / total.clip(least, None) * sensors / ops.array(fit.dimension)
+            unit = _unit_ceiling(ops, self.floor, self.calibration_error)
+            ceiling = MIN_LEAK * unit / squared_error.clip(least, None)
+            return self._compressed(ops.tensor(ops.xp.maximum(ceiling, ops.array(self.ceiling))))
 
     def _compressed(self, ceiling: Tensor) -> Observation:
         """R (I + R / c)⁻¹ in place of R, which takes each eigenvalue λ to λ c / (λ + c).
@@ -106,8 +111,19 @@ class ImperfectData:
         nothing.
         """
         covariance = self.equalized.covariance
-        ceiling = ceiling.maximum(self.floor.power).maximum(-2 * self.floor.eigenvalues[..., -1])
-        divisor = identity_like(covariance) + divide(covariance, ceiling)
-        compressed = torch.linalg.solve_ex(divisor, covariance).result
-        compressed = compressed + compressed.mH
-        return replace(self.equalized, covariance=divide(compressed, mean_diagonal(compressed)))
+        with arithmetic(ceiling) as ops:
+            places = ops.arange(covariance.shape[-1])
+            divisor = ops.array(covariance) / ops.array(ceiling)[..., None, None]
+            divisor = ops.tensor(divisor + (places[:, None] == places))
+            result = ops.array(torch.linalg.solve_ex(divisor, covariance).result)
+            result = result + result.conj().swapaxes(-2, -1)
+            result = result / result.diagonal(0, -2, -1).real.mean(-1)[..., None, None]
+            return replace(self.equalized, covariance=ops.tensor(result).contiguous())
+
+
+def _unit_ceiling(ops: Arithmetic, floor: NoiseFloor, calibration_error: float) -> Array:
+    """The eigenvalue whose mean leak into a beam, for ε = 1, is one deviation of the noise."""
+    sensors = floor.eigenvalues.shape[-1]
+    # Sensors whose gains differ by ε have noise levels that differ by about as much.
+    variance = ops.array(floor.variance) + calibration_error**2 / sensors
+    return sensors * ops.array(floor.power) * variance**0.5

@@ -11,6 +11,7 @@ from torch import Tensor
 from ..._utils.messages import log, option
 from ..._utils.tensors import squared_magnitude
 from ...covariance import sample_covariance
+from ...geometry.default_grids import default_grid
 from ...readers.recording import Recording
 from ..front_ends.radio import offsets_in
 from ..plan.blocks import Blocks
@@ -23,6 +24,12 @@ _FEWEST = 64
 # A DC spike is this many times as strong as the frequencies beside it, and holds at least this
 # share of the noise in one channel, which is about the least that counts as a source.
 _SPIKE_RATIO, _SPIKE_SHARE, _NEIGHBOURS = 30.0, 0.2, 8
+# A DC offset is a still target if random offsets would fit a direction so well this seldom.
+_TARGET_CHANCE = 0.01
+# A segment shows its weakest component if it has this many independent samples for each channel.
+_SEGMENT_SAMPLES = 8
+# Kaiser's β for side lobes under −90 dB. The main lobe then reaches this many bins to each side.
+_KAISER_BETA, _MAIN_LOBE = 12.0, 4
 # Two channels are one if their difference has less than this share of the weakest other signal.
 _DUPLICATE_SHARE = 1e-4
 # A signal that fills less than this share of the band is probably one channel of several.
@@ -104,9 +111,34 @@ def _independence(tuning: Tuning, samples: Tensor) -> float:
     """The independent snapshots in one sample of IQ: less than 1 if the noise is oversampled."""
     if not (_takes_whole_band(tuning) and _has_spectrum(tuning, samples)):
         return 1.0
-    # With fewer sources than sensors, the weakest component is noise alone.
-    components = _components(samples)[1]
-    return _occupied_share(components[0]) if len(components) > 1 else 1.0
+    return _noise_share(_components(samples)[1])
+
+
+def _noise_share(components: Tensor) -> float:
+    """The share of the band that the noise fills, from the rising principal components.
+
+    With fewer sources than sensors, the weakest component is noise alone. But a source that moves
+    leaks into it, and may be narrow. So the weakest component is taken anew in segments, as short
+    as noise of the width found so far allows. That removes a leak, and leaves narrow noise narrow.
+    """
+    channels, length = components.shape
+    if channels < 2:
+        return 1.0
+    overall = share = _occupied_share(components[:1])
+    if share < 1:
+        # A carrier is too narrow to allow any segments. Motion widens it by under a bin a sensor.
+        share = max(share, _occupied_share(components[:1], channels // 2 + _MAIN_LOBE))
+    count = 1
+    while overall < 1:
+        more = min(int(share * length / (_SEGMENT_SAMPLES * channels)), length // _FEWEST)
+        if more < 2 * count:
+            break
+        count = more
+        segments = components[:, : length - length % count].unflatten(1, (count, -1)).movedim(1, 0)
+        weakest = torch.linalg.eigh(sample_covariance(segments))[1][..., :1]
+        share = _occupied_share((weakest.mH @ segments)[:, 0])
+    # A segment's own weakest component is whiter than the noise, so only a clear gain counts.
+    return share if share > 2 * overall else overall
 
 
 def _warn(tuning: Tuning, samples: Tensor) -> None:
@@ -121,24 +153,33 @@ def _warn(tuning: Tuning, samples: Tensor) -> None:
         return
     low, high = offsets_in(band, recording) if (band := options.get("band")) else (0, 0)
     if tuning.front_end.hears_dc and low <= 0 <= high and not options.get("remove_dc"):
-        _warn_of_dc(recording, samples, float(powers[0]) * (len(powers) > 1))
+        _warn_of_dc(tuning, samples, float(powers[0]) * (len(powers) > 1))
     if not _takes_whole_band(tuning):
         return
     if recording.sample_rate and powers[-1] > 2 * powers[0]:
-        _note_narrow_signal(components[-1])
-    if len(powers) > 1 and (share := _occupied_share(components[0])) < 1:
+        _note_narrow_signal(components[-1:])
+    if (share := _noise_share(components)) < 1:
         log.info(
             "the noise fills %.2g%% of the band, so the samples count as that much fewer",
             100 * share,
         )
 
 
-def _occupied_share(noise: Tensor) -> float:
-    """The share of the band that white noise of the same power and fluctuation would fill."""
+def _occupied_share(segments: Tensor, line_width: int = 0) -> float:
+    """The share of the band that white noise of the same power and fluctuation would fill.
+
+    With a `line_width`, one `(1, L)` segment loses so many bins to each side of its strongest.
+    """
+    length = segments.shape[-1]
+    if line_width:
+        segments = segments * torch.kaiser_window(length, beta=_KAISER_BETA, dtype=torch.float64)
+    periodogram = squared_magnitude(torch.fft.fft(segments))
+    if line_width:
+        periodogram = periodogram.roll(line_width - int(periodogram.argmax()), -1)
+        periodogram = periodogram[:, min(2 * line_width + 1, length // 2) :]
     # A periodogram's values are exponential, so their mean square is twice their squared mean.
-    periodogram = squared_magnitude(torch.fft.fft(noise))
     share = float(2 * periodogram.mean().square() / periodogram.square().mean())
-    return 1.0 if share > max(1 - 6 / math.sqrt(len(noise)), 0.5) else share
+    return 1.0 if share > max(1 - 6 / math.sqrt(segments.numel()), 0.5) else share
 
 
 def _note_narrow_signal(strongest: Tensor) -> None:
@@ -149,15 +190,31 @@ def _note_narrow_signal(strongest: Tensor) -> None:
         )
 
 
-def _warn_of_dc(recording: Recording, samples: Tensor, noise_power: float) -> None:
+def _is_still_target(tuning: Tuning, offsets: Tensor) -> bool:
+    """Whether the channels' `(N,)` means are a wave from one direction, and not all alike."""
+    if tuning.method is None:
+        return False
+    array, channels = tuning.array, len(offsets)
+    steering = array.steering(default_grid(array).azimuths).to(offsets)
+    fit = squared_magnitude(offsets.conj() @ steering) / squared_magnitude(steering).sum(-2)
+    power = squared_magnitude(offsets).sum()
+    missed, common = 1 - fit.max() / power, squared_magnitude(offsets.sum()) / (channels * power)
+    # The array has about N beams, and the best of them leaves N − 1.5 complex degrees of freedom.
+    return bool(
+        common < 0.5 and channels * missed.clamp_min(0) ** (channels - 1.5) < _TARGET_CHANCE
+    )
+
+
+def _warn_of_dc(tuning: Tuning, samples: Tensor, noise_power: float) -> None:
     spectrum = squared_magnitude(torch.fft.fft(samples, norm="forward")).sum(0)
     beside = torch.cat([spectrum[1 : _NEIGHBOURS + 1], spectrum[-_NEIGHBOURS:]]).mean()
     least = max(_SPIKE_SHARE * noise_power, 1e-6 * float(spectrum.sum()))
-    if spectrum[0] > max(_SPIKE_RATIO * float(beside), least):
+    is_spike = spectrum[0] > max(_SPIKE_RATIO * float(beside), least)
+    if is_spike and not _is_still_target(tuning, samples.mean(-1)):
         warnings.warn(
-            f"{recording.name}: a DC spike holds {float(spectrum[0] / spectrum.sum()):.0%} of the "
-            "power, and will be taken for a source; unless it is one, pass "
-            f"{option('remove_dc', True)}",
+            f"{tuning.recording.name}: a DC spike holds "
+            f"{float(spectrum[0] / spectrum.sum()):.0%} of the power, and will be taken for a "
+            f"source; unless it is one, pass {option('remove_dc', True)}",
             stacklevel=2,
         )
 

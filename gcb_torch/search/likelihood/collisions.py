@@ -8,11 +8,11 @@ noise has pulled together, and it then has two eigenvalues above the noise.
 import torch
 from torch import Tensor
 
+from ..._utils.devices import may_be_any
 from ..._utils.tensors import squared_magnitude
 from ...geometry.axes import wrapped
 from ..observation import Observation
 from ..projection import project, similarities
-from ..sources import Sources
 
 # A pair has collided if the cos² of its steering vectors is above `IDENTICAL`, or if that is above
 # `CLOSE` and its correlation is under −`CANCELLING`, so that it has huge powers that cancel.
@@ -22,18 +22,27 @@ MIN_SECOND_EIGENVALUE = 0.4
 
 
 @torch.no_grad()
-def collisions(observation: Observation, sources: Sources) -> tuple[Tensor, Tensor]:
+def collisions(
+    observation: Observation, directions: Tensor, found: Tensor, noise_power: Tensor
+) -> tuple[Tensor, Tensor]:
     """What to do about collided pairs.
+
+    The covariance must have its true eigenvalues: compressed ones look like a wider pair's.
 
     Returns:
         The `(B, K)` mask of the sources that repeat an earlier one, and `(B, K, D)` moves in
         degrees that part real pairs. These go as far as two equal, uncorrelated sources with the
         same eigenvalues would be apart.
     """
-    fit = project(observation, sources.directions, sources.found)
+    steering = observation.steering_towards(directions) * found[:, None, :, None]
+    similarity = similarities(steering, steering)
+    if not may_be_any(similarity.tril(-1) > CLOSE):
+        return torch.zeros_like(found), torch.zeros_like(directions)
+
+    fit = project(observation, directions, found)
     gram, beams = fit.filters @ fit.steering.mT, fit.sources()
-    sensors, noise = fit.steering.shape[-1], sources.noise_power[..., None, None]
-    signal, similarity = beams - noise * fit.inverse, similarities(fit.steering, fit.steering)
+    sensors, noise = fit.steering.shape[-1], noise_power[..., None, None]
+    signal = beams - noise * fit.inverse
     outputs = beams.diagonal(dim1=-2, dim2=-1).real.sum(1).sqrt()
     cancelling = beams.real.sum(1) < -CANCELLING * outputs.unsqueeze(-1) * outputs.unsqueeze(-2)
     collided = similarity > torch.where(cancelling, CLOSE, IDENTICAL)

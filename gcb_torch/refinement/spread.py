@@ -1,0 +1,111 @@
+"""Sources that are spread in angle, or that move within a block.
+
+Point sources that are fitted to such a source fall on the nodes of a quadrature rule for its
+angular power density. They form a chain, each within a beam of the next, and their powers have
+that density's moments. Three or more are told from separate sources by those moments. Two always
+have the moments of two points, so they stay two.
+"""
+
+import torch
+from torch import Tensor
+
+from .._utils.devices import may_wait
+from ..geometry.axes import wrapped
+from ..search.leakage import ImperfectData
+from ..search.observation import Observation
+from ..search.projection import project, similarities
+from ..search.sources import Sources
+
+FEWEST_PARTS = 3
+# Neighbours have at least this cos² with the direction between them. At the Rayleigh distance it
+# is (2 / π)², and the nodes of a quadrature rule are closer than that.
+MIN_MIDWAY_SIMILARITY = 0.43
+# Kurtosis less squared skewness is 1 for any two points, 1.5 for three equal ones, 1.8 for a
+# uniform density, 3 for a Gaussian and 6 for a Laplacian. The squared skewness of all these is 0.
+MIN_KURTOSIS, MAX_KURTOSIS, MAX_SQUARED_SKEWNESS = 1.6, 6.0, 1.0
+# The eigenvalues of a spread source fall steadily into the noise. If the next one should be over
+# this many noise powers, and is missing, the sources are points.
+MAX_NEXT_EIGENVALUE = 5.0
+
+
+def may_be_spread(data: ImperfectData, found: Tensor) -> bool:
+    """Whether any item has the sources and the eigenvalues for a spread one. This waits.
+
+    An array that is said to be exact keeps all its point sources, as does work that may not wait.
+    """
+    return data.calibration_error > 0 and may_wait(found) and bool(_has_parts(data, found).any())
+
+
+def _has_parts(data: ImperfectData, found: Tensor) -> Tensor:
+    return found.sum(-1).minimum(data.floor.rank.amax(1)) >= FEWEST_PARTS
+
+
+def joined(data: ImperfectData, sources: Sources) -> Sources:
+    """The sources, with the parts of each spread one replaced by their centre and their sum."""
+    if not may_be_spread(data, sources.found):
+        return sources
+    observation, directions = data.measured, sources.directions
+    powers = (sources.powers * observation.scale.unsqueeze(-1)).sum(1)
+    powers = powers / observation.scale.sum(1, keepdim=True).clamp_min(
+        torch.finfo(powers.dtype).tiny
+    )
+    # Row i describes the chain that holds source i, with offsets from that source.
+    offsets = wrapped(observation.grid.axes, directions.unsqueeze(1) - directions.unsqueeze(2))
+    chains = _chains(neighbours(observation, directions, sources.found))
+    weights = chains * powers.unsqueeze(1)
+    totals = weights.sum(-1)
+    weights = weights / totals.clamp_min(1e-12).unsqueeze(-1)
+    centres = (weights.unsqueeze(-1) * offsets).sum(2)
+
+    with torch.no_grad():
+        parts = chains.sum(-1)
+        spread = _has_parts(data, sources.found).unsqueeze(-1) & (parts >= FEWEST_PARTS)
+        spread &= _is_continuous(weights, offsets - centres.unsqueeze(2))
+        # What no other source can explain of a part's power is about its eigenvalue.
+        own = powers / project(observation, directions, sources.found).inflation().clamp_min(1)
+        least = own.unsqueeze(1).masked_fill(~chains, torch.inf).amin(-1)
+        following = least * (least / totals) ** (1 / (parts - 1))
+        noise = sources.noise_power.mean(1, keepdim=True) / observation.covariance.shape[-1]
+        spread &= following < MAX_NEXT_EIGENVALUE * noise
+        # The first part stands for the whole, and decides for it.
+        later = chains.tril(-1)
+        first = spread & ~later.any(-1)
+        found = sources.found & ~(later & first.unsqueeze(1)).any(-1)
+
+    sums = sources.powers @ chains.mT.to(powers)
+    return Sources(
+        wrapped(observation.grid.axes, directions + centres * first.unsqueeze(-1)),
+        found,
+        torch.where(first.unsqueeze(1), sums, sources.powers * found.unsqueeze(1)),
+        sources.noise_power,
+    )
+
+
+@torch.no_grad()
+def neighbours(observation: Observation, directions: Tensor, found: Tensor) -> Tensor:
+    """`(B, K, K)` mask of the pairs of sources that are less than a beam apart."""
+    offsets = wrapped(observation.grid.axes, directions.unsqueeze(1) - directions.unsqueeze(2))
+    midway = observation.steering_towards((directions.unsqueeze(2) + offsets / 2).flatten(1, 2))
+    similarity = similarities(midway, observation.steering_towards(directions))
+    similarity = similarity.unflatten(1, offsets.shape[1:3]).diagonal(dim1=1, dim2=3)
+    near = similarity > MIN_MIDWAY_SIMILARITY
+    return near & near.mT & found.unsqueeze(1) & found.unsqueeze(2)
+
+
+def _chains(pairs: Tensor) -> Tensor:
+    """`(B, K, K)` mask of the pairs that are linked through others."""
+    links, count = pairs.float(), pairs.shape[-1]
+    for _ in range((count - 1).bit_length()):
+        links = (links @ links).clamp_max(1)
+    return links > 0
+
+
+def _is_continuous(weights: Tensor, offsets: Tensor) -> Tensor:
+    """`(B, K)` whether `(B, K, K)` weights at centred offsets have the moments of one hump."""
+    squares = offsets.square().sum(-1)
+    variance = (weights * squares).sum(-1)
+    kurtosis = (weights * squares.square()).sum(-1) / variance.square()
+    skew = ((weights * squares).unsqueeze(-1) * offsets).sum(2).square().sum(-1) / variance**3
+    return (
+        (kurtosis - skew > MIN_KURTOSIS) & (kurtosis < MAX_KURTOSIS) & (skew < MAX_SQUARED_SKEWNESS)
+    )
