@@ -11,7 +11,6 @@ from torch import Tensor
 from ..._utils.messages import log, option
 from ..._utils.tensors import squared_magnitude
 from ...covariance import sample_covariance
-from ...geometry.default_grids import default_grid
 from ...readers.recording import Recording
 from ..front_ends.radio import offsets_in
 from ..plan.blocks import Blocks
@@ -172,7 +171,7 @@ def _occupied_share(segments: Tensor, line_width: int = 0) -> float:
     """
     length = segments.shape[-1]
     if line_width:
-        segments = segments * torch.kaiser_window(length, beta=_KAISER_BETA, dtype=torch.float64)
+        segments = segments * torch.kaiser_window(length, True, _KAISER_BETA, dtype=torch.float64)
     periodogram = squared_magnitude(torch.fft.fft(segments))
     if line_width:
         periodogram = periodogram.roll(line_width - int(periodogram.argmax()), -1)
@@ -192,17 +191,17 @@ def _note_narrow_signal(strongest: Tensor) -> None:
 
 def _is_still_target(tuning: Tuning, offsets: Tensor) -> bool:
     """Whether the channels' `(N,)` means are a wave from one direction, and not all alike."""
-    if tuning.method is None:
+    channels, wave = len(offsets), torch.outer(offsets, offsets.conj())
+    if tuning.method is None or not _takes_whole_band(tuning):
         return False
-    array, channels = tuning.array, len(offsets)
-    steering = array.steering(default_grid(array).azimuths).to(offsets)
-    fit = squared_magnitude(offsets.conj() @ steering) / squared_magnitude(steering).sum(-2)
-    power = squared_magnitude(offsets).sum()
-    missed, common = 1 - fit.max() / power, squared_magnitude(offsets.sum()) / (channels * power)
-    # The array has about N beams, and the best of them leaves N − 1.5 complex degrees of freedom.
-    return bool(
-        common < 0.5 and channels * missed.clamp_min(0) ** (channels - 1.5) < _TARGET_CHANCE
+    beam = tuning.estimators.counter.map(
+        lambda each: each.quadratic_form(each.covariance).amax((1, 2)),
+        wave.to(tuning.method.device),
     )
+    missed = max(1 - float(beam) / channels**2, 0)
+    common = float(wave.sum().real / wave.trace().real) / channels
+    # The array has about N beams, and the best of them leaves N − 1.5 complex degrees of freedom.
+    return common < 0.5 and channels * missed ** (channels - 1.5) < _TARGET_CHANCE
 
 
 def _warn_of_dc(tuning: Tuning, samples: Tensor, noise_power: float) -> None:
