@@ -15,8 +15,9 @@ from ..observation import Observation
 from ..projection import project, similarities
 
 # A pair has collided if the cos² of its steering vectors is above `IDENTICAL`, or if that is above
-# `CLOSE` and its correlation is under −`CANCELLING`, so that it has huge powers that cancel.
-IDENTICAL, CLOSE, CANCELLING = 0.9995, 0.95, 0.9
+# `CLOSE` and its correlation is under −`CANCELLING`, so that it has huge powers that cancel. Two
+# uncorrelated sources have that correlation when fitted at a third of their true distance.
+IDENTICAL, CLOSE, CANCELLING = 0.9995, 0.95, 0.8
 # It is two sources if its second eigenvalue exceeds the noise power by this share of it.
 MIN_SECOND_EIGENVALUE = 0.4
 
@@ -41,7 +42,9 @@ def collisions(
 
     fit = project(observation, directions, found)
     gram, beams = fit.filters @ fit.steering.mT, fit.sources()
-    sensors, noise = fit.steering.shape[-1], noise_power[..., None, None]
+    # The eigenvalues overstate the noise if the pair's second is among them, and the residual if
+    # the array has errors.
+    sensors, noise = fit.steering.shape[-1], noise_power.minimum(fit.noise)[..., None, None]
     signal = beams - noise * fit.inverse
     outputs = beams.diagonal(dim1=-2, dim2=-1).real.sum(1).sqrt()
     cancelling = beams.real.sum(1) < -CANCELLING * outputs.unsqueeze(-1) * outputs.unsqueeze(-2)
