@@ -15,6 +15,7 @@ from ..kernels.jobs import invert, noise_level
 from ..refinement.base import Refinement
 from ..search.bins import combine_bins
 from ..search.observation import Observation
+from ..search.sensors import filled, powered_unless_all
 from .base.spectral import SpectralEstimator, null_spectrum
 
 # Automatic loading keeps the condition number under this, which complex64 can still invert.
@@ -25,7 +26,7 @@ class Capon(SpectralEstimator):
     """The Capon beamformer, with the spectrum 1 / aᴴ (R + δI)⁻¹ a.
 
     Without loading it needs an invertible covariance: at least N snapshots, some noise, and no
-    dead or duplicated channel. Other items get `Status.NEEDS_LOADING`. In wideband input the
+    duplicated channel. Other items get `Status.NEEDS_LOADING`. In wideband input the
     singular bins are left out, and an item gets that status if none remains.
 
     Args:
@@ -78,10 +79,22 @@ class Capon(SpectralEstimator):
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, loading={self.loading!r}"
 
-    def _null_matrix(self, covariance: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:
+    def _null_matrix(
+        self, covariance: Tensor, counts: Tensor, sensors: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        size = self.array.num_sensors
+        if sensors is None and covariance.ndim == 3:  # A kernel's input has not been looked at.
+            sensors = powered_unless_all(covariance.unsqueeze(1))
+        live = size if sensors is None else sensors.sum(-1, dtype=covariance.real.dtype)
         if self.loading == "auto":
-            least = self.array.num_sensors / MAX_CONDITION
-            loading = noise_level(covariance, counts).clamp_min(least)
-            return invert(covariance, loading, 0.0)
-        loading = torch.full_like(counts, float(self.loading), dtype=covariance.real.dtype)
-        return invert(covariance, loading, torch.finfo(covariance.dtype).eps)
+            loading, rounding = noise_level(covariance, counts), 0.0
+            if sensors is not None:  # The zero eigenvalues of the missing sensors are no noise.
+                loading = loading * (size - counts) / (live - counts).clamp_min(1) * live / size
+            loading = loading.clamp(min=live / MAX_CONDITION)
+        else:
+            loading = torch.full_like(counts, float(self.loading), dtype=covariance.real.dtype)
+            rounding = torch.finfo(covariance.dtype).eps
+        if sensors is None:
+            return invert(covariance, loading, rounding)
+        inverse, exists = invert(filled(covariance, sensors), loading, rounding)
+        return inverse * (sensors.sum(-1, dtype=loading.dtype) / size)[..., None, None], exists

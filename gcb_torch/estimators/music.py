@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ..kernels.jobs import noise_projector
 from ..search.bins import combine_bins
-from ..search.observation import Observation
+from ..search.observation import Observation, white_level
 from .base.spectral import SpectralEstimator, null_spectrum
 
 
@@ -38,7 +38,12 @@ class MUSIC(SpectralEstimator):
         form = null_spectrum(self._null_matrices(observation)[0], observation)
         if form.shape[1] > 1:
             form = form / form.amin(-1, keepdim=True)
-        return combine_bins(form.reciprocal(), observation), None
+        spectrum = combine_bins(form.reciprocal(), observation)
+        if form.shape[1] == 1 and observation.sensors is not None:
+            spectrum = spectrum * white_level(observation)  # The smaller array has ‖a‖² = n.
+        return spectrum, None
 
-    def _null_matrix(self, covariance: Tensor, counts: Tensor) -> tuple[Tensor, None]:
+    def _null_matrix(
+        self, covariance: Tensor, counts: Tensor, sensors: Tensor | None
+    ) -> tuple[Tensor, None]:
         return noise_projector(covariance, counts, torch.finfo(covariance.dtype).eps), None

@@ -17,6 +17,7 @@ from ..refinement.base import Refinement
 from ..search.greedy import StageParameters, greedy_stages, last_stage
 from ..search.interference import Interference
 from ..search.observation import Observation, observe
+from ..search.sensors import zeroed
 from ..search.sources import Sources, directions_in, peaks_of, to_estimate
 from .base.estimator import Estimator
 
@@ -97,7 +98,11 @@ class UnrolledGCB(Estimator):
         self.height_weight = nn.Parameter(torch.zeros(steps))
 
     def stage_spectra(
-        self, covariance: TensorLike, num_sources: TensorLike | None = None
+        self,
+        covariance: TensorLike,
+        num_sources: TensorLike | None = None,
+        *,
+        sensors: TensorLike | None = None,
     ) -> Tensor:
         """The `(..., K, *grid.shape)` spectra of all stages, of which the last is `spectrum`."""
 
@@ -106,10 +111,14 @@ class UnrolledGCB(Estimator):
             spectra = [self._on_grid(each.observation, each.spectrum) for each in stages]
             return torch.stack(spectra, 1)
 
-        return self._map(work, covariance, num_sources)
+        return self._map(work, covariance, num_sources, sensors=sensors, padded=True)
 
     def final_covariance(
-        self, covariance: TensorLike, num_sources: TensorLike | None = None
+        self,
+        covariance: TensorLike,
+        num_sources: TensorLike | None = None,
+        *,
+        sensors: TensorLike | None = None,
     ) -> Tensor:
         """What the last stage and the refinement see: the input's shape, with mean diagonal 1."""
 
@@ -119,7 +128,7 @@ class UnrolledGCB(Estimator):
                 observation = last_stage(observation, parameters).observation
             return self._unbinned(observation.covariance).to(observation.unscaled.dtype)
 
-        return self._map(work, covariance, num_sources)
+        return self._map(work, covariance, num_sources, sensors=sensors, padded=True)
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, temperature={self.temperature:g}"
@@ -175,6 +184,8 @@ class UnrolledGCB(Estimator):
                 f"{tuple(given.shape)}, got {came}; to change the size, put it before the estimator"
             )
         result = result.to(before.covariance.dtype).reshape(before.covariance.shape)
+        if before.sensors is not None:
+            result = zeroed(result, before.sensors.unsqueeze(1))
         after = observe(result, before.tables, before.num_sources, before.counts)
         return replace(
             before,

@@ -1,11 +1,12 @@
 """The taper T: what making the noise white does to the steering vectors, which become T a.
 
-Its squared entries sum to N, the number of its rows. It has one of three shapes, in which B and F
+Its squared entries sum to the number of its rows. It has one of three shapes, in which B and F
 are 1 long where all items or all bins share it:
 
 - `(N,)` real: a diagonal T, for sensors of unequal gain or noise;
 - `(B, 1, 1, N)` real: the same for each item, with zeros for the sensors that the item lacks;
 - `(B, F, N, N)` complex: a full matrix, for noise that is correlated between the sensors.
+  It has fewer than N rows where missing sensors have been taken out of the covariance.
 
 A diagonal T leaves all plane waves the same length. A full one shortens those that come from where
 the noise does, so they are scaled back to ‖a‖² = N. Vectors are rows, and None is no taper.

@@ -29,9 +29,9 @@ MAX_KERNEL_SIZE = 96
 # A kernel is worth loading for so many samples, and beats BLAS up to so many sensors.
 KERNEL_SAMPLES, KERNEL_SENSORS = 2**18, 64
 
-# From covariances and counts: H for the spectrum 1 / aᴴ H a, or None for the spectrum aᴴ R a; and
-# the mask of the items that have an H, or None if all have.
-NullMatrix = Callable[[Tensor, Tensor], tuple[Tensor | None, Tensor | None]]
+# From covariances, counts and any mask of sensors: H for the spectrum 1 / aᴴ H a, or None for the
+# spectrum aᴴ R a; and the mask of the items that have an H, or None if all have.
+NullMatrix = Callable[[Tensor, Tensor, Tensor | None], tuple[Tensor | None, Tensor | None]]
 
 
 class Call(NamedTuple):
@@ -43,6 +43,7 @@ class Call(NamedTuple):
     counts: Any
     weighting: Any
     refine: Any
+    sensors: Tensor | None = None
 
 
 # The conditions. Each gets the arguments of its job.
@@ -89,7 +90,7 @@ def narrowband(observation: Observation, *_: Any) -> bool:
 
 
 def plane_waves(observation: Observation, *_: Any) -> bool:
-    return observation.tables.response.plane and not is_full(observation.taper)
+    return observation.tables.response.plane
 
 
 def fixed_array(observation: Observation, *_: Any) -> bool:
@@ -103,9 +104,13 @@ def bare_steering(observation: Observation, *_: Any) -> bool:
     return observation.taper is None and observation.tables.topology.visible is None
 
 
-def equal_lengths(observation: Observation, *_: Any) -> bool:
-    """All steering vectors have ‖a‖² = N, which a taper leaves true only of plane waves."""
+def known_steering(observation: Observation, *_: Any) -> bool:
+    """The kernels apply a taper of any shape, but only to plane waves."""
     return plane_waves(observation) or bare_steering(observation)
+
+
+def diagonal_taper(observation: Observation, *_: Any) -> bool:
+    return not is_full(observation.taper)
 
 
 def uniform_line(observation: Observation, *_: Any) -> bool:
@@ -139,20 +144,20 @@ noise_projector = Job(
     hermitian.noise_projector, numba=("eigen.noise_projector", small, no_gradient)
 )
 polish_roots = Job(roots.polish_roots, numba=("roots.polish", double))
-greedy_peaks = Job(pytorch.greedy_peaks, numba=("api.greedy_peaks", narrowband, equal_lengths))
+greedy_peaks = Job(pytorch.greedy_peaks, numba=("api.greedy_peaks", narrowband, known_steering))
 
 # Otherwise the estimator takes its steps one by one, in `Estimator._map`.
 greedy_estimate = Job(None, numba=("api.greedy_estimate", plain_call, at_most_parabolic))
 spectral_estimate = Job(None, numba=("api.spectral_estimate", plain_call, unrefined, small))
 # Otherwise the peaks of the estimator's `scan`, in `Estimator._search`.
 spectral_peaks = Job(
-    None, numba=("api.spectral_peaks", narrowband, bare_steering, fixed_array, no_patches)
+    None, numba=("api.spectral_peaks", narrowband, known_steering, fixed_array, no_patches)
 )
 # Otherwise `functional.gcb` screens the covariances, and takes `pytorch.greedy_peaks`.
 greedy_points = Job(None, numba=("api.greedy_points", few_axes))
 # Otherwise the estimator's `step` is repeated by `search.iteration.iterate`.
 iterative_fit = Job(
-    None, numba=("iterative.iterate", known_step, uniform_line, bare_steering, small, no_gradient)
+    None, numba=("iterative.iterate", known_step, uniform_line, diagonal_taper, small, no_gradient)
 )
 # Otherwise the search of `search/likelihood`, from `refinement/optimum.py`.
 refine_likelihood = Job(None, numba=("likelihood.refine", narrowband, plane_waves))

@@ -1,8 +1,13 @@
 """Refinement by maximum likelihood."""
 
+from dataclasses import replace
+
+from torch import Tensor
+
 from ..search.leakage import check_calibration_error
 from ..search.likelihood.search import Depth
 from ..search.observation import Observation, in_widest_precision
+from ..search.sensors import in_smaller_arrays
 from ..search.sources import Peaks, Sources
 from .base import Refinement
 from .optimum import likeliest_sources
@@ -13,7 +18,8 @@ class LikelihoodRefinement(Refinement):
     """Moves all sources together to where they are most likely.
 
     This removes the estimator's bias, splits merged peaks, and fills in sources for which the
-    spectrum had no peak. The noise is taken to be white; the sources may be correlated at will.
+    spectrum had no peak. The noise is taken to be white after any weighting; the sources may be
+    correlated at will.
 
     The search maximises the fit tr(P_A R), with P_A the projector on the sources' steering vectors.
     It adds one source at a time where that explains most, which survives a strong interferer, and
@@ -44,7 +50,18 @@ class LikelihoodRefinement(Refinement):
         if self.calibration_error == 0:
             return likeliest_sources(observation, start, present, Depth.GLOBAL)
         wide = in_widest_precision(observation)
-        return robust_sources(wide, start, present, self.calibration_error)
+
+        def search(some: Observation, start: Tensor, present: Tensor) -> Sources:
+            sources = robust_sources(some, start, present, self.calibration_error)
+            # In a smaller array of its own, white noise of the mean power has the level 1.
+            packed = wide.covariance.shape[-1] / some.covariance.shape[-1]
+            return (
+                sources
+                if packed == 1
+                else replace(sources, noise_power=sources.noise_power * packed)
+            )
+
+        return in_smaller_arrays(search, wide, start, present)
 
     def extra_repr(self) -> str:
         return f"calibration_error={self.calibration_error:g}"

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._utils.tensors import squared_magnitude
-from .observation import Observation
+from .observation import Observation, white_level
 
 # The most complex numbers in one piece of the bins, chosen to fit a cache.
 PIECE = 2**18
@@ -29,8 +29,11 @@ def combine_bins(spectra: Tensor, observation: Observation) -> Tensor:
 
 def signal_share(observation: Observation) -> Tensor:
     """`(B, F)` each bin's weight in a likelihood, from 0 if it is empty towards 1 at a high SNR."""
-    coherence = mean_coherence(observation.covariance)
-    share = coherence / (coherence + 1 / observation.covariance.shape[-1])
+    coherence, sensors = mean_coherence(observation.covariance), observation.num_sensors
+    if observation.sensors is not None:  # Only the pairs of sensors that an item has count.
+        others = (observation.covariance.shape[-1] - 1) / (sensors - 1)
+        coherence = coherence * others / white_level(observation)
+    share = coherence / (coherence + 1 / sensors)
     return (share + torch.finfo(share.dtype).eps) * (observation.scale > 0)
 
 

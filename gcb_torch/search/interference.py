@@ -64,9 +64,14 @@ class Interference:
         """
         weights, cross, output, gain = self._beamform(steering)
         # The power times aᴴ Q⁻¹ a.
-        snr = (output / gain - 1).clamp_min(0) * power_scale[:, None, None]
+        ratio, sensors = output / gain, self.observation.num_sensors
+        if isinstance(sensors, Tensor):
+            # Q should start at the white level. Its scale does not change the spectrum.
+            sensors = sensors.unsqueeze(-1)
+            ratio = ratio * (sensors / steering.shape[-1])
+        snr = (ratio - 1).clamp_min(0) * power_scale[:, None, None]
         if not self.updates:
-            snr = snr * (steering.shape[-1] / (steering.shape[-1] - 1))
+            snr = snr * (sensors / (sensors - 1))
         return self._updated(weights, cross, output, snr / torch.addcmul(gain, gain, snr))
 
     def null(self, steering: Tensor, where: Tensor) -> "Interference":

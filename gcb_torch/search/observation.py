@@ -52,6 +52,8 @@ class Observation:
         counts: `(B,)` the number of sources to find; 0 for a bad item.
         num_sources: K, the length of the source axis, which no count exceeds.
         scale: `(B, F)` what each covariance was divided by; 0 where the identity stands in.
+        sensors: `(B, N)` the sensors that each item has, or None if all have all. The covariance
+            and the steering vectors are zero at the others.
 
     The other fields are internal, and may change.
     """
@@ -67,6 +69,14 @@ class Observation:
     # What a weighting does to the steering vectors, as in `geometry/taper.py`; or None.
     taper: Tensor | None
     tables: Tables
+    sensors: Tensor | None = None
+
+    @property
+    def num_sensors(self) -> Tensor | int:
+        """N, or with `sensors` each item's own number, as `(B, 1)` reals."""
+        if self.sensors is None:
+            return self.covariance.shape[-1]
+        return self.sensors.sum(-1, keepdim=True, dtype=self.covariance.real.dtype)
 
     @property
     def grid(self) -> Grid:
@@ -94,6 +104,7 @@ class Observation:
         """The observation of the items with these `(B',)` indices."""
         batched = ["covariance", "unscaled", "scale", "status", "counts"]
         batched += ["taper"] if is_per_item(self.taper) else []
+        batched += [] if self.sensors is None else ["sensors"]
         parts: dict[str, Any] = {name: getattr(self, name)[items] for name in batched}
         return replace(self, **parts)
 
@@ -179,6 +190,11 @@ def observe(
     )
     # Towards a strong noise, a full taper leaves forms that single precision would round away.
     return in_widest_precision(observation) if is_full(taper) else observation
+
+
+def white_level(observation: Observation) -> Tensor | float:
+    """The mean diagonal over an item's own sensors: 1, or `(B, 1)` N / n if it lacks some."""
+    return observation.covariance.shape[-1] / observation.num_sensors
 
 
 def in_widest_precision(observation: Observation) -> Observation:

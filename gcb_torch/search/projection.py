@@ -29,7 +29,7 @@ class Projection(NamedTuple):
         found: `(B, K)`.
         steering: `(B, F, K, N)` A, and 0 where not found.
         ridge: what is added to Aᴴ C⁻¹ A before it is inverted.
-        dimension: `(B, 1)` N − K.
+        dimension: `(B, 1)` N − K, where N counts only the sensors that the item has.
         covariance: `(B, F, N, N)` R.
         precision: `(B, F, N, N)` C⁻¹, or None for white noise.
         filters: `(B, F, K, N)` Aᴴ C⁻¹.
@@ -125,7 +125,7 @@ def project(observation: Observation, directions: Tensor, found: Tensor | Projec
     steering = observation.steering_towards(directions) * mask[:, None, :, None]
     if isinstance(found, Tensor):
         ridge = gram_ridge(steering, mask)
-        dimension = steering.shape[-1] - mask.sum(-1, keepdim=True)
+        dimension = observation.num_sensors - mask.sum(-1, keepdim=True)
     else:
         ridge, dimension = found.ridge, found.dimension
     return Projection.of(observation.covariance, directions, mask, steering, ridge, dimension)

@@ -11,7 +11,7 @@ from ..estimate import Assessment, Estimate, Status
 from ..geometry.axes import RECIPROCALS, joined, place_of, split, wrapped
 from ..geometry.grids import Grid
 from .hermitian import trace
-from .observation import Observation
+from .observation import Observation, white_level
 from .peaks import highest_peaks, patch_indices
 from .projection import gram_ridge
 
@@ -60,13 +60,16 @@ class Sources:
         directions = torch.where(found.unsqueeze(-1), directions, standby)
         directions = wrapped(observation.grid.axes, directions)
         steering = observation.steering_towards(directions)
-        return cls(directions, found, *fit_powers(observation.covariance, steering, found))
+        fitted = fit_powers(observation.covariance, steering, found, observation.num_sensors)
+        return cls(directions, found, *fitted)
 
 
 pytree.register_dataclass(Sources)
 
 
-def fit_powers(covariance: Tensor, steering: Tensor, found: Tensor) -> tuple[Tensor, Tensor]:
+def fit_powers(
+    covariance: Tensor, steering: Tensor, found: Tensor, num_sensors: Tensor | int | None = None
+) -> tuple[Tensor, Tensor]:
     """Least-squares powers, which are unbiased at the true directions for any source correlation.
 
     The noise power is σ² = tr(P⊥ R) / (N − K), and the sources' are diag(A⁺ (R − σ² I) A⁺ᴴ).
@@ -75,6 +78,7 @@ def fit_powers(covariance: Tensor, steering: Tensor, found: Tensor) -> tuple[Ten
         covariance: `(B, F, N, N)`.
         steering: `(B, F, K, N)`.
         found: `(B, K)`.
+        num_sensors: the observation's, if items may lack some.
 
     Returns:
         `(B, F, K)` source powers and `(B, F)` noise powers, both clamped at 0.
@@ -86,7 +90,8 @@ def fit_powers(covariance: Tensor, steering: Tensor, found: Tensor) -> tuple[Ten
     beams = product(product(steering, covariance.mT), steering.mH).mT
     captured = product(inverse, beams)
     residual = trace(covariance) - trace(captured)
-    noise = residual.clamp_min(0) / (sensors - found.sum(-1, keepdim=True))
+    live = sensors if num_sensors is None else num_sensors
+    noise = residual.clamp_min(0) / (live - found.sum(-1, keepdim=True))
     variances = inverse.diagonal(dim1=-2, dim2=-1).real
     powers = torch.addcmul(real_inner(inverse, captured), noise.unsqueeze(-1), variances, value=-1)
     visible = beams.diagonal(dim1=-2, dim2=-1).real / sensors**2
@@ -98,8 +103,8 @@ def fit_powers(covariance: Tensor, steering: Tensor, found: Tensor) -> tuple[Ten
 
 def sources_at(observation: Observation, indices: Tensor) -> Sources:
     """Sources at the `(B, K)` grid points, with their powers fitted."""
-    found = indices >= 0
-    fitted = fit_powers(observation.covariance, observation.steering_at(indices), found)
+    found, steering = indices >= 0, observation.steering_at(indices)
+    fitted = fit_powers(observation.covariance, steering, found, observation.num_sensors)
     return Sources(observation.directions_at(indices), found, *fitted)
 
 
@@ -123,7 +128,9 @@ def to_estimate(observation: Observation, sources: Sources, status: Tensor | Non
         else sources.powers / torch.where(sources.found.unsqueeze(1), gains, 1)
     )
     powers = _bin_sum(powers.to(scale.dtype) * scale.unsqueeze(-1)).gather(1, order)
-    noise_power = _bin_sum(sources.noise_power.to(scale.dtype) * scale)
+    noise = sources.noise_power
+    noise = noise if observation.sensors is None else noise / white_level(observation)
+    noise_power = _bin_sum(noise.to(scale.dtype) * scale)
 
     outcome = (found.sum(-1) < observation.counts) * Status.TOO_FEW_PEAKS.value
     for earlier in (status, observation.status):

@@ -26,6 +26,14 @@ from ...search.observation import (
     observe,
 )
 from ...search.screening import as_covariance
+from ...search.sensors import (
+    as_mask,
+    in_smaller_arrays,
+    powered,
+    powered_unless_all,
+    restricted,
+    zeroed,
+)
 from ...search.sources import Peaks, peaks_of, sources_at, to_estimate
 from ...search.tables import SearchSpace, Tables
 
@@ -62,6 +70,8 @@ class Estimator(nn.Module):
     spectrum_is_power: bool = True
     # About how many tensors of the spectrum's size the method holds at once.
     _copies = COPIES
+    # Whether the method needs a whole uniform line, and so cannot leave a sensor out.
+    _needs_line = False
 
     def __init__(
         self,
@@ -102,26 +112,43 @@ class Estimator(nn.Module):
             )
         super().__setattr__(name, value)
 
-    def forward(self, covariance: TensorLike, num_sources: TensorLike | None = None) -> Estimate:
+    def forward(
+        self,
+        covariance: TensorLike,
+        num_sources: TensorLike | None = None,
+        *,
+        sensors: TensorLike | None = None,
+    ) -> Estimate:
         """Find the sources.
 
         Args:
             covariance: `(..., N, N)`, or `(..., F, N, N)` for a wideband array.
             num_sources: `(...)` each item's own count, from 0 to K, as `count_sources` gives it.
                 The places beyond an item's count are not found.
+            sensors: `(..., N)` booleans, true for the sensors that each item has. It gets the
+                answer of that smaller array, whatever the other rows and columns hold. A sensor
+                with no power at all is left out too. On a GPU, or where no wait is allowed, that
+                happens only if a mask is given.
         """
         space = self._space
         matrices = as_covariance(covariance, space.array.num_sensors, space.array.num_bins)
+        mask = self._mask(sensors, matrices)
         call = jobs.Call(
-            matrices, space, self.num_sources, num_sources, self.weighting, self.refine
+            matrices, space, self.num_sources, num_sources, self.weighting, self.refine, mask
         )
         with runtime.using(self._method_backend()):
             done = self._at_once(call)
-        return done or self._map(self._estimate, matrices, num_sources)
+        return done or self._map(self._estimate, matrices, num_sources, sensors=mask, padded=True)
 
-    def spectrum(self, covariance: TensorLike, num_sources: TensorLike | None = None) -> Tensor:
+    def spectrum(
+        self,
+        covariance: TensorLike,
+        num_sources: TensorLike | None = None,
+        *,
+        sensors: TensorLike | None = None,
+    ) -> Tensor:
         """The `(..., *grid.shape)` spectrum whose peaks are the answer; 0 for a bad item."""
-        return self._map(self._spectrum, covariance, num_sources)
+        return self._map(self._spectrum, covariance, num_sources, sensors=sensors, padded=True)
 
     def scan(self, observation: Observation) -> tuple[Tensor, Tensor | None]:
         """The method itself.
@@ -185,15 +212,25 @@ class Estimator(nn.Module):
         covariance: TensorLike,
         num_sources: TensorLike | None,
         *extras: Tensor,
+        sensors: TensorLike | None = None,
+        padded: bool = False,
     ) -> Result:
         """Do the work chunk by chunk, and give each tensor of its result the input's batch axes.
 
         `work` gets each chunk's observation, and its part of the extras, which have the batch's
-        axes.
+        axes. Items that lack sensors come as the smaller arrays that they are, with their counts
+        lowered to suit. If `padded`, they keep all N rows and their counts, as `search/sensors.py`
+        describes.
         """
         matrices = as_covariance(covariance, self.array.num_sensors, self.array.num_bins)
         batch = matrices.shape[: -3 if self.array.num_bins else -2]
+        mask = self._mask(sensors, matrices)
         matrices = matrices.reshape(-1, self.array.num_bins or 1, *matrices.shape[-2:])
+        if mask is not None:
+            matrices = zeroed(matrices, mask := mask.reshape(-1, 1, mask.shape[-1]))
+            mask = powered(matrices, mask[:, 0])
+        elif not self._needs_line:
+            mask = powered_unless_all(matrices)
         counts = self._counts(num_sources, batch, matrices.device)
         flat = [extra.reshape(matrices.shape[0], *extra.shape[len(batch) :]) for extra in extras]
         if not self.array.num_bins:
@@ -202,7 +239,10 @@ class Estimator(nn.Module):
         with full_precision(matrices.device), runtime.using(self._method_backend()):
             tables = self._space.tables(matrices)
             for items, seen in self._observations(matrices, batch, tables, counts):
-                parts.append(work(seen, *(extra[items] for extra in flat)))
+                if mask is not None:
+                    seen = restricted(seen, mask[items], at_most=not padded)
+                given = (seen, *(extra[items] for extra in flat))
+                parts.append(work(*given) if padded else in_smaller_arrays(work, *given))
         return joined(parts, batch)
 
     def _observations(
@@ -230,6 +270,18 @@ class Estimator(nn.Module):
 
         observation_of = observed(slice(None)).select if whole else observed
         return ((items, observation_of(items)) for items in self._chunks(matrices))
+
+    def _mask(self, sensors: TensorLike | None, matrices: Tensor) -> Tensor | None:
+        """The `(..., N)` mask of the sensors, for covariances with the caller's batch axes."""
+        if sensors is None:
+            return None
+        if self._needs_line:
+            raise ValueError(
+                f"{type(self).__name__} needs a whole line of sensors, so it takes no mask: use "
+                "MUSIC or GCB with a refinement"
+            )
+        batch = matrices.shape[: -3 if self.array.num_bins else -2]
+        return as_mask(sensors, (*batch, self.array.num_sensors), matrices.device)
 
     def _chunks(self, matrices: Tensor) -> list[slice]:
         if torch.compiler.is_compiling() or any(map(_mixes_items, self.modules())):

@@ -29,8 +29,6 @@ class GridlessEstimator(Estimator):
 
     #: Whether `solve` is to get its observation in complex128, whatever the input.
     precise: bool = False
-    # Whether the method needs a uniform line, which it then finds as `_line`.
-    _needs_line = False
 
     def __init__(
         self,

@@ -23,17 +23,20 @@ class SpectralEstimator(Estimator):
         return jobs.spectral_estimate(call, self._null_matrix)
 
     def _null_matrix(
-        self, covariance: Tensor, counts: Tensor
+        self, covariance: Tensor, counts: Tensor, sensors: Tensor | None
     ) -> tuple[Tensor | None, Tensor | None]:
-        """H, if the method has one, and the `(...)` mask of where it exists, if it may not."""
+        """H, if the method has one, and the `(...)` mask of where it exists, if it may not.
+
+        `sensors` is `(..., N)`, or None if that is not known. Missing ones have rows of zeros.
+        """
         return None, None
 
     def _null_matrices(self, observation: Observation) -> tuple[Tensor, Tensor | None]:
         """`_null_matrix` of each bin, in the input's precision, which decides what is singular."""
         counts = observation.counts.unsqueeze(-1).expand_as(observation.scale)
-        matrix, exists = self._null_matrix(
-            observation.covariance.to(observation.unscaled.dtype), counts
-        )
+        sensors = None if observation.sensors is None else observation.sensors.unsqueeze(1)
+        covariance = observation.covariance.to(observation.unscaled.dtype)
+        matrix, exists = self._null_matrix(covariance, counts, sensors)
         assert matrix is not None
         return matrix, exists
 

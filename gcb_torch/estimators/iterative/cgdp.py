@@ -11,8 +11,9 @@ from ...geometry.axes import wrapped
 from ...geometry.grids import Grid
 from ...refinement.base import Refinement
 from ...search.hermitian import inverse_root, trace
-from ...search.observation import Observation, in_widest_precision
+from ...search.observation import Observation, in_widest_precision, white_level
 from ...search.peaks import Topology, patch_indices
+from ...search.sensors import zeroed
 from ...search.sources import Sources, peaks_of, to_estimate
 from ...search.tables import Tables
 from .base import IterativeEstimator
@@ -78,7 +79,8 @@ class CGDP(IterativeEstimator):
 
     def start(self, bartlett: Fit, observation: Observation) -> Fit:
         noise = residual_noise(bartlett, observation.counts.unsqueeze(-1), observation)
-        unit = NOISE_PER_POINT * self.grid.size / noise.clamp_min(1 / MAX_RANGE)
+        at_sensor = noise / white_level(observation)
+        unit = NOISE_PER_POINT * self.grid.size / at_sensor.clamp_min(1 / MAX_RANGE)
         # Instead of R and γ, the prior is rescaled: each point's penalty is ξ² times the unit.
         penalties = (FIRST_RATE**2 * unit).unsqueeze(-1).expand_as(bartlett.powers)
         return bartlett._replace(noise=noise, point_terms=penalties, item_term=unit)
@@ -97,7 +99,9 @@ class CGDP(IterativeEstimator):
         rates = 2 * (SHAPE + 2) / ((SHAPE**2 + 2 * (SHAPE + 2) * unit * powers).sqrt() + SHAPE)
 
         # tr(B − B Σ⁻¹ B) = N σ² − σ⁴ tr(Σ⁻¹), for B = Σ − σ² I.
-        excess = (forms.noise_output() - trace(forms.inverse)) / self.array.num_sensors
+        inverse, mask = forms.inverse, observation.sensors
+        inverse = inverse if mask is None else zeroed(inverse, mask.unsqueeze(1))
+        excess = (forms.noise_output() - trace(inverse)) / observation.num_sensors
         noise = forms.noise + forms.noise.square() * excess
         return fit.moved_to(powers, noise)._replace(point_terms=unit * rates.square())
 

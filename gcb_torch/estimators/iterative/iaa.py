@@ -1,13 +1,14 @@
 """The iterative adaptive approach."""
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from ...geometry.arrays import SensorArray
 from ...geometry.grids import Grid
 from ...refinement.base import Refinement
-from ...search.hermitian import loaded
-from ...search.observation import Observation
+from ...search.hermitian import eigvalsh, loaded
+from ...search.observation import Observation, white_level
+from ...search.sensors import zeroed
 from .base import IterativeEstimator
 from .model import Fit, model_forms
 
@@ -64,12 +65,24 @@ class IAA(IterativeEstimator):
     def start(self, bartlett: Fit, observation: Observation) -> Fit:
         # Rounding leaves a singular R with negative eigenvalues, which no Σ could settle on.
         rounding = torch.finfo(observation.scale.dtype).eps * self.array.num_sensors**0.5
-        return bartlett._replace(covariance=loaded(bartlett.covariance, bartlett.noise + rounding))
+        covariance = loaded(bartlett.covariance, bartlett.noise + rounding)
+        return bartlett._replace(covariance=covariance, item_term=self._shortfalls(observation))
 
     def step(self, fit: Fit, observation: Observation) -> Fit:
-        fit = fit._replace(noise=self._shortfall * fit.powers.amin(-1))
+        fit = fit._replace(noise=fit.item_term * fit.powers.amin(-1))
         forms = model_forms(fit, observation)
         return fit.moved_to(forms.output() / forms.gain().square(), forms.noise)
 
+    @torch.no_grad()
+    def _shortfalls(self, observation: Observation) -> Tensor:
+        """`(B, 1)` the shortfall of each item's own sensors, which is at most that of all."""
+        shortfall = torch.full_like(observation.covariance.real[..., 0, 0], self._shortfall)
+        if observation.sensors is None or not self._shortfall:
+            return shortfall * white_level(observation)
+        steering, mask = observation.tables.evaluator.steering[0], observation.sensors
+        spread = zeroed(steering.mH @ steering, mask) + (~mask * self.grid.size).diag_embed()
+        missing = FULL_COVERAGE * self.grid.size - eigvalsh(spread)[:, :1]
+        return missing.clamp_min(0) * white_level(observation)
+
     def _rule(self) -> tuple[str, float, float]:
-        return "IAA", self._shortfall, 0.0
+        return "IAA", 0.0, 0.0

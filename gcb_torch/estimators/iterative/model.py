@@ -96,4 +96,5 @@ def residual_noise(fit: Fit, counts: Tensor, observation: Observation) -> Tensor
     """`(B, 1)` tr(P⊥ R) / (N − K): what each item's `(B, 1)` highest peaks of γ do not explain."""
     peaks = highest_peaks(fit.powers[:, 0], observation.tables.topology, observation.num_sources)
     wanted = torch.arange(observation.num_sources, device=peaks.device) < counts
-    return fit_powers(fit.covariance, observation.steering_at(peaks), wanted & (peaks >= 0))[1]
+    steering, found = observation.steering_at(peaks), wanted & (peaks >= 0)
+    return fit_powers(fit.covariance, steering, found, observation.num_sensors)[1]

@@ -5,6 +5,7 @@ import torch
 from ...kernels.jobs import invert
 from ...search.hermitian import identity_like, trace
 from ...search.observation import Observation
+from ...search.sensors import filled, zeroed
 from .base import IterativeEstimator
 from .model import Fit, model_forms
 
@@ -29,11 +30,15 @@ class SPICE(IterativeEstimator):
     def start(self, bartlett: Fit, observation: Observation) -> Fit:
         covariance, sensors = bartlett.covariance, self.array.num_sensors
         rounding = torch.finfo(observation.scale.dtype).eps
-        inverse, exists = invert(covariance, bartlett.noise, rounding)
+        mask = None if observation.sensors is None else observation.sensors.unsqueeze(1)
+        regular = covariance if mask is None else filled(covariance, mask)
+        inverse, exists = invert(regular, bartlett.noise, rounding)
         exists = exists[..., None, None]
         # tr(R) = N, so the second criterion is the first with R² for R and I for R⁻¹.
-        target = torch.where(exists, covariance, covariance @ covariance)
+        target = torch.where(exists, covariance, covariance @ regular)
         metric = torch.where(exists, inverse, identity_like(inverse)) / sensors
+        # The smaller array's metric is over n, and meets steering vectors N / n times as strong.
+        metric = metric if mask is None else zeroed(metric, mask)
         noise_weight = trace(metric)
         floor = torch.finfo(metric.dtype).eps * noise_weight.unsqueeze(-1)
         weights = observation.quadratic_form(metric).clamp_min(floor)

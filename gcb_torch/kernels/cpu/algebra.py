@@ -90,7 +90,7 @@ def tile_product(matrix: ndarray, tile: int, vector: ndarray, rows: int) -> tupl
 
 @subroutine
 def multiply(target: ndarray, matrix: ndarray, vector: ndarray) -> None:
-    """target = matrix · vector, for a Hermitian matrix."""
+    """target = matrixᴴ · vector."""
     for tile in range(matrix.shape[0]):
         real, imag, _, _ = tile_product(matrix, tile, vector, matrix.shape[1])
         simd.store(target, (0, tile * simd.lanes(matrix)), real)

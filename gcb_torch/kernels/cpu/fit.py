@@ -10,7 +10,7 @@ from ...search.sources import COLLISION_INFLATION
 from .algebra import dot, multiply
 from .jit import subroutine
 
-TOO_FEW_PEAKS = Status.TOO_FEW_PEAKS.value
+TOO_FEW_PEAKS, TOO_FEW_SENSORS = Status.TOO_FEW_PEAKS.value, Status.TOO_FEW_SENSORS.value
 
 
 @subroutine
@@ -94,10 +94,12 @@ def project(
 
 
 @subroutine
-def fit_powers(powers: ndarray, small: ndarray, count: int, fit: float, sensors: int) -> float:
-    """Fill in the sources' powers after `project`, and return the noise power."""
+def fit_powers(
+    powers: ndarray, small: ndarray, count: int, fit: float, sensors: int, live: int
+) -> float:
+    """Fill in the sources' powers after `project`, and return the noise power at `live` sensors."""
     inverse, captured = small[0], small[1]
-    noise = max(sensors - fit, 0.0) / (sensors - count)
+    noise = max(sensors - fit, 0.0) / max(live - count, 1)
     for source in range(count):
         power = -noise * inverse[source, source].real
         for row in range(count):

@@ -96,6 +96,8 @@ def add_source(
     matrix: ndarray,
     steering: ndarray,
     taper: ndarray,
+    mixing: ndarray,
+    live: int,
     layout: Layout,
     scratch: ndarray,
     null: bool,
@@ -103,7 +105,7 @@ def add_source(
     """Add a source to Q: set the last of `weights` and its step, and update the forms.
 
     With `null` the source is infinitely strong, which makes Q⁻¹ a projector. `scratch` is two
-    vectors.
+    vectors. The item has `live` sensors, and `taper.py` describes `mixing`.
     """
     stage, sensors = len(weights) - 1, matrix.shape[1]
     latest, product, cross_vector = weights[stage], scratch[0], scratch[1]
@@ -111,12 +113,18 @@ def add_source(
     multiply(product, matrix, latest)
     output = dot(latest, product).real
     gain = max(dot(steering, latest).real, layout.rounding * layout.rounding)
-    power = max((output / gain - 1) / gain, 0.0) * (sensors / (sensors - 1) if stage == 0 else 1)
+    power = max((output / gain * (live / sensors) - 1) / gain, 0.0)
+    power *= live / (live - 1) if stage == 0 else 1
     steps[stage] = 1 / gain if null else power / (1 + power * gain)
     _solve(cross_vector, product, weights[:stage], steps)
     subtract(cross_vector, latest, complex(steps[stage] * output / 2))
-    apply_taper(product, latest, taper)
-    apply_taper(cross_vector, cross_vector, taper)
+    if len(mixing):
+        copy(product, cross_vector, 1.0)
+        multiply(cross_vector, mixing[1], product)
+        multiply(product, mixing[1], latest)
+    else:
+        apply_taper(product, latest, taper)
+        apply_taper(cross_vector, cross_vector, taper)
     _update_forms(forms, layout, product, cross_vector, steps[stage])
 
 

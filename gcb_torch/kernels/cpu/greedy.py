@@ -12,12 +12,22 @@ from numpy import ndarray
 from ...search.greedy import TIE_ROUNDINGS
 from . import simd
 from .algebra import apply_taper, copy, dot, fill, inspect, squared
-from .fit import TOO_FEW_PEAKS, fit_powers, project, steer, write_sorted
+from .fit import TOO_FEW_PEAKS, TOO_FEW_SENSORS, fit_powers, project, steer, write_sorted
 from .forms import add_source, norms_at_nodes, scan, start_forms
 from .jit import kernel, subroutine
 from .layout import Layout
 from .parabolic import move_to_top
 from .peaks import highest_peaks
+from .taper import (
+    Tapers,
+    leave_out_unpowered,
+    load_diagonal,
+    load_mixing,
+    mix,
+    new_scratch,
+    pull_back,
+    scan_mixed,
+)
 
 # On a uniform line, this many items use each tile of the table while it is in the nearest cache.
 GROUP = 8
@@ -49,7 +59,9 @@ def grid_search(
     covariance: ndarray,
     nulling: ndarray,
     counts: ndarray,
-    gains: ndarray,
+    diagonals: ndarray,
+    mixings: ndarray,
+    sensor_counts: ndarray,
     greedy: bool,
     parabolic: bool,
     layout: Layout,
@@ -57,8 +69,9 @@ def grid_search(
 ) -> None:
     """Search items `start` to `stop`, a group at a time and stage by stage.
 
-    `counts` and the taper's `gains` may be empty, for K sources each and for no taper. Unless
+    `counts` may be empty, for K sources each. The three arrays after it are the `Tapers`. Unless
     `greedy`, the spectrum is 1 / aᴴ H a for the `nulling` matrices H, or aᴴ R a if there are none.
+    Where the kernel gives the whole answer there is no taper, and it leaves dead sensors out.
     """
     real, lanes = layout.nodes.dtype, simd.lanes(layout.nodes)
     size, sensors = layout.steering.shape
@@ -66,7 +79,8 @@ def grid_search(
     tie = TIE_ROUNDINGS * layout.rounding * sensors
     line, reciprocal = len(layout.interpolation) > 0, len(nulling) > 0
     floor = 0.0 if greedy else layout.rounding
-    group = max(min(GROUP if line else 1, stop - start), 1)
+    given, mixed = Tapers(diagonals, mixings, sensor_counts), len(mixings) > 0
+    group = max(min(GROUP if line and not mixed else 1, stop - start), 1)
     tiles = (sensors + lanes - 1) // lanes
     padded, nodes = tiles * lanes, len(layout.nodes) * lanes
 
@@ -77,7 +91,8 @@ def grid_search(
     chosen = np.zeros((group, most, 2, padded), real)
     weights = np.zeros((group, most, 2, padded), real)
     steps, scales = np.zeros((group, most), real), np.zeros((group,), real)
-    wanted = np.zeros((group,), np.int64)
+    wanted, live = np.zeros((group,), np.int64), np.full(group, sensors)
+    tapers = np.zeros((group, padded), real)
     # Scratch arrays that the members share.
     vectors, products = np.zeros((most, 2, padded), real), np.zeros((most, 2, padded), real)
     rows = np.zeros((1 if line else sensors, 2, 2 * padded), real)
@@ -87,16 +102,26 @@ def grid_search(
     )
     directions, fitted = np.zeros((most, axes), real), np.zeros((most,), real)
     candidates, places = np.empty(spectra.shape[1], np.int64), np.zeros((most,), np.int64)
-    norms, taper = np.zeros((nodes,), real), np.zeros((padded,), real)
-    for sensor in range(sensors):
-        taper[sensor] = gains[sensor] if len(gains) else 1
-    norms_at_nodes(norms, layout.nodes, taper)
+    norms, mixing = np.zeros((nodes,), real), np.zeros((2 * mixed, *matrices.shape[1:]), real)
+    scratch = new_scratch(matrices[0], forms[0], spectra[0], layout, mixed)
+    # Every diagonal taper leaves plane waves the same length, so the first serves for all.
+    load_diagonal(tapers[0], given, start)
+    norms_at_nodes(norms, layout.nodes, tapers[0])
 
     for first in range(start, stop, group):
         members, stages = min(group, stop - first), 1
         for member in range(members):
             item = first + member
             status, scale = inspect(covariance[item], layout.tiny)
+            if len(results.angles):
+                live[member] = leave_out_unpowered(tapers[member], covariance[item])
+                status = TOO_FEW_SENSORS if status == 0 and live[member] <= most else status
+            else:
+                live[member] = load_diagonal(tapers[member], given, item)
+            taper = tapers[member]
+            if mixed and (item == start or len(mixings) > 1):
+                own = mixings[min(item, len(mixings) - 1)]
+                load_mixing(mixing, norms, own, taper, layout, rows, scratch)
             results.status[item], scales[member] = status, 0.0 if status else scale
             wanted[member] = 0 if status else counts[item] if len(counts) else most
             stages = max(stages, wanted[member] * greedy)
@@ -105,24 +130,34 @@ def grid_search(
             if status:
                 continue
             fill(matrices[member], covariance[item], scale)
+            matrix = matrices[group if reciprocal else member]
             if reciprocal:
-                _start_reciprocal(
-                    forms[member], matrices[group], nulling[item], norms, taper, layout, rows
-                )
-            else:
-                start_forms(forms[member], matrices[member], norms, taper, layout, rows)
+                fill(matrix, nulling[item], _trace(nulling[item]))
+            if mixed:
+                pull_back(matrix, mixing, scratch)
+            start_forms(
+                forms[member], scratch.matrix if mixed else matrix, norms, taper, layout, rows
+            )
+            for node in range(nodes if reciprocal else 0):
+                forms[member, 1, node] = forms[member, 0, node]
+                forms[member, 0, node] = norms[node] / sensors
 
         for stage in range(stages):
-            scan(spectra, forms[:members], layout, stage == 0 and not reciprocal, floor, folded)
+            if mixed:
+                scan_mixed(spectra[0], forms[0], norms, layout, floor, scratch)
+            else:
+                scan(spectra, forms[:members], layout, stage == 0 and not reciprocal, floor, folded)
             for member in range(members):
                 item, count = first + member, min(stage + 1 if greedy else most, wanted[member])
                 if stage >= max(wanted[member], 1):
                     continue
-                matrix, spectrum = matrices[member], spectra[member]
+                matrix, spectrum, taper = matrices[member], spectra[member], tapers[member]
                 peaks = results.points[item, 1, :count]
                 found = highest_peaks(peaks, vectors, spectrum, layout, candidates)
                 for peak in range(count):
                     apply_taper(vectors[peak], vectors[peak], taper)
+                    if mixed:
+                        mix(vectors[peak], scratch.vectors[0], mixing)
                     peaks[peak] = peaks[peak] if peak < found else -1
 
                 if count < wanted[member]:
@@ -139,6 +174,8 @@ def grid_search(
                             matrix,
                             source,
                             taper,
+                            mixing,
+                            live[member],
                             layout,
                             products,
                             False,
@@ -160,36 +197,23 @@ def grid_search(
                     for axis in range(0 if parabolic else axes):
                         directions[peak, axis] = layout.directions[peaks[peak], axis]
                 fit = project(small, products, matrix, vectors, found, layout.rounding)
-                noise = fit_powers(fitted, small, found, fit, sensors)
+                noise = fit_powers(fitted, small, found, fit, sensors, live[member])
                 results.noise_power[item] = noise * scales[member]
                 angles, powers, marks = (
                     results.angles[item],
                     results.powers[item],
                     results.found[item],
                 )
-                write_sorted(
-                    angles, powers, marks, directions, places[:found], fitted, scales[member]
-                )
+                unit = scales[member] * (sensors / max(live[member], 1))
+                write_sorted(angles, powers, marks, directions, places[:found], fitted, unit)
 
 
 @subroutine
-def _start_reciprocal(
-    forms: ndarray,
-    matrix: ndarray,
-    nulling: ndarray,
-    norms: ndarray,
-    taper: ndarray,
-    layout: Layout,
-    rows: ndarray,
-) -> None:
-    """forms = 1 and aᴴ H a / tr(H). `matrix` and `rows` are scratch."""
-    trace = forms.dtype.type(0)
-    for sensor in range(len(nulling)):
-        trace += nulling[sensor, sensor].real
-    fill(matrix, nulling, trace)
-    start_forms(forms, matrix, norms, taper, layout, rows)
-    for node in range(forms.shape[1]):
-        forms[0, node], forms[1, node] = 1, forms[0, node]
+def _trace(matrix: ndarray) -> float:
+    total = 0.0
+    for sensor in range(len(matrix)):
+        total += matrix[sensor, sensor].real
+    return total
 
 
 @subroutine

@@ -15,13 +15,14 @@ from ...search.forms import LineEvaluator
 from ...search.observation import Observation
 from ..runtime import run, to_numpy
 from . import simd
-from .algebra import fill
+from .algebra import apply_taper, fill
 from .cholesky import whiten_pack
 from .fit import project
 from .jit import inline, kernel, subroutine
 from .lanes import conjugate, get, new_pack, plus, put, scaled, sqrt, where
 from .layout import Layout, layout_of
 from .peaks import highest_peaks
+from .taper import Tapers, load_diagonal, tapers_of
 
 IAA, SPICE, SBL, CGDP = range(4)
 RULES = {"IAA": IAA, "SPICE": SPICE, "SBL": SBL, "CGDP": CGDP}
@@ -34,7 +35,7 @@ class LoopConstants(NamedTuple):
 
     Attributes:
         rule: the method, from `RULES`.
-        constant: IAA's shortfall, or CGDP's number of snapshots.
+        constant: CGDP's number of snapshots.
         shape: that of CGDP's prior.
         least_power, least_noise: the floors of `estimators/iterative/model.py`.
     """
@@ -68,7 +69,8 @@ def iterate(
     covariance, powers, noise, point_terms, item_terms = (to_numpy(part[:, 0]) for part in fit)
     noise, converged = noise.copy(), to_numpy(done).copy()
     state = (covariance, powers, noise, point_terms, item_terms, converged)
-    run(covariance_fitting, len(powers), 32 * table.size, state, table, layout, constants)
+    given = (state, table, layout, constants, tapers_of(observation, tables))
+    run(covariance_fitting, len(powers), 32 * table.size, *given)
     last = {"powers": torch.from_numpy(powers[:, None]), "noise": torch.from_numpy(noise[:, None])}
     return fit._replace(**last), torch.from_numpy(converged)
 
@@ -81,6 +83,7 @@ def covariance_fitting(
     table: ndarray,
     layout: Layout,
     constants: LoopConstants,
+    tapers: Tapers,
 ) -> None:
     covariance, powers, noise, _, item_terms, converged = state
     lanes, most = simd.lanes(powers), constants.num_sources
@@ -90,11 +93,14 @@ def covariance_fitting(
     # Planes: γ with its next value; and the point terms. The extra point is an absent mirror image.
     grid = new_pack(2, size + 1, powers)
     lags = new_pack(1, table.shape[1], powers)
-    # Rows: σ², the item term, the least γ, and the step's relative change.
-    scalars = np.zeros((4, lanes))
+    # Rows: σ², the item term, the least γ, the step's relative change, the number of sensors, and
+    # the traces over those of Σ⁻¹ and of Σ⁻¹ R Σ⁻¹.
+    scalars = np.zeros((7, lanes))
     items, steps = np.full(lanes, -1), np.zeros(lanes, np.int64)
 
     tiles = (sensors + lanes - 1) // lanes
+    # Each lane's diagonal taper, as a vector of its own and in a pack.
+    diagonals, taper = np.zeros((lanes, tiles * lanes)), new_pack(1, sensors, powers)
     matrices = np.zeros((lanes, tiles, sensors, 2, lanes))
     vectors, products = np.zeros((most, 2, tiles * lanes)), np.zeros((most, 2, tiles * lanes))
     small, spectrum = np.zeros((2, most, most), np.complex128), np.zeros(size + 6 * lanes)
@@ -109,18 +115,23 @@ def covariance_fitting(
                     items[lane], steps[lane] = waiting, 0
                     _enter(data, grid, scalars, lane, state, waiting)
                     fill(matrices[lane], covariance[waiting], 1.0)
+                    scalars[4, lane] = load_diagonal(diagonals[lane], tapers, waiting)
+                    for sensor in range(sensors):
+                        taper[0, sensor, 0, lane] = diagonals[lane, sensor]
                 waiting += 1
             busy |= items[lane] >= 0
         if not busy:
             return
 
         _synthesize(lags, grid, table, layout.mirrored)
-        _build_model(inverse, lags, scalars, constants)
+        _build_model(inverse, lags, taper, scalars, constants)
         whiten_pack(inverse, whitened, data, scratch)
-        _sum_diagonals(inverse)
-        _sum_diagonals(whitened)
+        simd.store(scalars, (5, 0), _trace(inverse, taper))
+        simd.store(scalars, (6, 0), _trace(whitened, taper))
+        _sum_diagonals(inverse, taper)
+        _sum_diagonals(whitened, taper)
         _propose(grid, inverse, whitened, scalars, table, layout.mirrored, constants)
-        _accept(grid, inverse, whitened, scalars, constants)
+        _accept(grid, scalars, constants)
 
         for lane in range(lanes):
             item = items[lane]
@@ -131,8 +142,10 @@ def covariance_fitting(
                     spectrum[2 * lanes + point] = grid[0, point, 0, lane]
                 wanted = peaks[: int(item_terms[item])]
                 count = highest_peaks(wanted, vectors, spectrum, layout, candidates)
+                for peak in range(count):
+                    apply_taper(vectors[peak], vectors[peak], diagonals[lane])
                 fit = project(small, products, matrices[lane], vectors, count, layout.rounding)
-                scalars[0, lane] = max(sensors - fit, 0.0) / (sensors - count)
+                scalars[0, lane] = max(sensors - fit, 0.0) / (scalars[4, lane] - count)
             steps[lane] += 1
             converged[item] = scalars[3, lane] <= constants.tolerance
             if converged[item] or steps[lane] == constants.max_iterations:
@@ -187,26 +200,40 @@ def _synthesize(lags: ndarray, grid: ndarray, table: ndarray, mirrored: bool) ->
 
 
 @subroutine
-def _build_model(model: ndarray, lags: ndarray, scalars: ndarray, constants: LoopConstants) -> None:
+def _build_model(
+    model: ndarray, lags: ndarray, taper: ndarray, scalars: ndarray, constants: LoopConstants
+) -> None:
     """Set the lower triangle of Σ, and σ² to what it was given."""
     noise, power = simd.load(scalars, (0, 0)), get(lags, 0, 0)[0]
     if constants.rule == IAA:
-        noise = simd.load(scalars, (2, 0)) * constants.constant
+        noise = simd.load(scalars, (2, 0)) * simd.load(scalars, (1, 0))
     noise = simd.maximum(noise, power * constants.least_noise)
     simd.store(scalars, (0, 0), noise)
-    put(lags, 0, 0, (power + noise, simd.zeros(lags)))
     for row in range(len(model)):
-        for column in range(row + 1):
-            put(model, row, column, conjugate(get(lags, 0, row - column)))
+        gain = get(taper, 0, row)[0]
+        for column in range(row):
+            entry = conjugate(get(lags, 0, row - column))
+            put(model, row, column, scaled(entry, gain * get(taper, 0, column)[0]))
+        put(model, row, row, (power * gain * gain + noise, simd.zeros(lags)))
+
+
+@inline
+def _trace(pack: ndarray, taper: ndarray) -> Any:
+    """The sum of the diagonal over the sensors that each item has."""
+    total = zero = simd.zeros(pack)
+    for row in range(len(pack)):
+        total += where(get(taper, 0, row)[0] > 0, get(pack, row, row)[0], zero)
+    return total
 
 
 @subroutine
-def _sum_diagonals(pack: ndarray) -> None:
+def _sum_diagonals(pack: ndarray, taper: ndarray) -> None:
     """Put the coefficients of the matrix's quadratic form in its first row."""
     for lag in range(len(pack)):
-        total = get(pack, 0, lag)
-        for row in range(1, len(pack) - lag):
-            total = plus(total, get(pack, row, row + lag))
+        total = (simd.zeros(pack), simd.zeros(pack))
+        for row in range(len(pack) - lag):
+            gain = get(taper, 0, row)[0] * get(taper, 0, row + lag)[0]
+            total = plus(total, scaled(get(pack, row, row + lag), gain))
         put(pack, 0, lag, scaled(total, 2 if lag else 1))
 
 
@@ -266,13 +293,11 @@ def _update(
 
 
 @subroutine
-def _accept(
-    grid: ndarray, inverse: ndarray, whitened: ndarray, scalars: ndarray, constants: LoopConstants
-) -> None:
+def _accept(grid: ndarray, scalars: ndarray, constants: LoopConstants) -> None:
     """Update σ² (SBL's apart), move γ to its next value, and measure the change."""
     size, zero = grid.shape[1] - 1, simd.zeros(grid)
     noise, factor = simd.load(scalars, (0, 0)), zero + 1
-    noise_output = simd.maximum(get(whitened, 0, 0)[0], constants.least_power)
+    noise_output = simd.maximum(simd.load(scalars, (6, 0)), constants.least_power)
     if constants.rule == SPICE:
         noise_weight = simd.load(scalars, (1, 0))
         noise = noise * sqrt(noise_output / noise_weight)
@@ -281,7 +306,8 @@ def _accept(
             total += get(grid, 0, point)[1] * get(grid, 1, point)[0]
         factor = 1 / total
     elif constants.rule == CGDP:
-        noise = noise + noise * noise * (noise_output - get(inverse, 0, 0)[0]) / len(inverse)
+        excess = (noise_output - simd.load(scalars, (5, 0))) / simd.load(scalars, (4, 0))
+        noise = noise + noise * noise * excess
 
     change, total, least = zero, zero, zero + np.inf
     for point in range(size):

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import torch
 from numpy import ndarray
-from torch import Tensor
+from torch import Tensor, nn
 
 from ...search.likelihood.cost import LOADING, resolution
 from ...search.likelihood.optima import BLEND_STEPS, Optima
@@ -22,6 +22,7 @@ from .layout import Layout, layout_of
 from .likelihood_cost import EPSILON, Workspace, evaluate
 from .likelihood_newton import copy_directions, descend
 from .likelihood_search import FINAL, Scanner, best_fit, residual_moments
+from .taper import Tapers, load_diagonal, load_mixing, new_scratch, pull_back, tapers_of
 
 LOCAL, GROW = Depth.LOCAL.value, Depth.GROW.value
 
@@ -52,6 +53,9 @@ def _search(
     # The input as it came has all its digits, and the kernel scales it in double precision.
     covariance = covariance if covariance.dtype == torch.complex128 else observation.unscaled
     (batch, most), (size, sensors) = present.shape, layout.steering.shape
+    # A smaller array is padded with zeros to all N rows. At tr R = N its noise is that much higher.
+    lacking = sensors - covariance.shape[-1]
+    covariance = nn.functional.pad(covariance, (0, lacking, 0, lacking)) if lacking else covariance
     directions = (
         start.detach().double().expand(3, -1, -1, -1).clone(memory_format=torch.contiguous_format)
     )
@@ -64,7 +68,7 @@ def _search(
         to_numpy(covariance[:, 0].to(torch.complex128)),
         depth.value,
         to_numpy(observation.counts),
-        np.ones(sensors) if observation.taper is None else to_numpy(observation.taper.double()),
+        *tapers_of(observation, tables),
         tuple(map(float, (*axes[0].limits, *axes[-1].limits))),
         tables.longest_step,
         resolution(observation),
@@ -72,6 +76,10 @@ def _search(
         layout,
         tuple(map(to_numpy, results)),
     )
+    if lacking:
+        share = 1 - lacking / sensors
+        scalars[0] *= share
+        scalars[1] *= share**2 if depth == Depth.GROW else 1
     return results
 
 
@@ -82,7 +90,9 @@ def likelihood_search(
     covariance: ndarray,
     depth: int,
     counts: ndarray,
-    gains: ndarray,
+    diagonals: ndarray,
+    mixings: ndarray,
+    sensor_counts: ndarray,
     edges: tuple[float, float, float, float],
     longest: float,
     least_power: float,
@@ -102,19 +112,21 @@ def likelihood_search(
     padded, nodes = tiles * lanes, len(layout.nodes) * lanes
 
     taper, norms = np.zeros(padded), np.zeros(nodes)
-    for sensor in range(sensors):
-        taper[sensor] = gains[sensor]
+    tapers, mixed = Tapers(diagonals, mixings, sensor_counts), len(mixings) > 0
+    load_diagonal(taper, tapers, start)
     norms_at_nodes(norms, layout.nodes, taper)
     work = Workspace(
         np.zeros((tiles, sensors, 2, lanes)),
         positions,
         taper,
+        np.zeros((2 * mixed, tiles, sensors, 2, lanes)),
+        np.zeros(1, np.int64),
         line,
         edges,
         longest,
         least_power,
         4 * EPSILON * sensors / (longest * longest),
-        np.zeros((3, most, 2, padded)),
+        np.zeros((4, most, 2, padded)),
         np.zeros((2, most * axes + 1, 2, padded)),
         np.zeros((7, most, most), np.complex128),
         np.zeros((5, most, most * axes), np.complex128),
@@ -123,10 +135,12 @@ def likelihood_search(
         np.zeros((4, most * axes)),
         np.zeros((most, axes)),
     )
+    initial, spectra = np.zeros((2, nodes)), np.zeros((1, size + 6 * lanes))
+    scratch = new_scratch(work.matrix, initial, spectra[0], layout, mixed)
     scanner = Scanner(
-        np.zeros((2, nodes)),
+        initial,
         np.zeros((1, 2, nodes)),
-        np.zeros((1, size + 6 * lanes)),
+        spectra,
         np.zeros((1, 2, 2, layout.scratch_size)),
         np.zeros((most, 2, padded)),
         np.zeros(most),
@@ -134,6 +148,7 @@ def likelihood_search(
         seeds,
         np.zeros((min(SEEDS, len(seeds)), most, axes)),
         np.zeros(min(SEEDS, len(seeds))),
+        scratch,
     )
     rows, trial_directions = (
         np.zeros((1 if line else sensors, 2, 2 * padded)),
@@ -145,8 +160,16 @@ def likelihood_search(
         for sensor in range(sensors):
             power += covariance[item, sensor, sensor].real / sensors
         fill(work.matrix, covariance[item], power)
+        work.live[0] = live = load_diagonal(taper, tapers, item)
+        if mixed and (item == start or len(mixings) > 1):
+            own = mixings[min(item, len(mixings) - 1)]
+            load_mixing(work.mixing, norms, own, taper, layout, rows, scratch)
         if depth != LOCAL:
-            start_forms(scanner.initial, work.matrix, norms, taper, layout, rows)
+            if mixed:
+                pull_back(work.matrix, work.mixing, scratch)
+            start_forms(
+                initial, scratch.matrix if mixed else work.matrix, norms, taper, layout, rows
+            )
         best, count = directions[0, item], 0
         while count < counts[item] and found[item, count]:
             count += 1
@@ -167,7 +190,7 @@ def likelihood_search(
             directions[2, item, :count],
         )
         residual = descend(work, first, FINAL, 0.0)
-        loading = LOADING * max(residual, 0.0) / (sensors - count) + least_power
+        loading = LOADING * max(residual, 0.0) / (live - count) + least_power
         copy_directions(second, first)
         descend(work, second, FINAL, loading)
         for part in range(BLEND_STEPS, -1, -1):
@@ -176,7 +199,7 @@ def likelihood_search(
             cost = evaluate(work, answer, 0.0)[0]
             if cost <= allowed and cost < math.inf:
                 break
-        noise[item] = fit_powers(powers[item], work.small, count, sensors - cost, sensors)
+        noise[item] = fit_powers(powers[item], work.small, count, sensors - cost, sensors, live)
 
 
 @subroutine

@@ -12,6 +12,7 @@ from ...search.likelihood.cost import MAX_INFLATION
 from .algebra import copy, dot, multiply, subtract
 from .fit import invert, project, steer
 from .jit import subroutine
+from .taper import mix
 
 EPSILON = 2.0**-52
 RADIAN = 180 / math.pi
@@ -24,12 +25,14 @@ class Workspace(NamedTuple):
         matrix: the scaled covariance.
         positions: `(N, 3)` in radians.
         taper: `(N,)`, padded.
+        mixing: a full taper, as in `taper.py`.
+        live: `(1,)` how many sensors the item has.
         line: whether the array is a uniform line.
         limits: of azimuth and elevation, in degrees.
         longest: the longest step, in radians.
         resolution: the least power that the input's precision can vouch for.
         ridge: what is added to the curvature's diagonal.
-        vectors: `(3, K)` vectors: A, R A and P⊥ R A U.
+        vectors: `(4, K)` vectors: A, R A, P⊥ R A U, and A before a full taper.
         derivatives: `(2, P)` vectors: d and e = P⊥ d; and one spare vector each.
         small: `(7, K, K)` W, Aᴴ R A, their product, S = A⁺ R A⁺ᴴ, V, U and W Aᴴ R A U.
         mixed: `(5, K, P)` Aᴴ d, W Aᴴ d, Aᴴ R e, U Aᴴ R e and V Aᴴ R e.
@@ -42,6 +45,8 @@ class Workspace(NamedTuple):
     matrix: ndarray
     positions: ndarray
     taper: ndarray
+    mixing: ndarray
+    live: ndarray
     line: bool
     limits: tuple[float, float, float, float]
     longest: float
@@ -67,6 +72,8 @@ def evaluate(work: Workspace, directions: ndarray, loading: float) -> tuple[floa
     inverse, captured, loaded = work.small[0], work.small[1], work.small[4]
     for source in range(count):
         steer(steering[source], work.positions, directions[source], work.taper, work.line)
+        if len(work.mixing):
+            mix(steering[source], work.vectors[3, source], work.mixing)
     fit = project(work.small, work.vectors[1], work.matrix, steering, count, EPSILON)
     for source in range(count):
         if not 0 < inverse[source, source].real * sensors < MAX_INFLATION:
@@ -82,8 +89,9 @@ def evaluate(work: Workspace, directions: ndarray, loading: float) -> tuple[floa
         for column in range(count):
             loaded[row, column] = captured[row, column] + loading * loaded[row, column]
     volume += invert(loaded, count, True)
-    noise = max((sensors - fit) / (sensors - count) + loading, work.resolution / 4)
-    return math.log(noise) + volume / (sensors - count), noise
+    dimension = work.live[0] - count
+    noise = max((sensors - fit) / dimension + loading, work.resolution / 4)
+    return math.log(noise) + volume / dimension, noise
 
 
 @subroutine
@@ -96,6 +104,9 @@ def differentiate(work: Workspace, directions: ndarray, loading: float, noise: f
     derivatives, projected_derivatives = work.derivatives[0], work.derivatives[1]
     inverse, sources, loaded, cost_matrix = small[0], small[3], small[4], small[5]
     overlaps, coupling, weighted_coupling, loaded_coupling = mixed[1], mixed[2], mixed[3], mixed[4]
+    # The closed forms of the derivatives hold before a full taper.
+    full, spare = len(work.mixing) > 0, derivatives[size]
+    plain = work.vectors[3 if full else 0]
 
     for row in range(count):
         for column in range(count):
@@ -110,13 +121,19 @@ def differentiate(work: Workspace, directions: ndarray, loading: float, noise: f
         for other in range(count):
             subtract(weighted_residuals[source], products[other], -cost_matrix[other, source])
             subtract(weighted_residuals[source], steering[other], small[6, other, source])
+        if full:
+            copy(spare, weighted_residuals[source], 1.0)
+            multiply(weighted_residuals[source], work.mixing[1], spare)
         _set_rates(work.rates[source], work.positions, directions[source])
 
     for index in range(size):
-        vector, rates = steering[index // axes], work.rates[index // axes, index % axes]
+        vector, rates = plain[index // axes], work.rates[index // axes, index % axes]
         for sensor in range(sensors):
             derivatives[index, 0, sensor] = -rates[sensor] * vector[1, sensor]
             derivatives[index, 1, sensor] = rates[sensor] * vector[0, sensor]
+        if full:
+            copy(spare, derivatives[index], 1.0)
+            multiply(derivatives[index], work.mixing[0], spare)
         for source in range(count):
             mixed[0, source, index] = dot(steering[source], derivatives[index])
     product(overlaps, inverse, mixed[0], count, size)
@@ -153,7 +170,7 @@ def differentiate(work: Workspace, directions: ndarray, loading: float, noise: f
             if other == source:
                 rates = work.rates[source]
                 newton += _second_derivative_term(
-                    weighted_residuals[source], steering[source], rates, row % axes, column % axes
+                    weighted_residuals[source], plain[source], rates, row % axes, column % axes
                 )
             if loading:
                 terms = (loading * loaded[source, other] - inverse[source, other]) * length
@@ -162,7 +179,7 @@ def differentiate(work: Workspace, directions: ndarray, loading: float, noise: f
                     link = loaded_coupling[each, row] * coupling[each, column].conjugate()
                     terms -= loaded[source, other] * link
                 newton += noise * terms.real
-                newton -= 2 * fit_slope[row] * fit_slope[column] / (noise * (sensors - count))
+                newton -= 2 * fit_slope[row] * fit_slope[column] / (noise * (work.live[0] - count))
             work.curvature[0, row, column] = work.curvature[0, column, row] = 2 * newton
             work.curvature[1, row, column] = work.curvature[1, column, row] = 2 * gauss
 

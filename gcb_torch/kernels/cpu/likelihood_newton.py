@@ -30,7 +30,7 @@ def descend(work: Workspace, directions: ndarray, steps: int, loading: float) ->
             _move(trial[source], directions[source], move[source * axes :], taken / length)
             _confine(trial[source], work.limits)
         trial_cost, noise = evaluate(work, trial, loading)
-        unit = 1 / (noise * (len(work.positions) - count)) if loading else 1.0
+        unit = 1 / (noise * (work.live[0] - count)) if loading else 1.0
         fresh = trial_cost <= cost + ROUNDINGS * EPSILON * unit
         if fresh:
             cost, radius = trial_cost, min(2 * radius, work.longest)

@@ -26,6 +26,7 @@ from .layout import Layout
 from .likelihood_cost import Workspace, evaluate, product
 from .likelihood_newton import copy_directions, descend
 from .peaks import highest_point
+from .taper import MixingScratch, mix, scan_mixed
 
 # As Python integers these would be two types, and `descend` would be compiled for each.
 BUILD, TRIAL, FINAL = np.int64(1), np.int64(TRIAL_STEPS), np.int64(FINAL_STEPS)
@@ -44,6 +45,7 @@ class Scanner(NamedTuple):
     seeds: ndarray
     starts: ndarray
     costs: ndarray
+    mixed: MixingScratch
 
 
 @subroutine
@@ -203,21 +205,20 @@ def _best_addition(work: Workspace, scanner: Scanner, layout: Layout, directions
             work.matrix,
             work.vectors[0, other],
             work.taper,
+            work.mixing,
+            work.live[0],
             layout,
             scanner.spare,
             True,
         )
-    scan(
-        scanner.spectra,
-        scanner.forms,
-        layout,
-        others == 0,
-        MIN_PROJECTED_SHARE * sensors,
-        scanner.folded,
-    )
+    floor = MIN_PROJECTED_SHARE * sensors
+    if len(work.mixing):
+        scan_mixed(scanner.spectra[0], forms, scanner.initial[1], layout, floor, scanner.mixed)
+    else:
+        scan(scanner.spectra, scanner.forms, layout, others == 0, floor, scanner.folded)
     best, height = highest_point(scanner.spectra[0], len(layout.steering))
     copy_directions(directions[others:], layout.directions[best : best + 1])
-    return height > max(residual, 0.0) / (sensors - others) + work.resolution
+    return height > max(residual, 0.0) / (work.live[0] - others) + work.resolution
 
 
 @subroutine
@@ -226,6 +227,8 @@ def _same_peak(
 ) -> bool:
     steer(scanner.spare[0], work.positions, old, work.taper, work.line)
     steer(scanner.spare[1], work.positions, new, work.taper, work.line)
+    for vector in range(2 if len(work.mixing) else 0):
+        mix(scanner.spare[vector], scanner.mixed.vectors[0], work.mixing)
     return squared(dot(scanner.spare[0], scanner.spare[1]) / len(work.positions)) >= similarity
 
 
@@ -235,7 +238,7 @@ def _is_better(work: Workspace, directions: ndarray, gain: float, margin: float)
     if not gain > work.resolution:
         return False
     scatter = residual_moments(work, directions)[1]
-    deviation = math.sqrt(scatter) / (len(work.positions) - len(directions))
+    deviation = math.sqrt(scatter) / (work.live[0] - len(directions))
     return gain > margin * deviation + work.resolution
 
 
@@ -247,7 +250,7 @@ def residual_moments(work: Workspace, directions: ndarray) -> tuple[float, float
     inverse, share, products = work.small[0], work.small[2], work.vectors[1]
     product(share, inverse, work.small[1], count, count)
     # ‖P⊥ R P⊥‖² = ‖R‖² − 2 tr(P_A R²) + tr(P_A R P_A R).
-    scatter = -residual * residual / (sensors - count)
+    scatter = -residual * residual / (work.live[0] - count)
     for tile in range(len(work.matrix)):
         for row in range(sensors):
             scatter += dot(work.matrix[tile, row], work.matrix[tile, row]).real

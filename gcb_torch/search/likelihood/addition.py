@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..._utils.tensors import product
-from ..observation import Observation
+from ..observation import Observation, white_level
 from ..projection import Projection, project
 from .cost import deterministic_cost, resolution
 
@@ -28,7 +28,8 @@ def addition_scan(
     if fit is None:
         scan = observation.quadratic_form(observation.covariance) / sensors
         noise = torch.full_like(observation.scale, 1 + rounding)
-        return over_bins(observation, scan, noise, sensors * noise)
+        level = noise if observation.sensors is None else noise * white_level(observation)
+        return over_bins(observation, scan, level, sensors * noise)
     outside = sensors - observation.quadratic_form(product(fit.steering.mT, fit.beams))
     # Rounding is taken off first, since beside a nulled source the division would magnify it.
     scan = observation.quadratic_form(fit.remainder()) - sensors * rounding

@@ -121,6 +121,8 @@ def _winner(
     if matters and observation.num_sources * SENSORS_PER_SOURCE <= sensors:
         scan, level = addition_scan(observation, built)
         white = scan.amax(-1) < level + WHITE_PEAK * deviation
+        if observation.sensors is not None:
+            white = white & (counts * SENSORS_PER_SOURCE <= observation.sensors.sum(-1))
         apart = apart & ~(white & (gain > DECISIVE * deviation) & (counts == observation.counts))
     return project(observation, winner.directions, winner.found), apart
 
