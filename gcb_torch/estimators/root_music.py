@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor, nn
 
-from .._utils.tensors import whole_number
+from .._utils.tensors import real_inner, whole_number
 from ..estimate import Status
 from ..geometry.arrays import SensorArray
+from ..geometry.taper import is_full
 from ..kernels.jobs import noise_projector, polish_roots
 from ..search.forms import diagonal_sums
 from ..search.observation import Observation
@@ -66,12 +67,26 @@ class RootMUSIC(GridlessEstimator, MUSIC):
         roots, converged = polish_roots(*start_roots(lags), self.max_iterations)
         excess = self._line.excess(roots.angle(), self.array.num_sensors)
         distances = torch.hypot(roots.abs().log(), excess)
-        towards = self._line.azimuths(roots.angle()).unsqueeze(-1)
-        if (gains := observation.tables.response.gains(towards, observation.taper)) is not None:
-            # A full taper has nulls of its own, towards the noise. Their roots are no sources.
-            distances = distances * gains[:, 0].detach().rsqrt()
+        if is_full(observation.taper):
+            azimuths = self._line.azimuths(roots.angle())
+            distances = distances + _penalty_in_nulls(observation, projector, azimuths)
         distances, nearest = distances.topk(self.num_sources, largest=False)
         found = observation.wanted & ~flat & (distances < torch.inf)
         phases = root_phases(roots.gather(1, nearest), lags, found)
         azimuths = torch.where(found, self._line.azimuths(phases), torch.nan)
         return azimuths, (~converged & found.any(-1)) * Status.NOT_CONVERGED.value
+
+
+@torch.no_grad()
+def _penalty_in_nulls(observation: Observation, projector: Tensor, azimuths: Tensor) -> Tensor:
+    """`(B, R)` what is added to the distances of the roots at these azimuths from the unit circle.
+
+    A full taper has nulls towards the noise, which put roots near the circle too. So the deeper
+    they are, the more a root is judged by MUSIC's aᴴ P a / N, which is 0 only at a source.
+    """
+    directions = azimuths.unsqueeze(-1)
+    gains = observation.tables.response.gains(directions, observation.taper)
+    assert gains is not None
+    rows = observation.steering_towards(directions)[:, 0]
+    depth = (1 - gains[:, 0].amin(-1, keepdim=True)).clamp_min(0)
+    return depth * real_inner(rows, rows @ projector.mT) / rows.shape[-1]

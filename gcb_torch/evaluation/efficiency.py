@@ -1,22 +1,25 @@
 """What an estimator that reaches the Cramér–Rao bound would score on simulated trials."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..geometry.arrays import SensorArray
 from ..inference.bounds import cramer_rao_bound
-from ..simulation.trials import SimulatedTrials, extra_arguments
+from ..search.sensors import zeroed
+from ..simulation.trials import NoisyTrials, SimulatedTrials, extra_arguments
 from .metrics import MISSING_ERROR
 
 
 def efficient_errors(array: SensorArray, trials: SimulatedTrials) -> tuple[Tensor, Tensor]:
     """The `(B, K)` bound on each source's error, and the `(B,)` mean of each trial's RMS error.
 
-    Both are in degrees, with gains, coupling and noise levels known and the positions nominal. The
-    mean of a root is less than the root of the mean, so the second is not the RMS of the first: it
-    is the expectation for independent Gaussian errors of those sizes.
+    Both are in degrees, with gains, coupling and noise covariance known, the positions nominal, and
+    no heavy tails, impulses or quantisation. The mean of a root is less than the root of the mean,
+    so the second is not the RMS of the first: it is the expectation for independent Gaussian errors
+    of those sizes.
 
     The bound describes small errors. One above the error of a blind guess says nothing, and is
     given as infinite. Sources and trials that do not exist are NaN.
@@ -26,16 +29,27 @@ def efficient_errors(array: SensorArray, trials: SimulatedTrials) -> tuple[Tenso
         return values.unsqueeze(1) if values is not None and array.num_bins else values
 
     elevation, extra = trials.angles.ndim == 3, extra_arguments(array, trials)
+    noise: dict[str, Any] = {"noise_power": for_bins(trials.noise_power)}
+    coupling = trials.coupling
+    if isinstance(trials, NoisyTrials):
+        # A dead sensor tells nothing, of the signals or of its neighbours' noise.
+        alive = trials.sensors
+        coupling = alive.diag_embed().float() if coupling is None else coupling * alive[..., None]
+        if trials.noise_covariance is not None:
+            alive = alive.unsqueeze(1) if array.num_bins else alive
+            noise = {
+                "noise_covariance": zeroed(trials.noise_covariance, alive) + (~alive).diag_embed()
+            }
     bound = cramer_rao_bound(
         array,
         trials.angles,
         trials.powers.unsqueeze(1) if array.num_bins else trials.powers,
         trials.num_snapshots,
         elevation=elevation,
-        noise_power=trials.noise_power.unsqueeze(1) if array.num_bins else trials.noise_power,
         correlation=for_bins(trials.correlation),
         gains=for_bins(trials.gains),
-        coupling=for_bins(trials.coupling),
+        coupling=for_bins(coupling),
+        **noise,
         **extra,
     ).detach()
     bound = torch.atleast_3d(bound)[..., : 1 + elevation].clone()

@@ -69,6 +69,8 @@ class Observation:
     # What a weighting does to the steering vectors, as in `geometry/taper.py`; or None.
     taper: Tensor | None
     tables: Tables
+    # Release 1.1 had this field. It has no effect: `kernels/jobs.py` chooses the back end.
+    use_kernels: bool = False
     sensors: Tensor | None = None
 
     @property

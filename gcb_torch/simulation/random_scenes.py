@@ -2,16 +2,19 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._utils.tensors import positive_number, whole_number
+from ..covariance import sample_covariance
 from ..geometry.angles import wrap_azimuth
 from ..geometry.arrays import SensorArray
-from .faults import ArrayFaults
-from .signals import Waveform, simulate_covariance
-from .trials import SimulatedTrials, Trials, with_extra
+from .faults import ArrayFaults, FaultyArray
+from .noise import STEPS, field_covariance, impulses, quantised, with_heavy_tails
+from .signals import Waveform, simulate_covariance, simulate_snapshots
+from .trials import NoisyTrials, SimulatedTrials, Trials, with_extra
 
 # Trials that are simulated in one call, and so share their number of snapshots.
 GROUP_SIZE = 32
@@ -34,6 +37,17 @@ class RandomScenes:
         waveform: "gaussian" or "constant_modulus".
         distance: of each source, for a `NearFieldArray`.
         speed: of each wave, for a `SlownessArray`.
+        noise_field_db: the power of noise that arrives from the horizon, against a sensor's own.
+            It is correlated between the sensors. By default there is none.
+        noise_azimuth: the middle of the sector that this field comes from, in degrees.
+        noise_width: of that sector, in degrees: 360 is diffuse, and 0 is one interferer.
+        tail_freedom: makes the noise Student's t with these degrees of freedom, at least 1: the
+            fewer, the heavier its tails. All sensors share each snapshot's level.
+        spikes: the share of the samples that an impulse strikes, each on one sensor.
+        bursts: the share of the snapshots that an impulse strikes, on all sensors.
+        impulse_db: the power of spikes and bursts, against a sound sensor's noise.
+        bits: 1 or 2, for a converter with so many in each of I and Q.
+        dead_sensors: how many sensors, chosen anew in each trial, give only zeros.
     """
 
     num_sources: int | tuple[int, int]
@@ -48,9 +62,18 @@ class RandomScenes:
     waveform: Waveform = "gaussian"
     distance: float | tuple[float, float] | None = None
     speed: float | tuple[float, float] | None = None
+    noise_field_db: float | tuple[float, float] | None = None
+    noise_azimuth: float | tuple[float, float] = 0.0
+    noise_width: float = 360.0
+    tail_freedom: float | None = None
+    spikes: float = 0.0
+    bursts: float = 0.0
+    impulse_db: float = 40.0
+    bits: int | None = None
+    dead_sensors: int | tuple[int, int] = 0
 
     def __post_init__(self) -> None:
-        for name, least in (("num_sources", 0), ("num_snapshots", 1)):
+        for name, least in (("num_sources", 0), ("num_snapshots", 1), ("dead_sensors", 0)):
             for end in self._range(name):
                 whole_number(end, name, least)
         for name in self._extra_axes:
@@ -61,6 +84,7 @@ class RandomScenes:
         self._range("coherence", 0, 1)
         if self.elevation is not None:
             self._range("elevation", -90, 90)
+        self._check_noise()
         first, last = self._range("azimuth")
         if last - first > 360:
             raise ValueError(f"azimuth must span at most 360°, got {self.azimuth}")
@@ -86,7 +110,9 @@ class RandomScenes:
         """Simulate `Trials` on the CPU, on an array with any faults.
 
         The bins of a wideband array are independent, and have the same powers. With a `distance` or
-        a `speed`, the result has one more field, `extra`, which holds their `(B, K)` values.
+        a `speed`, the result has one more field, `extra`, which holds their `(B, K)` values. With
+        any noise, converter or dead sensors that the fields describe, it also has the
+        `snapshots`, the mask of the living `sensors`, and any field's `noise_covariance`.
         """
         trials = whole_number(num_trials, "num_trials")
         if self._extra_axes != {array.extra_axis} - {None}:
@@ -94,6 +120,11 @@ class RandomScenes:
                 f"a range of {array.extra_axis}" if array.extra_axis else "no distance or speed"
             )
             raise ValueError(f"random scenes for {type(array).__name__} need {needed}")
+        if self._range("dead_sensors")[1] >= array.num_sensors:
+            raise ValueError(
+                f"dead_sensors must be fewer than the array's {array.num_sensors} sensors, got "
+                f"{self.dead_sensors}"
+            )
         shape = (trials, self.max_sources)
         counts = self._integers("num_sources", trials, generator)
         present = torch.arange(self.max_sources) < counts.unsqueeze(-1)
@@ -112,12 +143,14 @@ class RandomScenes:
         lengths = self._integers("num_snapshots", math.ceil(trials / group), generator)
         parts = [slice(start, start + group) for start in range(0, trials, group)]
         bins = (None,) if array.num_bins else ()
-        covariances = [
-            simulate_covariance(
+        # Any other noise is added to the snapshots of the sources alone.
+        white = not needs_snapshots(self)
+        simulated = [
+            (simulate_covariance if white else simulate_snapshots)(
                 steering[part],
                 powers[part, *bins],
                 length,
-                noise_power=noise_power[part, *bins],
+                noise_power=noise_power[part, *bins] * white,
                 correlation=None if correlation is None else correlation[part, *bins],
                 waveform=self.waveform,
                 generator=generator,
@@ -129,8 +162,7 @@ class RandomScenes:
         if elevation is not None:
             angles = torch.stack([angles, elevation.masked_fill(~present, math.nan)], dim=-1)
         coupling = faulty.coupling
-        drawn = Trials(
-            torch.cat(covariances),
+        truth = (
             angles,
             powers,
             counts,
@@ -140,7 +172,80 @@ class RandomScenes:
             None if coupling is None else coupling.to(torch.complex64).expand(trials, -1, -1),
             noise_power,
         )
-        return with_extra(drawn, extra)
+        if white:
+            return with_extra(Trials(torch.cat(simulated), *truth), extra)
+
+        field = self._noise_covariance(faulty, noise_power, generator)
+        lottery = torch.rand(noise_power.shape, generator=generator).argsort(-1)
+        alive = lottery >= self._integers("dead_sensors", trials, generator).unsqueeze(-1)
+        factors = (
+            noise_power[:, *bins].sqrt().diag_embed()
+            if field is None
+            else torch.linalg.cholesky(field)
+        )
+        snapshots = [
+            self._received(signals, factors[part], generator) * alive[part, *bins, :, None]
+            for part, signals in zip(parts, simulated, strict=True)
+        ]
+        padded = [nn.functional.pad(each, (0, int(most) - each.shape[-1])) for each in snapshots]
+        return NoisyTrials(
+            torch.cat([sample_covariance(each) for each in snapshots]),
+            *truth,
+            next(iter(extra.values()), None),
+            field,
+            torch.cat(padded),
+            alive,
+        )
+
+    def _noise_covariance(
+        self, faulty: FaultyArray, noise_power: Tensor, generator: torch.Generator | None
+    ) -> Tensor | None:
+        """`(B, [F,] N, N)` of the field of noise and the `(B, N)` sensors' own, or None."""
+        if self.noise_field_db is None:
+            return None
+        trials, bins = len(noise_power), (None,) if faulty.array.num_bins else ()
+        first, last = self._range("noise_azimuth")
+        centres = self._uniform("noise_azimuth", (1 if first == last else trials, 1), generator)
+        # The field's waves have the sources' greatest distance or speed.
+        extra: dict[str, Any] = {name: self._range(name)[1] for name in self._extra_axes}
+        field = field_covariance(faulty, centres.double(), self.noise_width, **extra)
+        powers = 10 ** (self._uniform("noise_field_db", (trials, 1, 1), generator) / 10)
+        return field * powers[:, *bins] + noise_power[:, *bins].diag_embed()
+
+    def _received(
+        self, signals: Tensor, factor: Tensor, generator: torch.Generator | None
+    ) -> Tensor:
+        """The `(..., N, L)` signals in noise whose covariance has this factor, as converted."""
+        noise = factor.to(signals) @ torch.randn(
+            signals.shape, dtype=signals.dtype, generator=generator
+        )
+        if self.tail_freedom is not None:
+            noise = with_heavy_tails(noise, self.tail_freedom, generator)
+        amplitude = 10 ** (self.impulse_db / 20)
+        for share, whole in ((self.spikes, False), (self.bursts, True)):
+            if share:
+                noise = noise + amplitude * impulses(noise, share, generator, on_all_sensors=whole)
+        return signals + noise if self.bits is None else quantised(signals + noise, self.bits)
+
+    def _check_noise(self) -> None:
+        limits = {
+            "noise_width": (0, 360),
+            "spikes": (0, 1),
+            "bursts": (0, 1),
+            "impulse_db": (0, 100),
+        }
+        limits |= {} if self.tail_freedom is None else {"tail_freedom": (1, 1000)}
+        for name, ends in limits.items():
+            if isinstance(getattr(self, name), tuple | list):
+                raise TypeError(f"{name} must be one number, got {getattr(self, name)}")
+            self._range(name, *ends)
+        if self.noise_field_db is not None:
+            self._range("noise_field_db", -100, 100)
+        elif self._range("noise_azimuth") != (0, 0) or self.noise_width != 360:
+            raise ValueError("noise_azimuth and noise_width need a noise_field_db, such as 10")
+        self._range("noise_azimuth")
+        if self.bits not in (None, *STEPS):
+            raise ValueError(f"bits must be 1 or 2, or None for exact samples, got {self.bits}")
 
     @property
     def _extra_axes(self) -> set[str]:
@@ -192,3 +297,10 @@ class RandomScenes:
         if ends[0] < lowest or ends[1] > highest:
             raise ValueError(f"{name} must lie within {lowest:g} to {highest:g}, got {value}")
         return ends[0], ends[1]
+
+
+def needs_snapshots(scenes: RandomScenes) -> bool:
+    """Whether the noise is more than white and Gaussian, so that the samples must be drawn."""
+    given = (scenes.noise_field_db, scenes.tail_freedom, scenes.bits)
+    shares = (scenes.spikes, scenes.bursts, scenes._range("dead_sensors")[1])
+    return any(each is not None for each in given) or any(shares)

@@ -63,7 +63,37 @@ class ExtendedTrials(NamedTuple):
         return pytree.tree_map_only(Tensor, function, self)
 
 
-SimulatedTrials = Trials | ExtendedTrials
+class NoisyTrials(NamedTuple):
+    """The fields of `ExtendedTrials`, for scenes whose noise is not just white and Gaussian.
+
+    Attributes:
+        extra: None unless the sources have a distance or a speed.
+        noise_covariance: `(B, [F,] N, N)` of the Gaussian noise, with the sensors' own, before any
+            tails or impulses. None if there is no field of noise.
+        snapshots: `(B, [F,] N, L)` the samples, with zeros beyond a trial's `num_snapshots`.
+        sensors: `(B, N)` false for the dead ones.
+    """
+
+    covariance: Tensor
+    angles: Tensor
+    powers: Tensor
+    num_sources: Tensor
+    num_snapshots: Tensor
+    correlation: Tensor | None
+    gains: Tensor
+    coupling: Tensor | None
+    noise_power: Tensor
+    extra: Tensor | None
+    noise_covariance: Tensor | None
+    snapshots: Tensor
+    sensors: Tensor
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> "NoisyTrials":
+        """The trials with a function applied to each tensor."""
+        return pytree.tree_map_only(Tensor, function, self)
+
+
+SimulatedTrials = Trials | ExtendedTrials | NoisyTrials
 
 
 def with_extra(trials: Trials, extra: dict[str, Tensor]) -> SimulatedTrials:
@@ -77,7 +107,7 @@ def extra_arguments(array: SensorArray, trials: object) -> dict[str, Tensor]:
     """The trials' distances or speeds, as keywords for the array's `steering` and its bound."""
     if array.extra_axis is None:
         return {}
-    if not isinstance(trials, ExtendedTrials):
+    if not isinstance(trials, ExtendedTrials | NoisyTrials) or trials.extra is None:
         raise ValueError(
             f"steering vectors of a {type(array).__name__} need each source's "
             f"{array.extra_axis}, which these trials lack: use an angle or a spectrum loss"

@@ -180,7 +180,8 @@ def test_capon_needs_loading_exactly_where_the_covariance_is_singular(backend, d
     dead[:, 4], twin[:, 4] = 0, snapshots[:, 9]
     capon = Capon(ARRAY, 3, backend=backend)
     capon(sample_covariance(snapshots)).check()
-    for singular in (snapshots[..., :11], snapshots[..., :1], dead, twin):
+    capon(sample_covariance(dead)).check()
+    for singular in (snapshots[..., :11], snapshots[..., :1], dead[..., :10], twin):
         covariance = sample_covariance(singular)
         estimate = capon(covariance)
         assert (estimate.status == Status.NEEDS_LOADING).all() and not estimate.found.any()

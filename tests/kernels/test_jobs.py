@@ -35,7 +35,9 @@ def path(monkeypatch, covariance):
         return names.copy()
 
     monkeypatch.setattr(cache.Kernel, "code_for", recorded)
-    monkeypatch.setattr(gt.Estimator, "_map", lambda *given: names.append("steps") or steps(*given))
+    monkeypatch.setattr(
+        gt.Estimator, "_map", lambda *given, **more: names.append("steps") or steps(*given, **more)
+    )
     return run
 
 
@@ -55,6 +57,11 @@ def options_of(name):
         (ESTIMATORS["gcb+likelihood"], ["steps", "grid_search", "likelihood_search"]),
         (partial(ESTIMATORS["gcb+likelihood"], backend="torch"), ["steps"]),
         (partial(gt.GCB, weighting=gt.DiagonalWeighting(8)), ["steps", "grid_search"]),
+        (
+            partial(ESTIMATORS["gcb+likelihood"], weighting=gt.NoiseWeighting(8, (3,))),
+            ["steps", "grid_search", "likelihood_search"],
+        ),
+        (partial(gt.Bartlett, weighting=gt.NoiseWeighting(8)), ["steps", "grid_search"]),
         (gt.Bartlett, ["grid_search"]),
         (gt.Capon, ["loaded_inverses", "grid_search"]),
         (gt.MUSIC, ["noise_subspaces", "grid_search"]),
@@ -64,6 +71,14 @@ def options_of(name):
 )
 def test_each_method_takes_its_kernels(make, expected, path):
     assert path(make(ARRAY, 2)) == expected
+
+
+@pytest.mark.parametrize("name", sorted(set(ESTIMATORS) - WITHOUT_GRID))
+def test_a_dead_sensor_changes_no_path(name, path, covariance):
+    estimator = ESTIMATORS[name](ARRAY, 2)
+    whole = set(path(estimator))
+    covariance[0, 3], covariance[0, :, 3] = 0, 0
+    assert set(path(estimator)) == whole
 
 
 @pytest.mark.parametrize("name", ESTIMATORS)

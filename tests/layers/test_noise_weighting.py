@@ -128,6 +128,13 @@ def test_the_last_axis_of_a_wideband_noise_is_the_bins():
         assert_close(estimate.powers[1], 3 * torch.tensor(POWERS).double())
 
 
+def test_root_music_takes_no_null_of_the_whitening_for_a_source():
+    array, noise = gt.ULA(20), field(spread(20, 50), 10.0, gt.ULA(20))
+    sources = model_covariance(array.steering(ANGLES), 2.0, noise_power=0.0)
+    estimator = gt.RootMUSIC(array, 2, weighting=gt.NoiseWeighting.known(noise))
+    assert_angles(estimator(sampled(sources + noise, 50)), ANGLES, 2)
+
+
 def test_it_follows_any_response():
     coupling = torch.eye(8) + 0.2j * torch.ones(7).diag(1)
     array, noise = gt.CoupledArray(ARRAY, coupling), NOISES["sector"]

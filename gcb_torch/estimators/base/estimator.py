@@ -241,8 +241,8 @@ class Estimator(nn.Module):
             for items, seen in self._observations(matrices, batch, tables, counts):
                 if mask is not None:
                     seen = restricted(seen, mask[items], at_most=not padded)
-                given = (seen, *(extra[items] for extra in flat))
-                parts.append(work(*given) if padded else in_smaller_arrays(work, *given))
+                own = [extra[items] for extra in flat]
+                parts.append(work(seen, *own) if padded else in_smaller_arrays(work, seen, *own))
         return joined(parts, batch)
 
     def _observations(

@@ -9,6 +9,7 @@ import torch
 from torch import distributed
 
 from ...simulation.fixed_scene import FixedScene
+from ...simulation.random_scenes import RandomScenes, needs_snapshots
 from ..datasets import AnyTrials, LabelledTrials
 from ..efficiency import efficient_errors
 from ..metrics import angle_errors, misdetected, pair_greedily, pair_optimally
@@ -71,6 +72,8 @@ def _block_size(point: Point) -> int:
     numbers = array.num_sensors**2
     if not isinstance(scene, StoredScene) and scene.waveform != "gaussian":
         numbers = max(numbers, scene.max_sources * int(np.max(scene.num_snapshots)) // 4)
+    if isinstance(scene, RandomScenes) and needs_snapshots(scene):
+        numbers = max(numbers, array.num_sensors * int(np.max(scene.num_snapshots)))
     return min(max(BLOCK_NUMBERS // (numbers * (array.num_bins or 1)), 1), BLOCK_TRIALS)
 
 

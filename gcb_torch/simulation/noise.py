@@ -1,0 +1,55 @@
+"""Noise that is not white and Gaussian, and what a coarse converter does to the samples."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .faults import FaultyArray
+
+# A field is this many degrees between its waves at most, and less on a large array.
+MAX_WAVE_STEP = 2.0
+# By the number of bits, a converter's step in standard deviations of its input. One bit keeps the
+# power. For two, this step gives a Gaussian input its least squared error (Max, 1960).
+STEPS = {1: 2.0, 2: 0.9957}
+
+
+def field_covariance(faulty: FaultyArray, centres: Tensor, width: float, **extra: Any) -> Tensor:
+    """`(B, [F,] N, N)` of uncorrelated waves from a sector of the horizon, of total power 1.
+
+    The sector is `width` degrees wide, about the `(B, 1)` centres. B is 1 if all trials share it.
+    """
+    phases = faulty.array.phase_positions().detach()
+    radius = float((phases - phases.mean(1, keepdim=True)).norm(dim=-1).max())
+    # From one wave to the next, no sensor's phase turns by more than half a radian.
+    count = max(math.ceil(width / min(MAX_WAVE_STEP, math.degrees(0.5 / max(radius, 1)))), 1)
+    offsets = ((torch.arange(count, dtype=torch.float64) + 0.5) / count - 0.5) * width
+    total = torch.zeros(())
+    for some in offsets.split(faulty.array.num_sensors):
+        waves = faulty.steering(centres + some, **extra)
+        total = total + waves @ waves.mH
+    return total / count
+
+
+def with_heavy_tails(noise: Tensor, freedom: float, generator: torch.Generator | None) -> Tensor:
+    """Gaussian `(..., N, L)` noise as Student's t, with one random level for each snapshot."""
+    shapes = noise.real.new_full((*noise.shape[:-2], 1, noise.shape[-1]), freedom / 2)
+    # The public Gamma distribution takes no generator.
+    return noise * (torch._standard_gamma(shapes, generator=generator) / shapes).rsqrt()
+
+
+def impulses(
+    like: Tensor, share: float, generator: torch.Generator | None, *, on_all_sensors: bool
+) -> Tensor:
+    """`(..., N, L)` white noise of power 1 on a random share of the samples or of the snapshots."""
+    shape = (*like.shape[:-2], 1, like.shape[-1]) if on_all_sensors else like.shape
+    struck = torch.rand(shape, generator=generator) < share
+    return torch.randn(like.shape, dtype=like.dtype, generator=generator) * struck
+
+
+def quantised(snapshots: Tensor, bits: int) -> Tensor:
+    """The samples with so many bits in each of I and Q, at one gain for all `(N, L)` of them."""
+    parts, half = torch.view_as_real(snapshots), 2 ** (bits - 1)
+    step = STEPS[bits] * parts.square().mean((-3, -2, -1), keepdim=True).sqrt()
+    return torch.view_as_complex(((parts / step).floor().clamp(-half, half - 1) + 0.5) * step)
