@@ -1,35 +1,81 @@
-"""Whether a set of sources, or any at all, can explain the signal in a covariance."""
+"""Whether a set of sources, or any at all, can explain the signal in a covariance.
+
+What a fit misses is split into the sensors' levels and their phases. Echoes, noise and rough
+calibration disturb both alike, and leave the strongest direction where it is. A wrong order, wrong
+positions or a wrong clock disturb the phases alone. So the levels give the scale by which the
+phases are judged. Both are measured against the response's own, whatever that is.
+"""
+
+import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._utils.devices import may_be_any
+from .._utils.tensors import real_inner, squared_magnitude
+from ..search.hermitian import loaded
 from ..search.leakage import ImperfectData
-from ..search.likelihood.cost import resolution
 from ..search.noise import USUAL_SNAPSHOTS
-from ..search.projection import Projection
+from ..search.projection import Projection, gram_ridge
 
-# The array does not fit if this multiple of ε², and at least `MIN_MISFIT`, of the signal is
-# unexplained.
-MISFIT_ERRORS, MIN_MISFIT = 6.0, 0.03
-# Fitting is judged only where the strongest eigenvalue is this many times the noise's.
-MIN_CLEAR_RATIO = 2.0
-# Echoes make the sensors' amplitudes vary about as much as their phases. Where the phases vary this
-# many times more, there is one wavefront that is not the model's.
-PHASE_OVER_AMPLITUDE = 10.0
-
-
-def _captured(data: ImperfectData, fit: Projection) -> Tensor:
-    """`(B, F)` the power above the noise that lies in the span of a fit's steering vectors."""
-    sensors = fit.steering.shape[-1]
-    return sensors - fit.residual - (sensors - fit.dimension) * data.floor.power
+# Phase errors of this RMS in radians are allowed even if the levels are exact: three times those
+# of an ordinary array. Error bars cover them.
+ALLOWED_PHASE = math.radians(15)
+# Errors of the allowed size pass the limit in 2% of arrays: this many standard deviations.
+DEVIATIONS = 2.05
+# Further sources are believed if a wrong array would gain as much from them at most this often.
+ECHO_CHANCE = 0.02
+# Only an eigenvalue of this many times the noise's is judged.
+CLEAR_RATIO = 2.0
 
 
-def _strongest(data: ImperfectData, count: Tensor) -> Tensor:
-    """`(B, F)` the power above the noise in the `(B, F)` `count` strongest eigenvectors."""
-    values, _, power, _ = data.floor
-    places = torch.arange(values.shape[-1], device=values.device)
-    return ((values - power.unsqueeze(-1)) * (places < count.unsqueeze(-1))).sum(-1)
+class Mismatch(NamedTuple):
+    """What a fit misses, as two negative logarithms whose sum is that of the share it explains.
+
+    While they are small, they are the mean squares over the sensors of the phase errors in radians
+    and of the relative errors in amplitude.
+    """
+
+    phase: Tensor
+    level: Tensor
+
+    @classmethod
+    def of(cls, signal: Tensor, model: Tensor) -> "Mismatch":
+        """`(...)` from `(..., F, N, R)` wavefronts and their least-squares fit."""
+        tiny = torch.finfo(signal.real.dtype).tiny ** 0.25
+        heard, fitted = squared_magnitude(signal).sum(-1), squared_magnitude(model).sum(-1)
+        total, explained = (each.sum((-2, -1)).clamp_min(tiny) for each in (heard, fitted))
+        # The share that would be explained if each sensor's phase were put right.
+        in_phase = (heard * fitted).sqrt().sum((-2, -1)).square() / (total * explained)
+        level = -in_phase.clamp(tiny, 1).log()
+        return cls(((total / explained).log() - level).clamp_min(0), level)
+
+    @property
+    def total(self) -> Tensor:
+        """The share of the signal that is missed."""
+        return -torch.expm1(-self.phase - self.level)
+
+    def excess(self, sensors: int, spare: Tensor, allowed: float = ALLOWED_PHASE) -> Tensor:
+        """The phase errors over the most that chance gives. Above 1, the array does not fit.
+
+        `spare` is how many of the sensors' phases the fit was not free to match.
+        """
+        spare = spare.clamp_min(1)
+        # Wilson and Hilferty's quantile of a chi-squared variable over its mean.
+        spread = 2 / (9 * spare)
+        quantile = (1 - spread + DEVIATIONS * spread.sqrt()) ** 3
+        scale = (self.level * (sensors / (sensors - 1))).clamp_min(allowed**2)
+        return self.phase * sensors / (spare * quantile * scale)
+
+
+def log_chance(before: Tensor, after: Tensor, spare: Tensor | float, tries: float) -> Tensor:
+    """The log of how often the best of some `tries` shrinks a random misfit so far.
+
+    The misfit that remains has `spare` real degrees of freedom. This is the tail of an F test, so
+    it needs no scale.
+    """
+    return math.log(tries) + spare / 2 * (after.clamp_min(1e-12) / before.clamp_min(1e-12)).log()
 
 
 def explained_share(data: ImperfectData, fit: Projection, detected: Tensor) -> Tensor:
@@ -49,47 +95,42 @@ def explained_share(data: ImperfectData, fit: Projection, detected: Tensor) -> T
     return torch.where(exists, (captured / signal).clamp(0, 1), torch.nan)
 
 
-def _misfit(data: ImperfectData, fit: Projection, count: Tensor) -> Tensor:
-    """`(B,)` the share of the strongest eigenvectors that the sources miss, beyond chance."""
-    values, _, power, variance = data.floor
-    signal, sensors = _strongest(data, count), values.shape[-1]
-    # Sampling turns each eigenvector a little towards each of the noise's.
-    chance = count * (sensors + 4) * 2 * power * variance.clamp_min(1 / USUAL_SNAPSHOTS)
-    missed = (signal - _captured(data, fit) - chance).clamp_min(0)
-    clear = values[..., 0] > MIN_CLEAR_RATIO * power
-    return (missed * clear).sum(1) / signal.sum(1).clamp_min(resolution(data.measured))
-
-
 def array_fits(data: ImperfectData, answer: Projection, counted: Projection) -> Tensor:
     """`(B,)` whether the signal is made of steering vectors, as many as can be believed.
 
     The fits are those of the estimate's significant sources, and of all that counting accepts.
+    Only the second is judged: to ask for too few sources is no fault of the array.
     """
-    limit = max(MISFIT_ERRORS * data.calibration_error**2, MIN_MISFIT)
-    rank, count = data.floor.rank, counted.found.sum(-1)
-    copies = count - rank.amax(1)
-    poor = _misfit(data, counted, rank) > limit
-    # Sources that share an eigenvector are copies of one signal. Enough copies fit anything.
-    copied = (rank.amax(1) > 0) & (copies > 0) & (data.floor.variance.amax(1) < 1 / (2 * count + 1))
-    if not may_be_any(copied):
-        return ~poor
-    asked = answer.found.sum(-1, keepdim=True).minimum(rank)
-    left_out = _misfit(data, answer, asked) > limit
-    return ~(poor | (copied & ((copies > 1) | left_out | _is_one_wavefront(data, counted, limit))))
+    values, ranks, power, variance = data.floor
+    is_clear = (ranks > 0) & (values[..., 0] > CLEAR_RATIO * power)
+    signal = loaded(data.equalized.covariance, -power) * is_clear[..., None, None]
+    sensors, axes = values.shape[-1], counted.directions.shape[-1]
+    rank, count = ranks.amax(1), counted.found.sum(-1)
+    whole = Mismatch.of(signal, counted.steering.mT @ (counted.beams @ signal))
+    # Sources that share an eigenvector are copies of one signal, and enough copies fit anything.
+    plain, has_echoes = whole, count > rank
+    if may_be_any(has_echoes):
+        strongest = _strongest(counted, rank)
+        plain = Mismatch.of(signal, strongest.steering.mT @ (strongest.beams @ signal))
+        spare = (2 * rank * (sensors - count) - axes * count).clamp_min(0)
+        tries = (count - rank) * math.log(data.measured.tables.beams)
+        chance = tries + log_chance(plain.total, whole.total, spare, 1)
+        has_echoes = has_echoes & (chance < math.log(ECHO_CHANCE))
+    # Sampling turns each eigenvector a little towards each of the noise's.
+    sampling = variance.clamp_min(1 / USUAL_SNAPSHOTS) * power * (values[..., 0] + sensors * power)
+    energy = real_inner(signal.flatten(1), signal.flatten(1)).clamp_min(1e-12)
+    plain = plain._replace(phase=plain.phase - sensors * (sampling * is_clear).sum(1) / energy)
+    spare = sensors - count.minimum(rank) - axes
+    allowed = max(ALLOWED_PHASE, data.calibration_error)
+    is_poor = (count == 0) | (plain.excess(sensors, spare, allowed) > 1)
+    return ~(is_poor & ~has_echoes & is_clear.any(1))
 
 
-def _is_one_wavefront(data: ImperfectData, counted: Projection, limit: float) -> Tensor:
-    """`(B,)` whether a signal of rank 1 has even amplitudes, but no steering vector's phases."""
-    observation, (values, rank, power, _) = data.equalized, data.floor
-    signal = (values[..., 0] - power).clamp_min(resolution(observation))
-    beam = observation.quadratic_form(observation.covariance).amax(-1) / values.shape[-1] - power
-    levels = observation.covariance.diagonal(dim1=-2, dim2=-1).real - power.unsqueeze(-1)
-    gains = counted.steering[:, :, 0].abs()
-    amplitudes = levels.clamp_min(0).sqrt() / gains.clamp_min(1e-3)
-    mean_square = amplitudes.square().mean(-1).clamp_min(resolution(observation))
-    ripple = amplitudes.var(-1, correction=0) / mean_square
-    misfit = 1 - beam / signal
-    # Two echoes can have even amplitudes by chance, but then they explain the signal closely.
-    left = 1 - _captured(data, counted) / signal
-    uneven_phases = (misfit > limit) & (misfit > PHASE_OVER_AMPLITUDE * ripple)
-    return ((rank == 1) & uneven_phases & (left > (2 * ripple).clamp_min(limit / 10))).all(1)
+def _strongest(fit: Projection, count: Tensor) -> Projection:
+    """The fit of only the `(B,)` `count` sources whose beams hold the most power."""
+    powers = real_inner(fit.steering @ fit.covariance.mT, fit.steering).sum(1)
+    places = (powers.unsqueeze(-1) < powers.unsqueeze(-2)).sum(-1)
+    found = fit.found & (places < count.unsqueeze(-1))
+    steering = fit.steering * found[:, None, :, None]
+    ridge, dimension = gram_ridge(steering, found), steering.shape[-1] - found.sum(-1, keepdim=True)
+    return Projection.of(fit.covariance, fit.directions, found, steering, ridge, dimension)

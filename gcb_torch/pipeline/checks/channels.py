@@ -1,13 +1,20 @@
 """Warnings about a recording's channels, each given once."""
 
 import warnings
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 
 from ..._utils.messages import option
+from ...geometry.arrays import has_plane_waves
+from ...geometry.axes import RECIPROCALS
 from ...readers.recording import Recording
 from ..stage import Piece, Watcher
+
+if TYPE_CHECKING:
+    from ..plan.tuning import Tuning
 
 _DEAD_BELOW = 1e-4  # Of the typical channel's power: 40 dB down.
 _CLIPPED_FROM = 1e-3  # The share of a channel's samples at its extreme value.
@@ -15,6 +22,13 @@ _INSPECTED = 4096  # Samples a channel in each piece, so that the check costs li
 # After this many large pieces, only one in this many is inspected. All are checked for NaN.
 _FIRST_PIECES, _PIECE_STRIDE = 8, 5
 _FEWEST = 32  # Fewer snapshots say little about a channel's level.
+
+
+class Channels(list[int]):
+    """Channel numbers for a message: a list in Python, and 0,1,3 after a flag."""
+
+    def __str__(self) -> str:
+        return ",".join(map(str, self))
 
 
 class ChannelCheck(Watcher[Piece]):
@@ -112,4 +126,48 @@ class ChannelCheck(Watcher[Piece]):
             warnings.warn(f"{self.recording.name}: {subject} {fault}; {advice}", stacklevel=2)
 
     def _number(self, channel: int) -> int:
-        return self.recording.channels[channel] if self.recording.channels else int(channel)
+        return numbers_of(self.recording)[channel]
+
+
+def numbers_of(recording: Recording) -> Sequence[int]:
+    """The file's number for each of the channels in use."""
+    return recording.channels or range(recording.num_channels)
+
+
+def leaving_out(tuning: "Tuning", sensors: Sequence[int]) -> str:
+    """What a user must do to go on without these of the sensors in use."""
+    recording, them = tuning.recording, "them" if len(sensors) > 1 else "it"
+    kept = [number for index, number in enumerate(numbers_of(recording)) if index not in sensors]
+    if len(kept) < 2 or "model" in tuning.options or tuning.geometry.given is not None:
+        return f"mend {them}, as this array cannot do without"
+    remedy = f"leave {them} out with {option('channels', Channels(kept))}"
+    # Channels that were chosen one for each sensor do not take their sensors along.
+    if recording.channels and len(recording.channels) == tuning.all_sensors:
+        return remedy + f", and out of {option('array')}" * (recording.positions is None)
+    return remedy
+
+
+def check_positions(tuning: "Tuning") -> None:
+    """Warn of two sensors in one place, unless their patterns may tell them apart."""
+    array = tuning.estimators.space.array
+    if not (has_plane_waves(array) or array.extra_axis in RECIPROCALS):
+        return
+    if (pair := coincident_pair(array.positions.numpy(force=True))) is not None:
+        first, second = (numbers_of(tuning.recording)[each] for each in pair)
+        warnings.warn(
+            f"channels {first} and {second} (from 0) have the same position; correct "
+            f"{option('array')}, unless their sensors are in one place",
+            stacklevel=2,
+        )
+
+
+def coincident_pair(positions: np.ndarray) -> tuple[int, int] | None:
+    """The first two of `(N, 2 or 3)` positions that agree to a millionth of the array's size."""
+    size = np.ptp(positions, axis=0).max()
+    if size == 0:  # The positions are unknown, or the sensors differ only by their patterns.
+        return None
+    seen: dict[tuple[float, ...], int] = {}
+    for index, place in enumerate(((positions - positions[0]) / size).round(6).tolist()):
+        if (earlier := seen.setdefault(tuple(place), index)) != index:
+            return earlier, index
+    return None

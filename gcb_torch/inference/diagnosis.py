@@ -1,0 +1,220 @@
+"""Why an array does not fit: each possible fault is undone in turn, and the sources sought anew.
+
+A fault is believed if undoing it removes far more of the misfit than chance would. What remains is
+the scale, so no size of error is assumed.
+"""
+
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._utils.tensors import squared_magnitude
+from ..geometry.angles import unit_vectors
+from ..geometry.arrays import SensorArray, has_plane_waves
+from ..geometry.axes import Axes, split
+from ..geometry.response import steering_rows, tapered
+from ..search.leakage import ORDINARY_ERROR
+from .fit import Mismatch, log_chance
+from .refit import Refit, Search, Span
+from .wavefronts import Wavefronts
+
+# On a large array, only this many channels are tried: those that the fit misses most.
+_MOST_SUSPECTS = 8
+# An error of the array is much the same in all bins, so they count as at most this many.
+_MOST_LOOKS = 3.0
+# The array's size is searched up to this multiple of the given one.
+_LARGEST_SCALE = 2.5
+
+
+class Fault(NamedTuple):
+    """What may be wrong, and with which sensors.
+
+    The kinds are "channel" (it is left out), "reversed", "swapped", "incoherent", "near" (a curved
+    wavefront), "scale" (all delays are too long or too short) and "echoes" (more sources).
+    """
+
+    kind: str
+    sensors: tuple[int, ...] = ()
+
+
+@dataclass
+class Diagnosis:
+    """What one block says.
+
+    Attributes:
+        excess: `Mismatch.excess` of the array as it is given.
+        explained: the share of the wavefronts that it explains.
+        chances: for each fault, the log of how often chance would support it so well.
+        fits: for each, the fit without the fault, with no axis for variants.
+    """
+
+    excess: float
+    explained: float
+    chances: dict[Fault, float] = field(default_factory=dict)
+    fits: dict[Fault, Refit] = field(default_factory=dict)
+
+
+class Examiner:
+    """Examines wavefronts against an array's response in some of its bins.
+
+    Args:
+        array: the sensors.
+        axes: of the directions that it can tell apart.
+        bins: `(F,)` the places of the bins.
+        taper: that of a weighting, if the wavefronts come from weighted covariances.
+    """
+
+    def __init__(self, array: SensorArray, axes: Axes, bins: Tensor, taper: Tensor | None) -> None:
+        self._array, self._axes, self._bins, self._taper = array, axes, bins, taper
+        self._spans = [
+            Span(a.first, a.last, a.name != "azimuth" or not self._is_plane) for a in axes
+        ]
+        if axes[0].limits[0] == -math.inf:
+            self._spans[0] = self._spans[0]._replace(is_bounded=False)
+        positions = array.phase_positions().detach().cpu()[bins]
+        #: `(F, N, 3)` in radians, from the array's centre.
+        self.positions = positions - positions.mean(1, keepdim=True)
+        spread = torch.linalg.svdvals(self.positions[0, :, :2])
+        self._is_line = bool(spread[-1] <= 0.05 * spread[0])
+        # Sound is seldom level with the array, and its bins leave freedom to spare.
+        if self._is_plane and len(bins) > 1 and len(axes) == 1 and not self._is_line:
+            self._spans.append(Span(-90.0 * bool(self.positions[..., 2].any()), 90.0))
+        self.search = Search(self._steer, self._spans)
+
+    @property
+    def _is_plane(self) -> bool:
+        return has_plane_waves(self._array)
+
+    def hints(self, directions: Tensor) -> Tensor:
+        """`(P, D)` directions on the axes, as the search takes them."""
+        return torch.nn.functional.pad(directions, (0, len(self._spans) - len(self._axes)))
+
+    def examine(self, waves: Wavefronts, hints: Tensor) -> Diagnosis:
+        """Fit the array as it is, from `(P, D)` `hints` too, and try the faults if that is poor."""
+        signal = waves.signal.unsqueeze(0)
+        sensors, count = signal.shape[-2:]
+        every = torch.ones(1, sensors, dtype=torch.bool)
+        fits = self.search.fits(signal, every, self.hints(hints))
+        plain = next(itertools.islice(fits, count - 1, None))
+        before = Mismatch.of(signal, plain.model)
+        beyond_noise = before._replace(phase=before.phase - 2 * waves.sampling)
+        spare = sensors - count - len(self._axes)
+        excess = float(beyond_noise.excess(sensors, torch.tensor(spare)))
+        found = Diagnosis(excess, 1 - float(before.total))
+        # What an ordinary array's errors or the noise can leave is no fault.
+        if float(before.total) < 2 * ORDINARY_ERROR**2 + 4 * waves.sampling:
+            return found
+
+        looks = min(1 / float(waves.weights.square().sum()), _MOST_LOOKS)
+
+        def record(faults: list[Fault], seen: Tensor, used: Tensor, fit: Refit, lost: int) -> None:
+            """Judge the fits to variants, which have `lost` more free parameters than `plain`."""
+            mask = used[:, None, :, None]
+            after = Mismatch.of(seen * mask, fit.model * mask)
+            sources, kept = fit.directions.shape[1], int(used[0].sum())
+            phases = max(looks * (kept - sources) - len(self._spans) - lost, 0)
+            tries = len(faults) * self.search.beams ** (sources - count)
+            least = waves.sampling / 4 + 1e-6
+            chance = log_chance(
+                before.total, after.total + 2 * least, phases + looks * (kept - sources), tries
+            )
+            if sources == count:
+                # A fault of the phases leaves the levels as they were, which blunts that test.
+                by_phase = log_chance(before.phase, after.phase + least, phases, tries)
+                chance = torch.where(before.phase > before.level, by_phase, chance)
+            for index, fault in enumerate(faults):
+                if float(chance[index]) < found.chances.get(fault, 0):
+                    found.chances[fault] = float(chance[index])
+                    found.fits[fault] = Refit(*(part[index] for part in fit))
+
+        def refit(search: Search, seen: Tensor, used: Tensor, starts: Tensor | None) -> Refit:
+            return next(itertools.islice(search.fits(seen, used, starts), count - 1, None))
+
+        for more in range(1, min(2, sensors - 1 - count) + 1):
+            record([Fault("echoes")], signal, every, next(fits), more * len(self._spans))
+        missed = squared_magnitude(signal - plain.model).sum((0, 1, 3))
+        suspects = sorted(missed.topk(min(sensors, _MOST_SUSPECTS)).indices.tolist())
+        for faults, seen, used in _rewired(signal[0], suspects):
+            record(faults, seen, used, refit(self.search, seen, used, plain.directions[0]), 0)
+        for kind, search in self._bent.items():
+            record([Fault(kind)], signal, every, refit(search, signal, every, None), count)
+        return found
+
+    def _steer(self, directions: Tensor) -> Tensor:
+        if self._is_plane:
+            return self._waves(self.positions @ unit_vectors(directions).T)
+        given = torch.cat(split(self._axes, directions), -1)
+        rows = steering_rows(self._array, given)[self._bins].to(torch.complex128).nan_to_num()
+        return tapered(rows, self._taper)
+
+    def _waves(self, phases: Tensor) -> Tensor:
+        """`(F, P, N)` steering vectors from `(F, N, P)` phases."""
+        return tapered(torch.complex(phases.cos(), phases.sin()).mT, self._taper)
+
+    @cached_property
+    def _bent(self) -> dict[str, Search]:
+        """Searches over plane waves' directions and one more coordinate."""
+        if not self._is_plane:
+            return {}
+        points, angles = self.positions, self._spans[: len(self._axes)]
+        squares = points.square().sum(-1, keepdim=True)
+        radius = squares.amax(1, keepdim=True).sqrt()
+
+        def near(along: Tensor, closeness: Tensor) -> Tensor:
+            """The source is the array's radius over `closeness` from its centre."""
+            inverse = closeness / radius
+            ratio = (1 - 2 * along * inverse + squares * inverse.square()).sqrt()
+            return (2 * along - squares * inverse) / (1 + ratio)
+
+        def search(phases: Callable[[Tensor, Tensor], Tensor], span: Span) -> Search:
+            def steer(given: Tensor) -> Tensor:
+                return self._waves(phases(points @ unit_vectors(given[:, :-1]).T, given[:, -1]))
+
+            return Search(steer, [*angles, span])
+
+        searches = {"near": search(near, Span(0.0, 0.7))}
+        return searches | {"scale": search(torch.mul, Span(0.0, _LARGEST_SCALE))}
+
+
+def _rewired(signal: Tensor, suspects: list[int]) -> list[tuple[list[Fault], Tensor, Tensor]]:
+    """For each kind of fault in the channels: the faults, `(V, F, N, R)` wavefronts, and masks."""
+    sensors = signal.shape[1]
+    others = torch.arange(sensors) != torch.tensor(suspects).unsqueeze(-1)
+    pairs = list(itertools.combinations(suspects, 2))
+    orders, places = torch.arange(sensors).repeat(len(pairs), 1), torch.tensor(pairs)
+    orders.scatter_(1, places, places.flip(1))
+    variants = [
+        ("channel", zip(suspects), signal.expand(len(suspects), -1, -1, -1), others),
+        ("reversed", zip(suspects), signal * (2 * others - 1)[:, None, :, None], others | True),
+        ("swapped", pairs, signal[:, orders].transpose(0, 1), orders >= 0),
+    ]
+    return [([Fault(kind, each) for each in which], *rest) for kind, which, *rest in variants]
+
+
+def incoherent_sensor(waves: Wavefronts, num_snapshots: float) -> int | None:
+    """The sensor, if any, whose power the others cannot predict, though they predict each other's.
+
+    A sensor in a null of its pattern is hard to predict too, but has no more such power than they.
+    """
+    covariance = waves.covariance
+    sensors = covariance.shape[-1]
+    if sensors < 3 or num_snapshots < 4 * sensors:
+        return None
+    levels = covariance.diagonal(dim1=-2, dim2=-1).real + 1e-12
+    inverse = torch.linalg.inv_ex(covariance + torch.diag_embed(1e-4 * levels)).inverse
+    own = 1 / inverse.diagonal(dim1=-2, dim2=-1).real
+    # The ratio of predicted to unpredicted power, and the latter, as means of logs over the bins.
+    shared = waves.weights @ (levels / own - 1).clamp_min(sensors / num_snapshots).log()
+    alone = waves.weights @ own.log()
+    order = shared.argsort()
+    worst, usual = int(order[0]), order[1 + (sensors - 2) // 4]
+    ratio, usual_ratio = float(shared[worst].exp()), float(shared[usual].exp())
+    surplus = float((alone[worst] - alone[order[1:]].median()).exp())
+    is_lost = ratio < min(usual_ratio / 8, 4) and surplus > min(1 + usual_ratio / 2, 4)
+    return worst if is_lost else None
