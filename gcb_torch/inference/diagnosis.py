@@ -18,7 +18,8 @@ from .._utils.tensors import squared_magnitude
 from ..geometry.angles import unit_vectors
 from ..geometry.arrays import SensorArray, has_plane_waves
 from ..geometry.axes import Axes, split
-from ..geometry.response import steering_rows, tapered
+from ..geometry.response import steering_rows
+from ..geometry.taper import tapered
 from ..search.leakage import ORDINARY_ERROR
 from .fit import Mismatch, log_chance
 from .refit import Refit, Search, Span
@@ -28,6 +29,8 @@ from .wavefronts import Wavefronts
 _MOST_SUSPECTS = 8
 # An error of the array is much the same in all bins, so they count as at most this many.
 _MOST_LOOKS = 3.0
+# The odds against an array with exact levels having rough phases.
+_EXACT_ODDS = 10.0
 # The array's size is searched up to this multiple of the given one.
 _LARGEST_SCALE = 2.5
 
@@ -67,7 +70,7 @@ class Examiner:
         array: the sensors.
         axes: of the directions that it can tell apart.
         bins: `(F,)` the places of the bins.
-        taper: that of a weighting, if the wavefronts come from weighted covariances.
+        taper: `(N,)` that of a diagonal weighting, if the wavefronts have been weighted.
     """
 
     def __init__(self, array: SensorArray, axes: Axes, bins: Tensor, taper: Tensor | None) -> None:
@@ -127,6 +130,9 @@ class Examiner:
             if sources == count:
                 # A fault of the phases leaves the levels as they were, which blunts that test.
                 by_phase = log_chance(before.phase, after.phase + least, phases, tries)
+                # Where the phases pass, it still counts that the rest become as exact as the levels.
+                if excess <= 1:
+                    by_phase = by_phase.minimum(chance.maximum(by_phase - math.log(_EXACT_ODDS)))
                 chance = torch.where(before.phase > before.level, by_phase, chance)
             for index, fault in enumerate(faults):
                 if float(chance[index]) < found.chances.get(fault, 0):

@@ -115,7 +115,9 @@ def array_fits(data: ImperfectData, answer: Projection, counted: Projection) -> 
         spare = (2 * rank * (sensors - count) - axes * count).clamp_min(0)
         tries = (count - rank) * math.log(data.measured.tables.beams)
         chance = tries + log_chance(plain.total, whole.total, spare, 1)
-        has_echoes = has_echoes & (chance < math.log(ECHO_CHANCE))
+        # Echoes seldom leave the levels much more even than the phases.
+        even = log_chance(plain.total, 2 * plain.level, sensors - 1, 1)
+        has_echoes = has_echoes & (chance < even.clamp_max(math.log(ECHO_CHANCE)))
     # Sampling turns each eigenvector a little towards each of the noise's.
     sampling = variance.clamp_min(1 / USUAL_SNAPSHOTS) * power * (values[..., 0] + sensors * power)
     energy = real_inner(signal.flatten(1), signal.flatten(1)).clamp_min(1e-12)

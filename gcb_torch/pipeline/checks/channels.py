@@ -1,5 +1,6 @@
 """Warnings about a recording's channels, each given once."""
 
+import math
 import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -11,6 +12,7 @@ from ..._utils.messages import option
 from ...geometry.arrays import has_plane_waves
 from ...geometry.axes import RECIPROCALS
 from ...readers.recording import Recording
+from ...search.leakage import ORDINARY_ERROR
 from ..stage import Piece, Watcher
 
 if TYPE_CHECKING:
@@ -22,6 +24,12 @@ _INSPECTED = 4096  # Samples a channel in each piece, so that the check costs li
 # After this many large pieces, only one in this many is inspected. All are checked for NaN.
 _FIRST_PIECES, _PIECE_STRIDE = 8, 5
 _FEWEST = 32  # Fewer snapshots say little about a channel's level.
+# A glitch has this many times the median power of the channels' mean, which Gaussian noise never
+# reaches, and at least this share of that mean's energy in its block.
+_GLITCH_RATIO, _GLITCH_SHARE = 100.0, 0.2
+# No wave that a receiver's filters pass is as short as this many samples.
+_SHORTEST_PULSE = 4
+_PROBED = 256  # Samples of a block that give its usual power and spread.
 
 
 class Channels(list[int]):
@@ -46,6 +54,17 @@ class ChannelCheck(Watcher[Piece]):
 
     def see(self, item: Piece) -> None:
         self.inspect(item.read, item.read_from)
+        if self.recording.is_covariance or ("glitch", 0) in self._reported:
+            return
+        if (place := find_glitch(item.samples.numpy())) is not None:
+            self._reported.add(("glitch", 0))
+            sample = item.read_from + place[0] * item.tuning.blocks.hop + place[1]
+            warnings.warn(
+                f"{self.recording.name}: a pulse at sample {sample} is the same on all channels, "
+                "as electrical pickup is, and may be taken for a source; leave it out with "
+                f"{option('start')} or {option('duration')}",
+                stacklevel=2,
+            )
 
     def inspect(self, data: torch.Tensor, start: int) -> None:
         """Look at what `Recording.read` gave from `start` on."""
@@ -127,6 +146,34 @@ class ChannelCheck(Watcher[Piece]):
 
     def _number(self, channel: int) -> int:
         return numbers_of(self.recording)[channel]
+
+
+def find_glitch(blocks: np.ndarray) -> tuple[int, int] | None:
+    """The block and the sample of the first glitch in `(B, N, L)` samples, if there is one.
+
+    A pulse from broadside also reaches all sensors at once. But their gains differ, so it raises
+    the spread between the channels, and a glitch does not. Where the pulse is too weak to show
+    that, only its shortness can tell.
+    """
+    if blocks.shape[-1] < _FEWEST:
+        return None
+    with np.errstate(invalid="ignore", over="ignore"):
+        powers = np.abs(blocks.sum(1) / blocks.shape[1]) ** 2
+        stride = (blocks.shape[-1] // _PROBED) | 1
+        limits = _GLITCH_RATIO * np.median(powers[:, ::stride], axis=1)
+        for index in np.flatnonzero((powers.max(1) > limits) & (limits > 0)).tolist():
+            power, block = powers[index], blocks[index]
+            pulse = np.flatnonzero(power > max(limits[index], power.max() / 10))
+            usual, spread = (each.var(0).mean() for each in (block[:, ::stride], block[:, pulse]))
+            if power[pulse].sum() < _GLITCH_SHARE * power.sum():
+                continue
+            # The spread that would come of errors half as large as an ordinary array's.
+            least = (ORDINARY_ERROR / 2) ** 2 * power[pulse].mean()
+            chance = 1 + 4 * math.sqrt(2 / (len(pulse) * (len(block) - 1)))
+            is_short = (power > limits[index]).sum() <= _SHORTEST_PULSE
+            if spread < chance * usual and (is_short or least > (chance - 1) * usual):
+                return index, int(pulse[0])
+    return None
 
 
 def numbers_of(recording: Recording) -> Sequence[int]:

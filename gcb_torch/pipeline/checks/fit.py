@@ -4,7 +4,7 @@ import math
 import statistics
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -16,6 +16,7 @@ from ..._utils.tensors import squared_magnitude
 from ...geometry.angles import unit_vectors
 from ...geometry.axes import RECIPROCALS, split
 from ...geometry.default_grids import default_grid
+from ...geometry.taper import is_full
 from ...inference.causes import Comparison, cause_of
 from ...inference.diagnosis import Diagnosis, Examiner, Fault, incoherent_sensor
 from ...inference.wavefronts import Wavefronts
@@ -32,7 +33,7 @@ _KEPT, _WIDEST_STRIDE = 8, 256
 _FIRST_CHECK, _LONGEST_WAIT = 16, 1024
 # How often chance may support a fault as well, for it to be named: on an array that fits
 # otherwise, and on one that does not.
-_SURE, _LIKELY = 0.003, 0.2
+_SURE, _LIKELY = 0.003, 0.05
 # Faults that are at most this many times less likely than the best one are its rivals.
 _RIVAL_ODDS = 5.0
 
@@ -60,15 +61,23 @@ class _Block:
                 offset = float(bins.double().mean()) / len(self.covariance) - 0.5
                 frequency = recording.frequency + offset * recording.sample_rate
         covariance, taper = covariance.reshape(-1, *covariance.shape[-2:]), None
-        method = self.tuning.estimators.method
-        if method.model is not None and method.model.weighting is not None:
-            given = covariance.to(method.device, self.covariance.dtype)
-            covariance, taper = (each.cpu() for each in method.model.weighting(given))
+        estimators = self.tuning.estimators
+        judge = estimators.listener if self.tuning.front_end.sound else estimators.counter
+        if (weighting := judge.weighting) is not None:
+            given = covariance[None].to(estimators.method.device, self.covariance.dtype)
+            weighted, taper = (each.cpu() for each in weighting(given))
+            covariance = weighted[0]
         return covariance, taper, frequency, snapshots
 
     @cached_property
     def waves(self) -> Wavefronts | None:
-        return Wavefronts.of(self.weighted[0], self.weighted[-1])
+        covariance, taper, _, snapshots = self.weighted
+        waves = Wavefronts.of(covariance, snapshots)
+        if waves is None or taper is None or not is_full(taper):
+            return waves
+        # Whitening has mixed the sensors, which must be apart for one to be left out.
+        mixing = taper[0].expand_as(covariance)[waves.bins].to(waves.signal)
+        return replace(waves, signal=torch.linalg.pinv(mixing) @ waves.signal)
 
     @cached_property
     def diagnosis(self) -> Diagnosis:
@@ -90,6 +99,7 @@ class _Block:
             ):
                 grid = default_grid(array, elevation=len(grid.ranges()) > 1, step=1.0)
             self.examiners.clear()
+            taper = None if taper is None or is_full(taper) else taper.flatten()
             self.examiners[key] = Examiner(array, grid.axes, waves.bins, taper)
         found = self.examiners[key].examine(waves, self.directions)
         # Counting has tried more echoes than that, where it has judged the fit.
@@ -200,10 +210,11 @@ def _finding(blocks: list[_Block]) -> str | None:
         best = ranked[0]
         rivals = [each for each in ranked if chances[each] <= chances[best] + math.log(_RIVAL_ODDS)]
         if best.kind == "echoes":
-            if not is_poor or (chances[best] < math.log(_SURE) or len(rivals) == 1):
+            if chances[best] < math.log(_SURE) and (tuning.front_end.sound or len(rivals) == 1):
                 return None
         elif best.kind in ("near", "scale"):
-            return _wavefront_finding(best, blocks, is_poor)
+            if chances[best] < math.log(_SURE * 3):
+                return _wavefront_finding(best, blocks, is_poor)
         elif (
             len(named := list(dict.fromkeys(each.sensors for each in rivals if each.sensors))) == 1
         ):
@@ -221,7 +232,7 @@ def _finding(blocks: list[_Block]) -> str | None:
         return None
     share = statistics.median(each.explained for each in reports if each.excess > 1)
     return (
-        f"no direction matches the phases ({share:.0%} at best), and no one channel is the cause; "
+        f"no direction matches the phases ({share:.0%} at best), whichever channel is left out; "
         f"check {option('array')}, the order of {option('channels')}, and {option('calibration')}"
     )
 
