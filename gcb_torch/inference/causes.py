@@ -8,79 +8,106 @@ import torch
 from torch import Tensor
 
 from .._utils.tensors import squared_magnitude
+from .refit import Refit
 
-# A cause is named if it leaves phase errors of at most about 25° RMS. A cause with more freedom is
-# preferred only if it leaves this many times less than a simpler one.
-_MOST_LEFT, _CLEARLY_BETTER = 0.1, 3.0
+# What a cause leaves is 1 less the mean cosine of the phase errors. It is named if that is under
+# the first figure (25° RMS), and within this factor of what the most flexible cause leaves, or of
+# the error of the prediction itself (8°).
+_MOST_LEFT, _CLEARLY_BETTER, _LEAST_LEFT = 0.1, 3.0, 0.01
 # A level that is off by more than this many dB is named.
 _LEVEL_DB = 10.0
-# Delays are tried up to this many periods of the highest frequency.
-_MOST_PERIODS = 16
+# Delays are tried up to this many periods of the highest frequency, in so many steps.
+_MOST_PERIODS, _DELAYS = 16, 2049
 
 
 class Comparison(NamedTuple):
-    """One sensor beside its prediction, in one block. All are `(F,)` but the last.
+    """One sensor beside its prediction, for the K sources of one block.
 
     Attributes:
-        products: what it heard times the conjugate of what it should have.
-        heard: its power.
-        predicted: the power that it should have.
-        frequencies: in Hz, or None if the block is narrowband.
-        direction: `(3,)` the unit vector towards the strongest source.
+        products: `(K, F)` what it heard times the conjugate of what it should have. Their
+            magnitudes add up to 1.
+        gain: its power over the predicted one.
+        frequencies: `(F,)` in Hz, or None if the block is narrowband.
+        directions: `(K, 3)` unit vectors.
     """
 
     products: Tensor
-    heard: Tensor
-    predicted: Tensor
+    gain: float
     frequencies: Tensor | None
-    direction: Tensor
+    directions: Tensor
 
     @classmethod
     def of(
-        cls, heard: Tensor, predicted: Tensor, frequencies: Tensor | None, direction: Tensor
+        cls, signal: Tensor, fit: Refit, sensor: int, hertz: Tensor | None, directions: Tensor
     ) -> "Comparison":
-        """From the sensor's `(F, R)` part in the wavefronts, and in their fit without it."""
-        powers = (squared_magnitude(each).sum(-1) for each in (heard, predicted))
-        return cls(torch.linalg.vecdot(predicted, heard), *powers, frequencies, direction)
+        """From `(F, N, R)` wavefronts, and their fit without this sensor."""
+        both = torch.stack([signal[:, sensor], fit.model[:, sensor]], 1)
+        # Each source's own part, as far as the wavefronts hold the sources apart.
+        heard, predicted = (both @ torch.linalg.pinv(fit.amplitudes, rtol=0.1)).unbind(1)
+        products = (heard * predicted.conj() * squared_magnitude(fit.amplitudes).sum(-1)).T
+        powers = squared_magnitude(both).sum((0, 2)).clamp_min(1e-30)
+        products = products / products.abs().sum().clamp_min(1e-30)
+        return cls(products, float(powers[0] / powers[1]), hertz, directions)
 
 
 def cause_of(blocks: Sequence[Comparison]) -> str:
     """The simplest cause that explains the blocks, as the end of a sentence about the channel."""
-    gain = sum(float(each.heard.sum() / each.predicted.sum().clamp_min(1e-30)) for each in blocks)
-    if abs(decibels := 10 * math.log10(max(gain / len(blocks), 1e-30))) > _LEVEL_DB:
+    decibels = sum(10 * math.log10(each.gain) for each in blocks) / len(blocks)
+    if abs(decibels) > _LEVEL_DB:
         return f"is {decibels:+.0f} dB from its expected level: no raw sensor, or a wrong gain"
-    products = [each.products / (each.heard * each.predicted).sqrt().sum() for each in blocks]
-    turns = torch.stack([each.sum() for each in products])
-    directions = torch.stack([each.direction for each in blocks])
     # From one direction, a sensor in the wrong place is just early or late.
+    directions = torch.cat([each.directions for each in blocks])
     is_still = float(directions.mean(0).norm()) > math.cos(math.radians(10))
     or_misplaced = ", or misplaced" * is_still
-    changing = "drifts: its delay changes with time" if is_still else "is misplaced, or drifts"
-    mean, is_wideband = turns.mean(), blocks[0].frequencies is not None
+    mean = torch.stack([each.products.sum() for each in blocks]).mean()
     offset = f"is {math.degrees(mean.angle()):+.0f}° out of phase"
-    # Each cause, with 1 less the mean cosine of the phase errors that it leaves.
+
+    # Each source's match to each delay, which in a narrow band is a turn of the phase.
+    hertz = blocks[0].frequencies
+    periods = _MOST_PERIODS if hertz is not None else 0.5
+    delays = torch.linspace(-periods, periods, _DELAYS, dtype=torch.float64)
+    highest = 1.0 if hertz is None else float(hertz.max())
+    matches = []
+    for each in blocks:
+        cycles = delays[None] if each.frequencies is None else each.frequencies.outer(delays)
+        matches.append((each.products @ torch.exp(2j * math.pi * cycles / highest)).real)
+    by_block = torch.stack([each.sum(0) for each in matches])
+    steady, place = by_block.mean(0).max(0)
+    delay = float(delays[place]) / highest
+    late = f"is {abs(delay) * 1e3:.3g} ms {'late' if delay > 0 else 'early'}"
+
     causes = [
-        ("is reversed", 1 + mean.real),
-        (offset if is_wideband else f"{offset}: late, uncalibrated{or_misplaced}", 1 - mean.abs()),
+        ("is reversed", -mean.real),
+        (f"{offset}: late, uncalibrated{or_misplaced}" if hertz is None else offset, mean.abs()),
+        (late + or_misplaced, steady),
+        ("drifts in time" + ", or is misplaced" * (not is_still), by_block.amax(1).mean()),
+        ("is misplaced", torch.stack([each.amax(1).sum() for each in matches]).mean()),
     ]
-    if is_wideband:
-        hertz = [each.frequencies for each in blocks if each.frequencies is not None]
-        delays = torch.linspace(-_MOST_PERIODS, _MOST_PERIODS, 2049).double() / hertz[0].max()
-        matches = torch.stack(
-            [
-                (torch.exp(2j * math.pi * delays.outer(frequencies)) @ each).real
-                for each, frequencies in zip(products, hertz, strict=True)
-            ]
-        )
-        best, place = matches.mean(0).max(0)
-        delay = float(delays[place])
-        causes += [
-            (f"is {abs(delay):.2g} s {'late' if delay > 0 else 'early'}{or_misplaced}", 1 - best),
-            (changing, 1 - matches.amax(1).mean()),
-        ]
-    else:
-        causes.append((changing, 1 - turns.abs().mean()))
-    # The prediction is itself a few degrees off.
-    least = min(float(left) for _, left in causes)
-    limit = min(_CLEARLY_BETTER * max(least, 0.01), _MOST_LEFT)
-    return next((cause for cause, left in causes if left <= limit), "disagrees with the others")
+    least = min(1 - float(match) for _, match in causes)
+    limit = min(_CLEARLY_BETTER * max(least, _LEAST_LEFT), _MOST_LEFT)
+    return next((name for name, match in causes if 1 - match <= limit), "disagrees with the others")
+
+
+def cause_of_incoherence(samples: Tensor | None, sensor: int, crossing: float) -> str:
+    """The same for a channel that shares little with the others, from any `(N, L)` samples.
+
+    A wave takes up to `crossing` samples from one sensor to another.
+    """
+    lost = "has lost coherence with the others"
+    if samples is None:
+        return f"{lost}: it drifts, is late, or is noisy"
+    samples = (samples - samples.mean(-1, keepdim=True)).to(torch.complex128)
+    powers, length = squared_magnitude(samples).sum(-1).clamp_min(1e-300), 2 * samples.shape[-1]
+    others = [each for each in powers.argsort(descending=True).tolist() if each != sensor]
+    chosen = [sensor, others[1], others[0]]
+    spectra = torch.fft.fft(samples[chosen] * powers[chosen, None].rsqrt(), length)
+    # Its correlation with a sound channel at each lag, and that of another sound one.
+    own, usual = torch.fft.ifft(spectra[:2] * spectra[2].conj()).abs()
+    lag = (int(own.argmax()) + length // 2) % length - length // 2
+    if abs(lag) > crossing and 1 - own.max() < (1 - own[0]) / 2 + (1 - usual.max()) / 2:
+        count = f"{'about ' * (crossing >= 1)}{abs(lag)} sample{'s' * (abs(lag) > 1)}"
+        if own.max() > 0.8 * usual.max():
+            return f"is {count} {'late' if lag > 0 else 'early'}"
+    if powers[sensor] > 2 * powers[others[0]]:
+        return f"{lost}: it is noisy"
+    return f"{lost}: it drifts, or hears something else"

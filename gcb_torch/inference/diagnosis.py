@@ -25,6 +25,8 @@ from .fit import Mismatch, log_chance
 from .refit import Refit, Search, Span
 from .wavefronts import Wavefronts
 
+#: A misfit of up to this share of the signal may come of an ordinary array's errors.
+SLIGHT = 2 * ORDINARY_ERROR**2
 # On a large array, only this many channels are tried: those that the fit misses most.
 _MOST_SUSPECTS = 8
 # An error of the array is much the same in all bins, so they count as at most this many.
@@ -111,16 +113,18 @@ class Examiner:
         excess = float(beyond_noise.excess(sensors, torch.tensor(spare)))
         found = Diagnosis(excess, 1 - float(before.total))
         # What an ordinary array's errors or the noise can leave is no fault.
-        if float(before.total) < 2 * ORDINARY_ERROR**2 + 4 * waves.sampling:
+        if float(before.total) < SLIGHT + 4 * waves.sampling:
             return found
 
-        looks = min(1 / float(waves.weights.square().sum()), _MOST_LOOKS)
+        most_looks = min(1 / float(waves.weights.square().sum()), _MOST_LOOKS)
 
         def record(faults: list[Fault], seen: Tensor, used: Tensor, fit: Refit, lost: int) -> None:
             """Judge the fits to variants, which have `lost` more free parameters than `plain`."""
             mask = used[:, None, :, None]
             after = Mismatch.of(seen * mask, fit.model * mask)
             sources, kept = fit.directions.shape[1], int(used[0].sum())
+            # Small errors of every channel can pass for any fault but a reversal.
+            looks = most_looks if excess > 1 or faults[0].kind == "reversed" else 1
             phases = max(looks * (kept - sources) - len(self._spans) - lost, 0)
             tries = len(faults) * self.search.beams ** (sources - count)
             least = waves.sampling / 4 + 1e-6

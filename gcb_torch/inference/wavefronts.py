@@ -35,9 +35,14 @@ class Wavefronts:
     is_crowded: bool
 
     @classmethod
-    def of(cls, covariance: Tensor, num_snapshots: float) -> "Wavefronts | None":
-        """From `(F, N, N)` covariances with even noise, or None if they hold no clear signal."""
+    def of(cls, covariance: Tensor, num_snapshots: float, *, is_heard: bool = False) -> "Wavefronts | None":
+        """From `(F, N, N)` covariances with even noise, or None if they hold no clear signal.
+
+        Too few snapshots have no floor of noise, and count only if a source `is_heard` in them.
+        """
         sensors = covariance.shape[-1]
+        if sensors < 3 and len(covariance) == 1:  # One phase always matches a direction.
+            return None
         levels = covariance.diagonal(dim1=-2, dim2=-1).real
         covariance = covariance / levels.sum(-1).clamp_min(1e-300)[:, None, None]
         bins = _most_coherent(covariance)
@@ -49,7 +54,7 @@ class Wavefronts:
         noise = values[:, min(sensors // 2, math.ceil(num_snapshots) - 1) :].mean(-1, keepdim=True)
         above = values - noise
         stands = (values > 2 * edge * noise) & (above > _WEAKEST_SHARE * above[:, :1])
-        ranks = stands.sum(-1)
+        ranks = stands.sum(-1).clamp_min(int(is_heard and num_snapshots < sensors))
         if not ranks.any():
             return None
         # Talkers take turns in a bin, so the number of wavefronts is that of a typical one.

@@ -29,6 +29,7 @@ _FEWEST = 32  # Fewer snapshots say little about a channel's level.
 _GLITCH_RATIO, _GLITCH_SHARE = 100.0, 0.2
 # No wave that a receiver's filters pass is as short as this many samples.
 _SHORTEST_PULSE = 4
+_OPENING = 2**14  # Samples a channel that are kept, to find by how many one is late.
 _PROBED = 256  # Samples of a block that give its usual power and spread.
 
 
@@ -46,6 +47,8 @@ class ChannelCheck(Watcher[Piece]):
         self.recording, self.refuse_nan = recording, refuse_nan
         self._reported: set[tuple[str, int]] = set()
         self._large_pieces = 0
+        #: `(N, L)` the first samples of the first block, unless it holds covariances.
+        self.opening: torch.Tensor | None = None
 
     @property
     def found_dead(self) -> bool:
@@ -56,6 +59,8 @@ class ChannelCheck(Watcher[Piece]):
         self.inspect(item.read, item.read_from)
         if self.recording.is_covariance or ("glitch", 0) in self._reported:
             return
+        if self.opening is None:
+            self.opening = item.samples[0, :, :_OPENING].nan_to_num(0, 0, 0)
         if (place := find_glitch(item.samples.numpy())) is not None:
             self._reported.add(("glitch", 0))
             sample = item.read_from + place[0] * item.tuning.blocks.hop + place[1]
