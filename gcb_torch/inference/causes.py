@@ -14,8 +14,8 @@ from .refit import Refit
 # the first figure (25° RMS), and within this factor of what the most flexible cause leaves, or of
 # the error of the prediction itself (8°).
 _MOST_LEFT, _CLEARLY_BETTER, _LEAST_LEFT = 0.1, 3.0, 0.01
-# A level that is off by more than this many dB is named.
-_LEVEL_DB = 10.0
+#: A level is off if it is twice or half the predicted amplitude.
+LEVEL_DB = 6.0
 # Delays are tried up to this many periods of the highest frequency, in so many steps.
 _MOST_PERIODS, _DELAYS = 16, 2049
 
@@ -53,13 +53,13 @@ class Comparison(NamedTuple):
 def cause_of(blocks: Sequence[Comparison]) -> str:
     """The simplest cause that explains the blocks, as the end of a sentence about the channel."""
     decibels = sum(10 * math.log10(each.gain) for each in blocks) / len(blocks)
-    if abs(decibels) > _LEVEL_DB:
+    mean = torch.stack([each.products.sum() for each in blocks]).mean()
+    if abs(decibels) > LEVEL_DB and 1 + mean.real > _MOST_LEFT:
         return f"is {decibels:+.0f} dB from its expected level: no raw sensor, or a wrong gain"
     # From one direction, a sensor in the wrong place is just early or late.
     directions = torch.cat([each.directions for each in blocks])
     is_still = float(directions.mean(0).norm()) > math.cos(math.radians(10))
     or_misplaced = ", or misplaced" * is_still
-    mean = torch.stack([each.products.sum() for each in blocks]).mean()
     offset = f"is {math.degrees(mean.angle()):+.0f}° out of phase"
 
     # Each source's match to each delay, which in a narrow band is a turn of the phase.

@@ -6,7 +6,7 @@ the scale, so no size of error is assumed.
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
@@ -21,6 +21,7 @@ from ..geometry.axes import Axes, split
 from ..geometry.response import steering_rows
 from ..geometry.taper import tapered
 from ..search.leakage import ORDINARY_ERROR
+from .causes import LEVEL_DB
 from .fit import Mismatch, log_chance
 from .refit import Refit, Search, Span
 from .wavefronts import Wavefronts
@@ -29,6 +30,8 @@ from .wavefronts import Wavefronts
 SLIGHT = 2 * ORDINARY_ERROR**2
 # On a large array, only this many channels are tried: those that the fit misses most.
 _MOST_SUSPECTS = 8
+# So many more sources than wavefronts are tried, as echoes.
+_MOST_ECHOES = 2
 # An error of the array is much the same in all bins, so they count as at most this many.
 _MOST_LOOKS = 3.0
 # The odds against an array with exact levels having rough phases.
@@ -83,82 +86,97 @@ class Examiner:
         if axes[0].limits[0] == -math.inf:
             self._spans[0] = self._spans[0]._replace(is_bounded=False)
         positions = array.phase_positions().detach().cpu()[bins]
-        #: `(F, N, 3)` in radians, from the array's centre.
-        self.positions = positions - positions.mean(1, keepdim=True)
-        spread = torch.linalg.svdvals(self.positions[0, :, :2])
+        # `(F, N, 3)` in radians, from the array's centre.
+        self._positions = positions - positions.mean(1, keepdim=True)
+        spread = torch.linalg.svdvals(self._positions[0, :, :2])
         self._is_line = bool(spread[-1] <= 0.05 * spread[0])
         # Sound is seldom level with the array, and its bins leave freedom to spare.
         if self._is_plane and len(bins) > 1 and len(axes) == 1 and not self._is_line:
-            self._spans.append(Span(-90.0 * bool(self.positions[..., 2].any()), 90.0))
-        self.search = Search(self._steer, self._spans)
+            self._spans.append(Span(-90.0 * bool(self._positions[..., 2].any()), 90.0))
+        self._search = Search(self._steer, self._spans)
 
     @property
     def _is_plane(self) -> bool:
         return has_plane_waves(self._array)
 
-    def hints(self, directions: Tensor) -> Tensor:
-        """`(P, D)` directions on the axes, as the search takes them."""
-        return torch.nn.functional.pad(directions, (0, len(self._spans) - len(self._axes)))
-
     def examine(self, waves: Wavefronts, hints: Tensor) -> Diagnosis:
-        """Fit the array as it is, from `(P, D)` `hints` too, and try the faults if that is poor."""
+        """Fit the array as it is, also from `(P, D)` `hints`, and try the faults if that misses."""
         signal = waves.signal.unsqueeze(0)
         sensors, count = signal.shape[-2:]
         every = torch.ones(1, sensors, dtype=torch.bool)
-        fits = self.search.fits(signal, every, self.hints(hints))
-        plain = next(itertools.islice(fits, count - 1, None))
+        hints = torch.nn.functional.pad(hints, (0, len(self._spans) - len(self._axes)))
+        fits = self._search.fits(signal, every, hints)
+        plain = _with_sources(fits, count)
         before = Mismatch.of(signal, plain.model)
         beyond_noise = before._replace(phase=before.phase - 2 * waves.sampling)
-        spare = sensors - count - len(self._axes)
-        excess = float(beyond_noise.excess(sensors, torch.tensor(spare)))
-        found = Diagnosis(excess, 1 - float(before.total))
-        # What an ordinary array's errors or the noise can leave is no fault.
+        spare = torch.tensor(sensors - count - len(self._axes))
+        found = Diagnosis(float(beyond_noise.excess(sensors, spare)), 1 - float(before.total))
         if float(before.total) < SLIGHT + 4 * waves.sampling:
             return found
 
-        most_looks = min(1 / float(waves.weights.square().sum()), _MOST_LOOKS)
-
-        def record(faults: list[Fault], seen: Tensor, used: Tensor, fit: Refit, lost: int) -> None:
-            """Judge the fits to variants, which have `lost` more free parameters than `plain`."""
-            mask = used[:, None, :, None]
-            after = Mismatch.of(seen * mask, fit.model * mask)
-            sources, kept = fit.directions.shape[1], int(used[0].sum())
-            # Small errors of every channel can pass for any fault but a reversal.
-            looks = most_looks if excess > 1 or faults[0].kind == "reversed" else 1
-            phases = max(looks * (kept - sources) - len(self._spans) - lost, 0)
-            tries = len(faults) * self.search.beams ** (sources - count)
-            least = waves.sampling / 4 + 1e-6
-            chance = log_chance(
-                before.total, after.total + 2 * least, phases + looks * (kept - sources), tries
-            )
-            if sources == count:
-                # A fault of the phases leaves the levels as they were, which blunts that test.
-                by_phase = log_chance(before.phase, after.phase + least, phases, tries)
-                # Where the phases pass, it still counts that the rest become as exact as the levels.
-                if excess <= 1:
-                    by_phase = by_phase.minimum(chance.maximum(by_phase - math.log(_EXACT_ODDS)))
-                chance = torch.where(before.phase > before.level, by_phase, chance)
-            for index, fault in enumerate(faults):
-                if float(chance[index]) < found.chances.get(fault, 0):
-                    found.chances[fault] = float(chance[index])
+        def record(faults: list[Fault], seen: Tensor, used: Tensor, fit: Refit) -> None:
+            chances = self._chances(waves, before, found.excess > 1, faults, seen, used, fit)
+            for index, (fault, chance) in enumerate(zip(faults, chances.tolist(), strict=True)):
+                if chance < found.chances.get(fault, 0):
+                    found.chances[fault] = chance
                     found.fits[fault] = Refit(*(part[index] for part in fit))
 
-        def refit(search: Search, seen: Tensor, used: Tensor, starts: Tensor | None) -> Refit:
-            return next(itertools.islice(search.fits(seen, used, starts), count - 1, None))
-
-        for more in range(1, min(2, sensors - 1 - count) + 1):
-            record([Fault("echoes")], signal, every, next(fits), more * len(self._spans))
+        for _ in range(min(_MOST_ECHOES, sensors - 1 - count)):
+            record([Fault("echoes")], signal, every, next(fits))
         missed = squared_magnitude(signal - plain.model).sum((0, 1, 3))
         suspects = sorted(missed.topk(min(sensors, _MOST_SUSPECTS)).indices.tolist())
-        for faults, seen, used in _rewired(signal[0], suspects):
-            record(faults, seen, used, refit(self.search, seen, used, plain.directions[0]), 0)
+        for faults, seen, used in _rewired(signal[0], suspects) if sensors > 2 else ():
+            refits = self._search.fits(seen, used, plain.directions[0])
+            record(faults, seen, used, _with_sources(refits, count))
         for kind, search in self._bent.items():
-            record([Fault(kind)], signal, every, refit(search, signal, every, None), count)
+            record([Fault(kind)], signal, every, _with_sources(search.fits(signal, every), count))
         return found
+
+    def _chances(
+        self,
+        waves: Wavefronts,
+        before: Mismatch,
+        is_poor: bool,
+        faults: list[Fault],
+        seen: Tensor,
+        used: Tensor,
+        fit: Refit,
+    ) -> Tensor:
+        """`(V,)` the log of how often chance gains as much as the fits to these variants have."""
+        mask, kind, count = used[:, None, :, None], faults[0].kind, waves.signal.shape[-1]
+        after = Mismatch.of(seen * mask, fit.model * mask)
+        sources, tries = fit.directions.shape[1], len(faults)
+        tries *= self._search.beams ** (sources - count)
+        # Each bin has a phase and a level at each sensor, of which each source takes one.
+        spare = int(used[0].sum()) - sources
+        parameters = len(self._spans) * (1 + sources - count) + count * (kind in self._bent)
+        most_looks = min(1 / float(waves.weights.square().sum()), _MOST_LOOKS)
+        # Small errors of every channel can pass for any fault but a reversal.
+        looks = most_looks if is_poor or kind == "reversed" else 1
+        least = waves.sampling / 4 + 1e-6
+
+        def by_total(looks: float) -> Tensor:
+            freedom = max(2 * looks * spare - parameters, 0)
+            return log_chance(before.total, after.total + 2 * least, freedom, tries)
+
+        chance = by_total(looks)
+        if kind == "echoes":
+            return chance
+        # A fault of the phases leaves the levels as they were, which blunts that test.
+        freedom = max(looks * spare - parameters, 0)
+        by_phase = log_chance(before.phase, after.phase + least, freedom, tries)
+        if count > 1:  # Among several sources, it disturbs the levels too.
+            by_phase = by_phase.minimum(chance)
+        elif not is_poor:
+            by_phase = by_phase.minimum(chance.maximum(by_phase - math.log(_EXACT_ODDS)))
+        chance = torch.where(before.phase > before.level, by_phase, chance)
+        heard, due = (squared_magnitude(each * ~mask).sum((1, 2, 3)) for each in (seen, fit.model))
+        is_off_level = 10 * (heard / due).log10().abs() > LEVEL_DB
+        return torch.where(is_off_level, by_total(most_looks), chance)
 
     def _steer(self, directions: Tensor) -> Tensor:
         if self._is_plane:
-            return self._waves(self.positions @ unit_vectors(directions).T)
+            return self._waves(self._positions @ unit_vectors(directions).T)
         given = torch.cat(split(self._axes, directions), -1)
         rows = steering_rows(self._array, given)[self._bins].to(torch.complex128).nan_to_num()
         return tapered(rows, self._taper)
@@ -172,7 +190,7 @@ class Examiner:
         """Searches over plane waves' directions and one more coordinate."""
         if not self._is_plane:
             return {}
-        points, angles = self.positions, self._spans[: len(self._axes)]
+        points, angles = self._positions, self._spans[: len(self._axes)]
         squares = points.square().sum(-1, keepdim=True)
         radius = squares.amax(1, keepdim=True).sqrt()
 
@@ -190,6 +208,10 @@ class Examiner:
 
         searches = {"near": search(near, Span(0.0, 0.7))}
         return searches | {"scale": search(torch.mul, Span(0.0, _LARGEST_SCALE))}
+
+
+def _with_sources(fits: Iterator[Refit], count: int) -> Refit:
+    return next(itertools.islice(fits, count - 1, None))
 
 
 def _rewired(signal: Tensor, suspects: list[int]) -> list[tuple[list[Fault], Tensor, Tensor]]:

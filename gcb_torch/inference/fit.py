@@ -17,7 +17,7 @@ from .._utils.tensors import real_inner, squared_magnitude
 from ..search.hermitian import loaded
 from ..search.leakage import ImperfectData
 from ..search.noise import USUAL_SNAPSHOTS
-from ..search.projection import Projection, gram_ridge
+from ..search.projection import Projection, gram_ridge, project
 
 # Phase errors of this RMS in radians are allowed even if the levels are exact: three times those
 # of an ordinary array. Error bars cover them.
@@ -106,6 +106,9 @@ def array_fits(data: ImperfectData, answer: Projection, counted: Projection) -> 
     signal = loaded(data.equalized.covariance, -power) * is_clear[..., None, None]
     sensors, axes = values.shape[-1], counted.directions.shape[-1]
     rank, count = ranks.amax(1), counted.found.sum(-1)
+    if may_be_any(is_clear.any(1) & (count == 0)):
+        counted = _with_best_beam(data, counted)
+        count = count.clamp_min(1)
     whole = Mismatch.of(signal, counted.steering.mT @ (counted.beams @ signal))
     # Sources that share an eigenvector are copies of one signal, and enough copies fit anything.
     plain, has_echoes = whole, count > rank
@@ -124,7 +127,7 @@ def array_fits(data: ImperfectData, answer: Projection, counted: Projection) -> 
     plain = plain._replace(phase=plain.phase - sensors * (sampling * is_clear).sum(1) / energy)
     spare = sensors - count.minimum(rank) - axes
     allowed = max(ALLOWED_PHASE, data.calibration_error)
-    is_poor = (count == 0) | (plain.excess(sensors, spare, allowed) > 1)
+    is_poor = plain.excess(sensors, spare, allowed) > 1
     return ~(is_poor & ~has_echoes & is_clear.any(1))
 
 
@@ -136,3 +139,12 @@ def _strongest(fit: Projection, count: Tensor) -> Projection:
     steering = fit.steering * found[:, None, :, None]
     ridge, dimension = gram_ridge(steering, found), steering.shape[-1] - found.sum(-1, keepdim=True)
     return Projection.of(fit.covariance, fit.directions, found, steering, ridge, dimension)
+
+
+def _with_best_beam(data: ImperfectData, fit: Projection) -> Projection:
+    """The fit, with the grid's strongest direction for each item that has no source."""
+    observation, is_empty = data.equalized, ~fit.found.any(-1, keepdim=True)
+    peaks = observation.quadratic_form(observation.covariance).sum(1).argmax(-1, keepdim=True)
+    directions = torch.where(is_empty[..., None], observation.directions_at(peaks), fit.directions)
+    is_first = torch.arange(fit.found.shape[-1], device=peaks.device) == 0
+    return project(observation, directions, fit.found | (is_empty & is_first))

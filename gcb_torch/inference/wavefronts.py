@@ -35,7 +35,9 @@ class Wavefronts:
     is_crowded: bool
 
     @classmethod
-    def of(cls, covariance: Tensor, num_snapshots: float, *, is_heard: bool = False) -> "Wavefronts | None":
+    def of(
+        cls, covariance: Tensor, num_snapshots: float, *, is_heard: bool = False
+    ) -> "Wavefronts | None":
         """From `(F, N, N)` covariances with even noise, or None if they hold no clear signal.
 
         Too few snapshots have no floor of noise, and count only if a source `is_heard` in them.

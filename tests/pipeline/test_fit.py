@@ -34,7 +34,9 @@ def radio(rng, array, azimuths, length=1000):
 
 
 def noisy(rng, waves):
-    return waves + (normal(rng, *waves.shape) if np.iscomplexobj(waves) else rng.normal(size=waves.shape))
+    return waves + (
+        normal(rng, *waves.shape) if np.iscomplexobj(waves) else rng.normal(size=waves.shape)
+    )
 
 
 def wide(rng, places, azimuth, rate=16000, speed=343, length=8000):
@@ -208,7 +210,8 @@ def test_warnings_do_not_depend_on_the_chunks():
         return stream.flush()
 
     texts = {tuple(sorted(told(pushed, size)[1].splitlines())) for size in (77, 2000)}
-    assert [len(each) for each in texts] == [2]
+    (lines,) = texts
+    assert sum("sample 1234" in line or "channel 1 (from 0)" in line for line in lines) == 2
 
 
 def test_a_glitch_is_not_a_pulse_from_broadside():

@@ -91,7 +91,10 @@ def test_a_radio_array_that_does_not_fit(fault, count):
         (lambda raw: raw[[0, 2, 1, 3]], r"channels \d and \d \(from 0\) exchanged"),
         (lambda raw: np.vstack([5 * raw.mean(0), raw[:3]]), "channel 0 .* no raw sensor"),
         (lambda raw: raw[[0, 0, 2, 3]], r"channels 0 and 1 \(from 0\) are duplicates"),
-        (lambda raw: np.vstack([np.roll(raw[0], 9), raw[1:]]), "phases match no direction"),
+        (
+            lambda raw: np.vstack([np.roll(raw[0], 9), raw[1:]]),
+            r"channel 0 \(from 0\) is 0.56\d* ms late",
+        ),
     ],
 )
 def test_microphones_that_do_not_fit(change, cause):

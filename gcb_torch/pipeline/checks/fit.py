@@ -107,8 +107,8 @@ class FitCheck(Watcher[Answer]):
             return None
         share = statistics.median(each.explained for each in reports if each.excess > 1)
         return (
-            f"the best directions explain {share:.0%} of the signal, and no one channel stands "
-            f"out; check {option('array')}, {option('channels')} and {option('calibration')}"
+            f"the phases match no direction ({share:.0%} at best), and no one channel stands out; "
+            f"check {option('array')}, {option('channels')} and {option('calibration')}"
         )
 
     def _channel_finding(self, fault: Fault, tuning: Tuning) -> str:
@@ -144,7 +144,9 @@ class FitCheck(Watcher[Answer]):
             if not (is_misled or (is_poor and not tuning.front_end.sound)):
                 return None
             unit = "" if tuning.geometry.in_metres else f", with {option('array')} in metres"
-            return f"the wavefront is curved, as from a near source; pass {option('distance')}{unit}"
+            return (
+                f"the wavefront is curved, as from a near source; pass {option('distance')}{unit}"
+            )
         if value < _AT_ONCE:
             return (
                 "the signal reaches all channels at once, as electrical pickup does; for a source "
