@@ -30,6 +30,7 @@ nav:
       - Arrays: arrays.md
       - Estimators: estimators.md
       - Refinement and counting: refinement.md
+      - When to trust an answer: trust.md
       - Noise that is not white: noise.md
       - Calibration: calibration.md
       - Wideband: wideband.md

@@ -6,7 +6,7 @@ the scale, so no size of error is assumed.
 
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
@@ -145,8 +145,8 @@ class Examiner:
         """`(V,)` the log of how often chance gains as much as the fits to these variants have."""
         mask, kind, count = used[:, None, :, None], faults[0].kind, waves.signal.shape[-1]
         after = Mismatch.of(seen * mask, fit.model * mask)
-        sources, tries = fit.directions.shape[1], len(faults)
-        tries *= self._search.beams ** (sources - count)
+        sources = fit.directions.shape[1]
+        tries = len(faults) * self._search.beams ** (sources - count)
         # Each bin has a phase and a level at each sensor, of which each source takes one.
         spare = int(used[0].sum()) - sources
         parameters = len(self._spans) * (1 + sources - count) + count * (kind in self._bent)
@@ -221,12 +221,14 @@ def _rewired(signal: Tensor, suspects: list[int]) -> list[tuple[list[Fault], Ten
     pairs = list(itertools.combinations(suspects, 2))
     orders, places = torch.arange(sensors).repeat(len(pairs), 1), torch.tensor(pairs)
     orders.scatter_(1, places, places.flip(1))
-    variants = [
+    variants: list[tuple[str, Iterable[tuple[int, ...]], Tensor, Tensor]] = [
         ("channel", zip(suspects), signal.expand(len(suspects), -1, -1, -1), others),
         ("reversed", zip(suspects), signal * (2 * others - 1)[:, None, :, None], others | True),
         ("swapped", pairs, signal[:, orders].transpose(0, 1), orders >= 0),
     ]
-    return [([Fault(kind, each) for each in which], *rest) for kind, which, *rest in variants]
+    return [
+        ([Fault(kind, each) for each in which], seen, used) for kind, which, seen, used in variants
+    ]
 
 
 def incoherent_sensor(waves: Wavefronts, num_snapshots: float) -> int | None:

@@ -65,7 +65,7 @@ class Mismatch(NamedTuple):
         # Wilson and Hilferty's quantile of a chi-squared variable over its mean.
         spread = 2 / (9 * spare)
         quantile = (1 - spread + DEVIATIONS * spread.sqrt()) ** 3
-        scale = (self.level * (sensors / (sensors - 1))).clamp_min(allowed**2)
+        scale = self.level + allowed**2
         return self.phase * sensors / (spare * quantile * scale)
 
 

@@ -23,9 +23,6 @@ from ..stage import Answer
 
 # Stored covariances that do not give their snapshots are taken to have this many.
 _MANY_SNAPSHOTS = 1e4
-# In a room, the phases may miss by this many times the limit. It holds for 95% of the recordings
-# and the office's scenes in the tuning split of benchmarks/trust.py.
-_ROOM_EXCESS = 1.5
 
 
 class _Problem(NamedTuple):
@@ -133,10 +130,8 @@ class KeptBlock:
         if waves.is_crowded or (is_close and not is_sound):
             return Diagnosis(0.0 if self.fits else math.inf, explained)
         found = self._examiner(waves.bins).examine(waves, self.directions)
-        if is_sound:
-            return replace(found, excess=found.excess / _ROOM_EXCESS)
-        # The assessment has tried as many echoes as counting finds.
-        return replace(found, excess=min(found.excess, 1.0)) if self.fits else found
+        # Except in sound, the assessment has tried as many echoes as counting finds.
+        return replace(found, excess=0.0) if self.fits and not is_sound else found
 
     def _examiner(self, bins: Tensor) -> Examiner:
         space, (_, taper, _, frequency) = self._space, self._problem
