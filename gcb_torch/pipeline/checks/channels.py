@@ -61,7 +61,7 @@ class ChannelCheck(Watcher[Piece]):
             return
         if self.opening is None:
             self.opening = item.samples[0, :, :_OPENING].nan_to_num(0, 0, 0)
-        if (place := find_glitch(item.samples.numpy())) is not None:
+        if not item.tuning.options.get("robust") and (place := find_glitch(item.samples.numpy())):
             self._reported.add(("glitch", 0))
             sample = item.read_from + place[0] * item.tuning.blocks.hop + place[1]
             warnings.warn(
