@@ -75,10 +75,8 @@ class KeptBlock:
                 frequency = max(recording.frequency + offset * recording.sample_rate, 0) or None
             covariance, snapshots = covariance[bins].sum(0), snapshots * (len(bins) + 1) / 2
         covariance, taper = covariance.reshape(-1, *covariance.shape[-2:]), None
-        estimators = tuning.estimators
-        judge = estimators.listener if tuning.front_end.sound else estimators.counter
-        if judge.weighting is not None:
-            weighted = judge.weighting(covariance[None].to(estimators.method.device))
+        if (method := tuning.estimators.method).weighting is not None:
+            weighted = method.weighting(covariance[None].to(method.device))
             covariance, taper = weighted[0][0].cpu(), weighted[1].cpu()
         return _Problem(covariance.to(torch.complex128), taper, snapshots, frequency)
 
