@@ -34,6 +34,8 @@ _MOST_SUSPECTS = 8
 _MOST_ECHOES = 2
 # An error of the array is much the same in all bins, so they count as at most this many.
 _MOST_LOOKS = 3.0
+# Small steady errors of the channels can raise a match in every bin, but not by this factor.
+_CLEAR_GAIN = 1.3
 # The odds against an array with exact levels having rough phases.
 _EXACT_ODDS = 10.0
 # The array's size is searched up to this multiple of the given one.
@@ -116,6 +118,9 @@ class Examiner:
 
         def record(faults: list[Fault], seen: Tensor, used: Tensor, fit: Refit) -> None:
             chances = self._chances(waves, before, found.excess > 1, faults, seen, used, fit)
+            # With more sources than wavefronts, the fit is poor in a way that rewiring may mimic.
+            if faults[0].kind in ("reversed", "swapped") and len(hints) <= count:
+                chances = chances.minimum(self._chances_by_bin(waves, plain, fit))
             for index, (fault, chance) in enumerate(zip(faults, chances.tolist(), strict=True)):
                 if chance < found.chances.get(fault, 0):
                     found.chances[fault] = chance
@@ -173,6 +178,26 @@ class Examiner:
         heard, due = (squared_magnitude(each * ~mask).sum((1, 2, 3)) for each in (seen, fit.model))
         is_off_level = 10 * (heard / due).log10().abs() > LEVEL_DB
         return torch.where(is_off_level, by_total(most_looks), chance)
+
+    def _chances_by_bin(self, waves: Wavefronts, plain: Refit, fit: Refit) -> Tensor:
+        """`(V,)` the same from a paired test over the bins, for variants that use every sensor.
+
+        Reverberation leaves most of the misfit whatever is mended, but differs from bin to bin.
+        """
+        sensors, count = waves.signal.shape[-2:]
+        # High bins tell more of a direction than low ones.
+        heights = self._positions.flatten(1).norm(dim=1)
+        before, after = (
+            (squared_magnitude(each.model).sum((2, 3)) - waves.weights * count / sensors) * heights
+            for each in (plain, fit)
+        )
+        gains = after - before
+        shares = torch.nn.functional.normalize(waves.weights * heights, 1, 0)
+        scatter = (gains - gains.sum(1, keepdim=True) * shares).square().sum(1)
+        # This is the tail of Student's t, as that of a regression on the shares.
+        spare = 1 / float(shares.square().sum().clamp_min(1e-12)) - 1
+        chance = log_chance(scatter + gains.sum(1) ** 2 / (spare + 1), scatter, spare, 1)
+        return chance.where(after.sum(1) > _CLEAR_GAIN * before.sum(1).abs(), 0)
 
     def _steer(self, directions: Tensor) -> Tensor:
         if self._is_plane:

@@ -8,10 +8,11 @@ from torch import Tensor
 
 from .._utils.tensors import squared_magnitude
 
-# A wavefront with less than this share of the strongest one's power hardly bends the others.
-_WEAKEST_SHARE = 0.05
-# These bound the work.
-_MOST_BINS, _MOST_SOURCES, _MOST_WIDEBAND_SOURCES = 16, 6, 3
+# A wavefront with less than this share of the strongest one's power hardly bends the others. In
+# a wide band, reverberation makes such wavefronts up to the second share, from no one direction.
+_WEAKEST_SHARE, _WEAKEST_WIDEBAND_SHARE = 0.05, 0.3
+# These bound the work. A small array has more bins, up to so many entries in all their matrices.
+_USUAL_BINS, _MOST_ENTRIES, _MOST_SOURCES, _MOST_WIDEBAND_SOURCES = 16, 1024, 6, 3
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,8 @@ class Wavefronts:
         edge = (1 + math.sqrt(sensors / num_snapshots)) ** 2
         noise = values[:, min(sensors // 2, math.ceil(num_snapshots) - 1) :].mean(-1, keepdim=True)
         above = values - noise
-        stands = (values > 2 * edge * noise) & (above > _WEAKEST_SHARE * above[:, :1])
+        share = _WEAKEST_WIDEBAND_SHARE if len(bins) > 1 else _WEAKEST_SHARE
+        stands = (values > 2 * edge * noise) & (above > share * above[:, :1])
         ranks = stands.sum(-1).clamp_min(int(is_heard and num_snapshots < sensors))
         if not ranks.any():
             return None
@@ -77,6 +79,6 @@ class Wavefronts:
 def _most_coherent(covariance: Tensor) -> Tensor:
     """The places of the best bin in each of some equal parts of the band."""
     strength = squared_magnitude(covariance.triu(1)).sum((-2, -1))
-    size = -(-len(strength) // _MOST_BINS)
+    size = -(-len(strength) // max(_USUAL_BINS, _MOST_ENTRIES // max(covariance[0].numel(), 16)))
     parts = torch.nn.functional.pad(strength, (0, -len(strength) % size), value=-1).view(-1, size)
     return parts.argmax(-1) + size * torch.arange(len(parts))

@@ -50,6 +50,7 @@ def told(job, *args, **options):
     """The answer, and all its warnings as one text."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
+        warnings.filterwarnings("ignore", "Numba")
         found = job(*args, **options)
         found = found if job is locate else list(found)
     return found, "\n".join(str(each.message) for each in caught)
@@ -236,3 +237,13 @@ def test_two_sensors_in_one_place():
     samples = noisy(rng, radio(rng, SensorArray(places), [41.0]))
     _, text = told(locate, samples, SensorArray(places), 1)
     assert "channels 1 and 5 (from 0) have the same position" in text
+
+
+@pytest.mark.parametrize("name", ["speech/one_talker_150cm", "rooms/hall_talker"])
+def test_measured_rooms_fit_until_two_neighbours_are_swapped(shared, name):
+    path = shared / "recordings" / f"{name}.wav"
+    args = (path, path.with_name("microphones.csv"), 1)
+    assert "does not fit" not in told(locate, *args, speed=343)[1]
+    assert re.search(
+        "0 and 1.* exchanged", told(locate, *args, speed=343, channels=[1, 0, 2, 3])[1]
+    )

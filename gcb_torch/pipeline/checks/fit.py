@@ -23,8 +23,9 @@ _FIRST_CHECK, _LONGEST_WAIT = 16, 1024
 # A fault is named if chance supports it as well at most this often: on an array that passes
 # otherwise, and on one that does not.
 _SURE, _LIKELY = math.log(0.003), math.log(0.03)
-# Faults that are at most this many times less likely than the best one are its rivals.
-_RIVAL_ODDS, _MOST_RIVALS = 5.0, 3
+# Faults that are at most this many times less likely than the best one are its rivals. On a
+# square, four exchanges give turned or mirrored copies of one array.
+_RIVAL_ODDS, _MOST_RIVALS = 5.0, 4
 # An answer is misled if it is more than this many degrees from the fit without the fault.
 _MISLED_DEGREES = 5.0
 # Delays under this share of the expected ones are no delays.
@@ -165,9 +166,12 @@ class FitCheck(Watcher[Answer]):
 def _rivals_finding(suspects: list[tuple[int, ...]], tuning: Tuning) -> str:
     numbers = numbers_of(tuning.recording)
     faults = [
-        f"channels {numbers[each[0]]} and {numbers[each[1]]} (from 0) exchanged"
+        f"{numbers[each[0]]} and {numbers[each[1]]}{' (from 0)' * (index == 0)} exchanged"
         if len(each) > 1
-        else f"channel {numbers[each[0]]} (from 0) left out"
-        for each in suspects
+        else f"{numbers[each[0]]}{' (from 0)' * (index == 0)} left out"
+        for index, each in enumerate(suspects)
     ]
-    return f"it would with {', or with '.join(faults)}; these data cannot tell which is right"
+    return (
+        f"it would with channel{'s' * (len(suspects[0]) > 1)} {', or '.join(faults)}; these data "
+        f"cannot tell which (see {option('channels')})"
+    )
