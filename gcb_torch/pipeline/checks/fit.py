@@ -116,7 +116,7 @@ class FitCheck(Watcher[Answer]):
         recording, sensor = tuning.recording, fault.sensors[0]
         numbers = numbers_of(recording)
         if fault.kind == "swapped":
-            first, second = (numbers[each] for each in fault.sensors)
+            first, second = sorted(numbers[each] for each in fault.sensors)
             order = Channels({first: second, second: first}.get(each, each) for each in numbers)
             # Sensors follow their channels if the file places them, or if some are left out.
             follow = recording.positions is not None or len(numbers) < tuning.all_sensors
@@ -166,9 +166,9 @@ class FitCheck(Watcher[Answer]):
 def _rivals_finding(suspects: list[tuple[int, ...]], tuning: Tuning) -> str:
     numbers = numbers_of(tuning.recording)
     faults = [
-        f"{numbers[each[0]]} and {numbers[each[1]]}{' (from 0)' * (index == 0)} exchanged"
-        if len(each) > 1
-        else f"{numbers[each[0]]}{' (from 0)' * (index == 0)} left out"
+        " and ".join(map(str, sorted(numbers[sensor] for sensor in each)))
+        + " (from 0)" * (index == 0)
+        + (" exchanged" if len(each) > 1 else " left out")
         for index, each in enumerate(suspects)
     ]
     return (
