@@ -30,6 +30,8 @@ _AUDIO_RATE, _AUDIO_SHARE, _OTHER_SHARE = 4000.0, 0.1, 0.7
 # A survey takes windows of this many frames from all over its stretch, up to this many windows and
 # values, and compares this many of their channels.
 _WINDOW_FRAMES, _MOST_WINDOWS, _MOST_VALUES, _MOST_CHANNELS = 32, 24, 2**21, 8
+# It also takes this many of the loudest frames, wherever they are.
+_LOUDEST_FRAMES = 4
 
 
 class BandChoice(Stage[Piece, Piece]):
@@ -93,14 +95,15 @@ class BandChoice(Stage[Piece, Piece]):
         if not best.fit_in_memory:
             kept = survey.at(best.frequencies).best_bins(best.most)
             best = replace(best, kept=tuple(kept.tolist()))
-        if best == own:
-            if survey.at(own.frequencies).power.sum() < _LEAST_IN_BAND * survey.power.sum():
-                self._warn(f"nearly all the sound is outside the bins used; see {option('band')}")
-        elif self._bins is not None:
+        if self._bins is not None and best != self._bins:
+            # New bins need new tables, so the present ones stay while they hold most of the sound.
             shared = torch.isin(best.indices, self._bins.indices)
-            wanted = usable.at(best.frequencies).measures[:2]
+            wanted = usable.at(best.frequencies).measures[: 2 + (own.sample_rate >= _AUDIO_RATE)]
             if all(each[shared].sum() >= _OTHER_SHARE * each.sum() for each in wanted):
                 return self._bins
+        heard = survey.at(own.frequencies).power.sum()
+        if best == own and heard < _LEAST_IN_BAND * survey.power.sum():
+            self._warn(f"nearly all the sound is outside the bins used; see {option('band')}")
         return best
 
     def _tuned(self, piece: Piece, bins: SoundBins | None) -> Piece:
@@ -133,17 +136,35 @@ def _survey(samples: Tensor, bins: SoundBins, windows: int) -> Survey:
     # An offset or a drift leaks into the first bin, and the one at half the rate holds no delay.
     used = slice(2, (frame + 1) // 2)
     frequencies = torch.arange(frame, dtype=torch.float64)[used] * (bins.sample_rate / frame)
-    return Survey.of(transform(parts, frame, used), frequencies)
+    loudest = transform(_loudest_frames(samples[some], frame), frame, used)[..., 0]
+    return Survey.of(transform(parts, frame, used), loudest, frequencies)
+
+
+def _loudest_frames(samples: Tensor, frame: int) -> Tensor:
+    """`(P, N, frame)` those of `(N, L)` samples whose middle halves hold the most power."""
+    # Differences turn down the low frequencies, where most natural noise lies.
+    changes = samples.diff(prepend=samples[:, :1]).nan_to_num_(0, 0, 0)
+    frames = changes.unfold(-1, frame, frame // 2)
+    levels = frames[..., frame // 4 : frame - frame // 4].norm(dim=-1).amin(0)
+    places = levels.topk(min(_LOUDEST_FRAMES, len(levels))).indices
+    return samples.unfold(-1, frame, frame // 2)[:, places].transpose(0, 1)
 
 
 def _chosen_band(survey: Survey, usable: Survey, usual: SoundBins) -> tuple[float, float] | None:
     """The band for the data, or None if the usual one will do."""
     if not usable.power.any():
         return None
-    shares = usable.share_between(*usual.whole.band)
-    if not usual.fit_in_memory:
-        return usable.band()
-    if usual.sample_rate >= _AUDIO_RATE:
-        faint = usable.coherent_power.sum() < _LEAST_IN_BAND * survey.power.sum()
-        return None if faint or max(shares) >= _AUDIO_SHARE else usable.band()
-    return None if usable.coherence.any() and min(shares) >= _OTHER_SHARE else usable.band()
+    *shares, bursts, _ = usable.share_between(*usual.whole.band)
+    band = None if usual.fit_in_memory else usable.band()
+    if usual.sample_rate < _AUDIO_RATE:
+        suits = usable.coherence.any() and min(shares) >= _OTHER_SHARE
+        return band if suits else usable.band()
+    faint = usable.coherent_power.sum() < _LEAST_IN_BAND * survey.power.sum()
+    if not faint and max(shares) < _AUDIO_SHARE:
+        band = usable.band()
+        bursts = usable.share_between(*band)[2]
+    if bursts >= _AUDIO_SHARE:
+        return band
+    # Pings or clicks lie elsewhere. The band takes them in, beside any other coherent sound.
+    edges = *usable.band_of(usable.burst_power), *(() if faint else band or usual.whole.band)
+    return min(edges), max(edges)
