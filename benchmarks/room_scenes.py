@@ -142,14 +142,17 @@ def simulate_room(
     machine: str | None = None,
     rough: bool = False,
     array: np.ndarray | None = None,
+    nearness: float = 1.0,
+    directness: float = 1.0,
     speak: Callable[[str, str], np.ndarray] = _utterance,
 ) -> Room:
     """The room of this seed; consecutive seeds cycle through the arrays and 1 to 3 sources.
 
     A `machine`, "fan" or "hum", takes the first talker's place. A `rough` room has diffuse noise
     in place of most of the white noise, and microphones that are about 1 mm and 1 dB off. The
-    `(N, 3)` positions of an `array` replace those of the seed. `speak(voice, sentence)` gives a
-    talker's sound.
+    `(N, 3)` positions of an `array` replace those of the seed. Distances are divided by
+    `nearness`. The direct path is multiplied by `directness`, which is below 1 for talkers who face
+    away. `speak(voice, sentence)` gives a talker's sound.
     """
     rng, other = np.random.default_rng(seed), np.random.default_rng([seed, 1])
     name = list(ARRAYS)[seed % len(ARRAYS)]
@@ -168,7 +171,7 @@ def simulate_room(
     microphones = positions + rough * other.normal(0, 0.0007, positions.shape)
     room.add_microphone_array((centre + microphones).T)
     voices, sentences = rng.permutation(VOICES), rng.permutation(SENTENCES)
-    reach = rng.uniform(0.6, 2.2)
+    reach = rng.uniform(0.6, 2.2) / nearness
     for (azimuth, elevation), voice, sentence in zip(
         np.radians(angles), voices, sentences, strict=False
     ):
@@ -180,6 +183,9 @@ def simulate_room(
         if machine and not room.sources:
             speech, delay = _machine(other, machine) * speech.std(), 0
         room.add_source(centre + distance * toward, signal=speech, delay=delay)
+    room.image_source_model()
+    for source in room.sources:
+        source.damping[:, source.orders == 0] *= directness
     room.simulate()
     samples = np.zeros((len(positions), SECONDS * SAMPLE_RATE))
     heard = room.mic_array.signals[:, : samples.shape[1]]
@@ -232,9 +238,101 @@ def varied_room(seed: int) -> Room:
     if rng.random() < 0.15:
         samples = samples + rng.uniform(0.2, 2) * samples.std() * _gusts(rng, samples.shape)
     if rng.random() < 0.5:
-        # Errors of gain and phase that grow with the frequency, as a housing causes.
-        turns = np.fft.rfftfreq(samples.shape[1], 4000 / SAMPLE_RATE)
-        shapes = turns * np.array([np.ones_like(turns), np.cos(3 * turns), np.sin(3 * turns)])
-        errors = rng.normal(0, rng.uniform(0.03, 0.15), (len(samples), 3, 2)) @ [0.5, 1j]
-        samples = np.fft.irfft(np.fft.rfft(samples) * np.exp(errors @ shapes))
+        samples = _housed(rng, samples, 0.15)
     return replace(room, samples=samples.astype(np.float32))
+
+
+def _housed(rng: np.random.Generator, samples: np.ndarray, most: float) -> np.ndarray:
+    """With errors of gain and phase that grow with the frequency, as a housing causes."""
+    turns = np.fft.rfftfreq(samples.shape[1], 4000 / SAMPLE_RATE)
+    shapes = turns * np.array([np.ones_like(turns), np.cos(3 * turns), np.sin(3 * turns)])
+    errors = rng.normal(0, rng.uniform(0.03, most), (len(samples), 3, 2)) @ [0.5, 1j]
+    return np.fft.irfft(np.fft.rfft(samples) * np.exp(errors @ shapes))
+
+
+def line_room(seed: int) -> Room:
+    """A room for fitting: a line of 2 to 8 microphones, with talkers who may be near or face away.
+
+    Its angles are those from the line's broadside.
+    """
+    rng = np.random.default_rng([seed, 4])
+    count = rng.integers(2, 9)
+    line = np.outer(np.arange(count) - (count - 1) / 2, [0, 1, 0])
+    line = line * rng.uniform(0.025, min(0.16, 0.4 / count))
+    room = simulate_room(
+        seed,
+        rough=rng.random() < 0.3,
+        array=line + rng.normal(0, rng.uniform(0, 0.003), line.shape),
+        nearness=rng.uniform(1, 3),
+        directness=min(rng.uniform(0.25, 1.5), 1),
+    )
+    azimuth, elevation = np.radians(room.angles).T
+    angles = np.outer(np.degrees(np.arcsin(np.sin(azimuth) * np.cos(elevation))), [1, 0])
+    samples = _housed(rng, room.samples, 0.15).astype(np.float32)
+    return replace(room, samples=samples, positions=line, angles=angles)
+
+
+def _plane_wave(sound: np.ndarray, angles: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    azimuth, elevation = np.radians(angles)
+    toward = np.cos(elevation) * np.array([np.cos(azimuth), np.sin(azimuth), np.tan(elevation)])
+    turns = np.outer(positions @ toward / 343, np.fft.rfftfreq(len(sound), 1 / SAMPLE_RATE))
+    return np.fft.irfft(np.fft.rfft(sound) * np.exp(2j * np.pi * turns))
+
+
+def open_air(seed: int) -> Room:
+    """A scene for fitting, with no reverberation: talkers or pulses, by a wall or a machine.
+
+    Its angles are those of the talkers or pulses alone.
+    """
+    rng = np.random.default_rng([seed, 5])
+    positions = list(ARRAYS.values())[seed % len(ARRAYS)]
+    angles, is_speech = _directions(rng, rng.choice([1, 1, 2, 3, 4])), rng.random() < 0.5
+    if is_speech:
+        length, angles = 2 * SAMPLE_RATE, angles[:3]
+        spoken = map(_utterance, rng.permutation(VOICES), rng.permutation(SENTENCES))
+        sounds = [np.roll(np.resize(each, length), rng.integers(length)) for each in spoken]
+    else:
+        if rng.random() < 0.4:
+            points = rng.standard_normal((rng.integers(8, 25), 3))
+            positions = rng.uniform(0.04, 0.1) * points / np.linalg.norm(points, axis=1)[:, None]
+        gap = 2 * int(2 ** rng.uniform(8, 11))
+        length = gap * (len(angles) + rng.choice([1, 1, 8]))
+        since = np.arange(length) - gap * (np.arange(4)[:, None] + rng.uniform(0.3, 0.7))
+        ringing = np.sin(since * rng.uniform(0.2, 2)) * (rng.random() < 0.3)
+        sounds = ringing if ringing.any() else rng.standard_normal(since.shape)
+        sounds = sounds * (since > 0) * np.exp(-abs(since) / 2 ** rng.uniform(1, 7))
+    sounds = [each / sounds[0].std() * 10 ** rng.uniform(-0.2, 0.2) for each in sounds]
+    samples = sum(map(_plane_wave, sounds, angles, [positions] * len(angles)))
+    if rng.random() < 0.4:
+        for sound, (azimuth, elevation) in zip(sounds, angles, strict=False):
+            echo = rng.uniform(0.2, 0.7) * np.roll(sound, int(2 ** rng.uniform(2, 8.5)))
+            samples += _plane_wave(echo, [azimuth + rng.uniform(40, 320), elevation], positions)
+    if is_speech and rng.random() < 0.4:
+        machine = _machine(rng, rng.choice(["fan", "hum"]))[:length] * 10 ** rng.uniform(-0.5, 0.6)
+        samples += _plane_wave(machine, angles[0] + [rng.uniform(40, 320), 0], positions)
+    if rng.random() < 0.6:
+        samples = _housed(rng, samples, 0.1 if len(positions) < 8 else 0.5)
+    snr_db = rng.uniform(0, 50)
+    samples += rng.standard_normal(samples.shape) * 10 ** (-snr_db / 20)
+    return Room(samples.astype(np.float32), positions, angles, "another", 0.0, snr_db)
+
+
+def troubled_air(seed: int) -> Room:
+    """A scene for fitting: a machine with its echoes, or wind, and one talker or none."""
+    rng, length = np.random.default_rng([seed, 6]), 2 * SAMPLE_RATE
+    positions, angles = list(ARRAYS.values())[seed % len(ARRAYS)], _directions(rng, 4)
+    if rng.random() < 0.4:
+        samples = np.vstack([_gusts(rng, (1, length)) for _ in positions])
+    else:
+        machine = _machine(rng, rng.choice(["fan", "fan", "hum"]))[:length]
+        samples = _plane_wave(machine, angles[1], positions)
+        for direction in angles[2 : rng.integers(3, 5)]:
+            echo = rng.uniform(0.2, 0.7) * np.roll(machine, int(2 ** rng.uniform(2, 7)))
+            samples += _plane_wave(echo, direction, positions)
+    angles = angles[: rng.integers(2)]
+    for direction in angles:
+        speech = np.resize(_utterance(rng.choice(VOICES), rng.choice(SENTENCES)), length)
+        samples += _plane_wave(speech, direction, positions) * 10 ** rng.uniform(-0.6, 0.3)
+    snr_db = rng.uniform(10, 40)
+    samples += rng.standard_normal(samples.shape) * 10 ** (-snr_db / 20)
+    return Room(samples.astype(np.float32), positions, angles, "another", 0.0, snr_db)

@@ -161,7 +161,7 @@ def report_alone(seeds: range, machine: str | None, rough: bool) -> None:
         most = min(len(positions) - 1, 4)
         estimator = build_ours(tuple(map(tuple, positions)), most, False)
         found = estimator._find(FRONT_END.summarize(samples), None)[1]
-        columns = found.directions[:, 0], found.errors[:, 0], found.evidence > 1
+        columns = found.directions[:, 0], found.error_bars[:, 0], found.evidence > 1
         return [each[:most].numpy() for each in columns]
 
     counts, covered = np.zeros((4, 5), int), []

@@ -20,7 +20,7 @@ def assess_sound(
     A direction is significant if it is the nearest to a source that counting accepts. It takes that
     source's error bars, widened by how far the two are apart.
     """
-    heard, errors, grid = candidates.directions, candidates.errors, resolution.reported
+    heard, errors, grid = candidates.directions, candidates.error_bars, resolution.reported
     if resolution.azimuth_only:
         heard, errors = map(resolution.without_elevation, (heard, errors))
     directions, resolution = directions_in(estimate, grid), replace(resolution, grid=grid)

@@ -22,21 +22,9 @@ WIDEST_ERROR = 1e4
 # Directions of the two lists are one source up to this many times the resolution, if they are also
 # within this many standard errors.
 MATCH_RANGE = 2.5
-# Onsets whose error bar is over this many times the resolution count for less, down to a half.
-VAGUE = 2.0
-# Within this share of the resolution, a direction repeats a stronger one.
-REPEAT = 0.7
-# Beside talkers, a source that has no onsets needs this much evidence from the steady bins.
-GHOST_MARGIN = 2.0
-# Steady sources leave chance peaks in the onsets. So the first needs more evidence, by this
-# multiple of their share of the power.
-MASKED_MARGIN = 1.5
 # Where a source's evidence is all from bursts, its covariances' direction counts as if its error
 # were larger by this multiple.
 BURST_ERROR = 6.0
-# Bursts with less than this share of the strongest source's power, such as far birds, need more
-# evidence. The strongest counts as holding at least the second share of all the power.
-FAINT, LEAST_LOUDEST = 0.03, 0.15
 
 
 @dataclass(frozen=True)
@@ -46,14 +34,21 @@ class Candidates:
     Attributes:
         directions: `(B, C, D)` in the grid's coordinates; finite everywhere.
         errors: `(B, C, D)` their standard errors; finite and positive everywhere.
+        spread: `(B, C, D)` those that `spread.py` gives, for what the first cannot see.
         evidence: `(B, C)` above 1 for a source, and 0 for an empty place.
         strength: `(B, C)` about the share of the sound's power that each stands for.
     """
 
     directions: Tensor
     errors: Tensor
+    spread: Tensor
     evidence: Tensor
     strength: Tensor
+
+    @property
+    def error_bars(self) -> Tensor:
+        """`(B, C, D)` the larger of the two."""
+        return self.errors.maximum(self.spread)
 
     def take(self, places: Tensor) -> "Candidates":
         """Those in the `(B, P)` places."""
@@ -104,13 +99,6 @@ class Resolution:
         chords = (one.unsqueeze(-2) - other.unsqueeze(-3)).norm(dim=-1)
         return chords < math.radians(share * self.degrees)
 
-    def confused(self, directions: Tensor, errors: Tensor) -> Tensor:
-        """`(B,)` whether the error bars of any two of `(B, K, D)` directions overlap."""
-        steps = wrapped(self.grid.axes, directions.unsqueeze(2) - directions.unsqueeze(1))
-        scores = (steps / torch.hypot(errors.unsqueeze(1), errors.unsqueeze(2))).square()
-        distances = (self.without_elevation(scores) if self.azimuth_only else scores).sum(-1)
-        return (distances < MATCH_RANGE**2).triu(1).any((1, 2))
-
 
 def sub_bands(values: Tensor) -> Tensor:
     """`(B, G, …)` sums of `(B, F, …)` values over neighbouring bins, whose errors go together."""
@@ -133,10 +121,8 @@ def merge(
     """
     axes = resolution.grid.axes
     azimuth = place_of(axes, "azimuth")
-    sharpness = (VAGUE * resolution.degrees / onsets.errors[..., azimuth].detach()).square()
-    onsets = replace(onsets, evidence=onsets.evidence * sharpness.clamp(0.5, 1))
     steps = wrapped(axes, steady.directions.unsqueeze(1) - onsets.directions.unsqueeze(2))
-    spreads = torch.hypot(onsets.errors.unsqueeze(2), steady.errors.unsqueeze(1))
+    spreads = torch.hypot(onsets.error_bars.unsqueeze(2), steady.error_bars.unsqueeze(1))
     gaps = steps[..., azimuth].detach().abs()
     close = resolution.close(onsets.directions, steady.directions)
     near = resolution.close(onsets.directions, steady.directions, MATCH_RANGE)
@@ -151,37 +137,33 @@ def merge(
 
     support = paired(steady.evidence)
     steady_shares = steady_evidence / (steady.evidence + 1e-12)
-    masked = (steady.strength * steady_shares * (steady.evidence > 1)).sum(1, keepdim=True)
-    margin = 1 + MASKED_MARGIN * masked
-    first = torch.hypot(onsets.evidence[:, :1] / margin, support[:, :1])
-    chain = torch.cat([first, onsets.evidence[:, 1:]], dim=1).cummin(1).values
+    chain = onsets.evidence.cummin(1).values
     evidence = torch.maximum(chain, support)
     talkers = (evidence > 1).sum(1, keepdim=True)
     # Talkers that the covariances did not resolve pull their directions aside, and make ghosts.
     resolved = talkers <= (steady.evidence > 1).sum(1, keepdim=True).clamp_min(1)
-    alone = torch.where(talkers == 0, steady.evidence, steady_evidence / GHOST_MARGIN)
+    alone = torch.where(talkers == 0, steady.evidence, steady_evidence)
     fused = pairs & ((resolved | (chain < 1)) & (support >= evidence.clamp_max(1) / 2)).unsqueeze(2)
     # The error bar of a peak that may be chance tells little.
-    trust = onsets.evidence.cummin(1).values.clamp(0.03, 1).square()
+    trust = chain.clamp(0.03, 1).square()
     doubts = (onsets.errors / trust.unsqueeze(-1)).square().unsqueeze(2)
     # In bursts the covariances hold the onsets too, and add mostly their echoes.
     others = steady.errors * (1 + BURST_ERROR * (1 - steady_shares.unsqueeze(-1)))
     pulls = fused.unsqueeze(-1) * doubts / (doubts + others.square().unsqueeze(1))
     # The two see the same echoes, so their mean is taken to be no surer than the better.
     errors = torch.where(fused.unsqueeze(-1), steady.errors.unsqueeze(1), torch.inf).amin(2)
+    spread = torch.where(fused.unsqueeze(-1), steady.spread.unsqueeze(1), torch.inf).amin(2)
     directions = within(resolution.grid, onsets.directions + (pulls * steps).sum(2))
     pool = Candidates(
         torch.cat([directions, steady.directions], dim=1),
         torch.cat([torch.minimum(onsets.errors, errors), steady.errors], dim=1),
+        torch.cat([torch.minimum(onsets.spread, spread), steady.spread], dim=1),
         torch.cat([evidence, alone * ~pairs.any(1)], dim=1),
         torch.cat([onsets.strength + paired(steady.strength), steady.strength], dim=1),
     )
-    loudest = (pool.strength * (pool.evidence > 1)).amax(1, keepdim=True).clamp_min(LEAST_LOUDEST)
-    audible = (pool.strength / (FAINT * loudest)).clamp(1e-2, 1).square()
-    audible[:, onsets.evidence.shape[1] :] = 1
-    pool = ranked(replace(pool, evidence=pool.evidence * audible))
+    pool = ranked(pool)
     kept = pool.evidence > 0
-    repeats = resolution.close(pool.directions, pool.directions, REPEAT).triu(1)
+    repeats = resolution.close(pool.directions, pool.directions).triu(1)
     for place in range(kept.shape[1] - 1):
         kept = kept & ~(repeats[:, place] & kept[:, place, None])
     return ranked(replace(pool, evidence=pool.evidence * kept))

@@ -9,6 +9,7 @@ from ..search.parabola import axis_lines, parabolic_offsets
 from ..search.screening import divide, mean_diagonal
 from .candidates import WIDEST_ERROR, sub_bands, within
 from .grids import coarse_steps
+from .spread import spread_of
 from .voters import Voters
 
 # The error bars over the scatter of the sub-bands, which misses what all of them share.
@@ -26,8 +27,8 @@ FREQUENCY_POWER = 0.7
 
 def place(
     observation: Observation, voters: Voters, directions: Tensor, says: Tensor, counted: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The `(B, K, D)` directions, moved to the tops of their own onsets, and their errors.
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The `(B, K, D)` directions, moved to the tops of their onsets, their errors and spread.
 
     Args:
         observation: for its tables.
@@ -47,22 +48,23 @@ def place(
         claims = (SHARPNESS * voters.fits(observation.steering_towards(directions))).exp()
         rivals = claims * counted[:, None, None]
         shares = claims / (claims + rivals.sum(-1, keepdim=True) - rivals)
-        directions, errors = climb(observation, voters, directions, weights * shares, spacings)
-    return directions, errors
+        pooled = voters.pooled(weights * shares)
+        directions, errors = climb(observation, voters, directions, pooled, spacings)
+    filters = voters.filters(observation.steering_towards(directions))
+    wavefronts = (pooled @ filters.unsqueeze(-1))[..., 0]
+    heard = torch.linalg.vecdot(filters, wavefronts).real
+    return directions, errors, spread_of(observation, directions, wavefronts, heard)
 
 
 def climb(
     observation: Observation,
     voters: Voters,
     directions: Tensor,
-    weights: Tensor,
+    pooled: Tensor,
     spacings: tuple[float, ...],
 ) -> tuple[Tensor, Tensor]:
-    """`(B, K, D)` the tops of the scores under `(B, S, F or 1, K)` weights, and their errors."""
+    """`(B, K, D)` the tops of the scores of `(B, F, K, N, N)` pooled voters, and their errors."""
     grid, (count, axes) = observation.grid, directions.shape[1:]
-    matrices = torch.view_as_real(voters.matrices).transpose(1, 2)
-    pooled = weights.permute(0, 2, 3, 1) @ matrices.flatten(3)
-    pooled = torch.view_as_complex(pooled.unflatten(-1, matrices.shape[3:]))
     line = torch.arange(-1, 2, dtype=directions.dtype, device=directions.device)
     stencil = torch.stack(torch.meshgrid([line] * axes, indexing="ij")[::-1], dim=-1)
     grid_steps = grid.steps_like(directions)

@@ -100,15 +100,6 @@ def output_snr(fit: Projection) -> Tensor:
     return (passed / (fit.variances() * fit.noise.unsqueeze(-1)) - 1).clamp_min(0)
 
 
-def beside_the_others(fit: Projection) -> tuple[Tensor, Tensor]:
-    """`(B, F)` the last source's uncorrelated share, and its power over the others' highest."""
-    signals = fit.sources()
-    powers = signals.diagonal(dim1=-2, dim2=-1).real.clamp_min(0) + 1e-9
-    inverse = torch.linalg.inv_ex(signals + (1e-3 * powers).diag_embed()).inverse
-    last = powers[..., -1]
-    return 1 / (last * inverse[..., -1, -1].real), last / powers[..., :-1].amax(-1)
-
-
 def structure_of(fit: Projection, frames: float) -> Tensor:
     """`(B, F)` the share of what is left that is unlike noise: echoes, or further sources."""
     free, left = fit.steering.shape[-1] - fit.steering.shape[-2], fit.projector() @ fit.covariance

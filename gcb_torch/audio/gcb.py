@@ -28,14 +28,16 @@ from .field import Field
 from .grids import audio_grid, nearest_points, resample, with_elevation
 from .onsets import SoundSummary, above_leakage, steadiness_of, with_traces_of
 from .powers import sources_towards
-from .steady import CLEAR, steady_sources
+from .steady import steady_sources
+from .talkers import talkers
 from .voters import gather_voters
-from .votes import elect, talkers, vote_shares
+from .votes import elect, vote_shares
+from .weights import Bins
 
 # However few sources are asked for, this many are sought, so that the strongest can be chosen.
 LEAST_SOUGHT = 3
 # Onsets with less than this share of the covariances' evidence are faint, unless they are clear.
-FAINT_ONSETS = 0.5
+FAINT_ONSETS, CLEAR = 0.5, 5.0
 
 
 class AudioGCB(GCB):
@@ -221,8 +223,8 @@ class AudioGCB(GCB):
         """The ranked candidates, the `(B, M)` votes for a `spectrum`, and the steady items."""
         sought, resolution = max(self.num_sources, LEAST_SOUGHT), self._resolution
         most = min(sought, self.array.num_sensors - 1)
-        field = Field.of(observation, self.array)
-        steady = steady_sources(observation, field, steadiness, frames, resolution, (least, most))
+        field, bins = Field.of(observation, self.array), Bins.of(observation, steadiness)
+        steady = steady_sources(observation, field, bins, frames, resolution, (least, most))
         complete = steady.complete & (self.num_sources <= most)
         settled = complete & steady.steady
         places = torch.arange(sought + most, device=onsets.device)
@@ -236,9 +238,9 @@ class AudioGCB(GCB):
             seen, some = observation.select(items), onsets[items]
             if self.weighting is not None:
                 some = with_traces_of(self.weighting(some)[0], some)
-            voters = gather_voters(seen, field, some, steadiness[items])
+            voters = gather_voters(seen, field, some, steadiness[items], frames)
             election = elect(seen, voters, resolution, sought)
-            heard = talkers(seen, voters, election, steadiness[items])
+            heard = talkers(seen, voters, election, take(bins, items), resolution)
             others = take(steady.candidates, items)
             merged = merge(heard, others, steady.steady_evidence[items], resolution)
             # Faint onsets add nothing to covariances that are explained in full, as by one arrival.

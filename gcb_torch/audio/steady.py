@@ -13,32 +13,22 @@ from ..search.observation import Observation
 from ..search.projection import Projection
 from .aliases import among_aliases
 from .candidates import Candidates, Resolution, within
-from .evidence import LEAST_GAIN, frame_gains, held_shares, last_source_evidence
-from .field import DIFFUSE_SHARES, Field, fit_in_noise, output_snr, structure_of, with_loading
+from .evidence import LEAST_GAIN, frame_gains, held_shares, last_source_evidence, without_echoes
+from .field import Field, fit_in_noise, output_snr, structure_of, with_loading
 from .grids import coarse_points
 from .newton import newton_step, slopes_and_curvatures, standard_errors
-from .weights import LEAST_STRENGTH, TONE_WIDTH, bin_weights, power_shares, tone_bins
+from .spread import spread_of
+from .weights import LEAST_STRENGTH, Bins
 
 # White noise that is added to each bin, as a share of its power, to hide the sensors' errors.
 LOADING = 0.01
-# More is added for each source: this multiple of the spread of its steering vector within a bin.
-SMEAR_MARGIN = 5.0
 # After every other step, each bin chooses its noise model again.
 NEWTON_STEPS = 5
-# A tone's echoes stay coherent with it, so they never average out as a diffuse field does. This
-# loading keeps a bin that happens to fit some direction well from outweighing the others.
-TONE_LOADING, TONE_DIFFUSE = 0.5, 0.95
-# In the choice of the next source, a tone's bin counts more by this multiple of its share of power.
-TONE_PRECEDENCE = 40.0
-# Hann frames that overlap by half are worth this many independent ones each.
+# Hann frames that overlap by half are worth 1 / (1 + 2 / 6²) independent ones each.
 FRAME_WORTH = 0.95
 # Echoes also turn all bins alike, which their scatter cannot show. So the error bars grow by this
 # multiple of the share of what is left that is unlike noise.
 ECHO_ERROR = 1.5
-# The most evidence for a source whose error bars overlap another one's.
-CONFUSED = 0.1
-# Beside a source with this much evidence, one with less counts as weaker than it seems.
-CLEAR = 5.0
 # The sources are all there is if the last explains this share, and steady if this much of them is.
 COMPLETE = 0.9
 # In more dimensions than this, what is left may look like noise and still hold a source.
@@ -65,42 +55,23 @@ class SteadySources:
 def steady_sources(
     observation: Observation,
     field: Field,
-    steadiness: Tensor,
+    bins: Bins,
     num_frames: int,
     resolution: Resolution,
     counts: tuple[int, int],
 ) -> SteadySources:
-    """Seek sources: at least and at most `counts`, fewer than N, until only noise is left.
-
-    The `(B, F)` steadiness runs from 0 for bursts to 1.
-    """
+    """Seek sources: at least and at most `counts`, fewer than N, until only noise is left."""
     tables, plain, frames = observation.tables, observation.covariance, FRAME_WORTH * num_frames
     identity = torch.eye(plain.shape[-1], dtype=plain.dtype, device=plain.device)
-    shares, weights = power_shares(observation), bin_weights(observation, steadiness)
-    # The bins beside a tone hold its leakage, which has the phases of another frequency.
-    tones = nn.functional.pad(tone_bins(observation) * shares, (TONE_WIDTH, TONE_WIDTH))
-    tones = tones.unfold(-1, 2 * TONE_WIDTH + 1, 1).amax(-1)
-    echoes = TONE_LOADING * tones / (shares + 0.01 * tones + 1e-12)
-    loading = LOADING + echoes
-    loads = (
-        LOADING * identity
-        + echoes[..., None, None] * field.covariances[:, DIFFUSE_SHARES.index(TONE_DIFFUSE)]
-    )
-    covariance = plain + loads
-    # The loading must not cost a tone its say in where its own source lies.
-    pulls = weights * (1 + TONE_LOADING / LOADING * tone_bins(observation))
-    # Nor its turn: a broadband source that is chosen first absorbs much of a louder tone.
-    turns = weights * (1 + TONE_PRECEDENCE * tone_bins(observation) * shares)
+    covariance, weights = plain + LOADING * identity, bins.steady_weights
+    steady_power = bins.shares * bins.steadiness.clamp_min(LEAST_STRENGTH)
     points = coarse_points(tables)
     starts, rows = tables.directions[points], observation.steering_at(points[None])[0].detach()
-    # Under a Hann window, the variance of a bin's frequencies is a third of its spacing squared.
-    spacings = tables.response.phase_positions.detach().diff(dim=0).square().sum((1, 2)).to(shares)
-    smear = spacings.min() / 6 if len(spacings) else 0.0
 
     directions = starts.new_empty(len(plain), 0, starts.shape[-1])
     gaps = torch.empty_like(directions)  # From each direction to its farthest alias.
     steering = plain.new_empty(*plain.shape[:2], 0, plain.shape[-1])
-    precision, loaded = field.likeliest(covariance, steering), covariance.detach()
+    precision = field.likeliest(covariance, steering)
     stages: list[tuple[Tensor, ...]] = []
     tests: list[Tensor] = []
     seeking = torch.ones_like(observation.counts, dtype=torch.bool)
@@ -110,9 +81,9 @@ def steady_sources(
             tests.append(torch.zeros_like(tests[-1]))
             continue
         with torch.no_grad():
-            fit = fit_in_noise(loaded, precision, directions, steering)
+            fit = fit_in_noise(covariance, precision, directions, steering)
             gains = frame_gains(*held_shares(fit, rows))
-            score = (turns.unsqueeze(1) @ gains)[:, 0] + 1
+            score = (weights.unsqueeze(1) @ gains)[:, 0] + 1
             height, pick = (score * ~resolution.close(directions, starts[None]).any(1)).max(-1)
         directions = torch.cat([directions, starts[pick].unsqueeze(1)], dim=1)
         steering = observation.steering_towards(directions)
@@ -120,11 +91,11 @@ def steady_sources(
         earlier, precision = precision, field.likeliest(covariance, steering)
         for step in range(NEWTON_STEPS + 1):
             unloaded = fit_in_noise(plain, precision, directions, steering)
-            fit = with_loading(unloaded, loading)
-            slopes, curvatures = slopes_and_curvatures(observation, fit, pulls)
+            fit = with_loading(unloaded, torch.full_like(weights, LOADING))
+            slopes, curvatures = slopes_and_curvatures(observation, fit, weights)
             if step < NEWTON_STEPS:
                 directions = newton_step(tables, directions, slopes, curvatures, resolution)
-                if step == 1 and tones.any():
+                if step == 1 and bins.tones.any():
                     own = weights * _held(fit)[..., -1]
                     jump, gaps[:, -1:] = among_aliases(
                         observation, directions[:, -1:], own, resolution.azimuth_only
@@ -135,18 +106,17 @@ def steady_sources(
             if step % 2 and step < NEWTON_STEPS:
                 precision = field.likeliest(covariance, steering)
         structure = structure_of(fit_in_noise(covariance, precision, directions, steering), frames)
-        variances = pulls * (1 / frames + structure)
+        variances = weights * (1 / frames + structure)
         errors = standard_errors(tables, directions, slopes, curvatures, variances)
         echoic = (weights * structure).sum(-1) / (weights.sum(-1) + 1e-12)
         errors = errors * (1 + ECHO_ERROR * echoic)[:, None, None]
         with torch.no_grad():
-            held = _held(fit) * (1 + loading[..., None])
-            strength = ((shares * steadiness.clamp_min(LEAST_STRENGTH)).unsqueeze(1) @ held)[:, 0]
+            held = _held(fit)
+            strength = (steady_power.unsqueeze(1) @ held)[:, 0]
+            spread = spread_of(observation, directions, _wavefronts(fit), weights[..., None] * held)
             test = last_source_evidence(
-                observation, loaded, (earlier, precision), unloaded, steadiness, frames
+                observation, covariance, (earlier, precision), unloaded, bins, frames
             )
-            distinct = ~resolution.confused(directions, errors)
-            test[:, :2] *= torch.where(distinct, 1, CONFUSED / test[:, 0].clamp_min(1))[:, None]
             tests.append(test * (seeking & (height > 0)).unsqueeze(-1))
             free = plain.shape[-1] - stage - 1
             if stage + 1 >= counts[0] and free <= MOST_JUDGED:
@@ -154,9 +124,7 @@ def steady_sources(
                 left = (free - 1) * (weights * structure.square()).sum(-1)
                 allowed = (0.56 + 1.5 / free) / frames + 2 * LEAST_GAIN / free
                 seeking = seeking & (left > allowed * weights.sum(-1))
-            explained = (1 + loading - fit.noise).clamp(0, 1)[..., None, None]
-            loaded = covariance + explained * (loads + SMEAR_MARGIN * smear * identity)
-        stages.append((directions, errors.maximum(gaps / 2), strength))
+        stages.append((directions, errors, spread.maximum(gaps / 2), strength))
     return _conclude(stages, torch.stack(tests, dim=1))
 
 
@@ -166,10 +134,16 @@ def _held(fit: Projection) -> Tensor:
     return snr / (snr.sum(-1, keepdim=True) + fit.steering.shape[-1])
 
 
+def _wavefronts(fit: Projection) -> Tensor:
+    """`(B, F, K, N)` each source's steering vector, plus what is left that goes with its signal."""
+    heard, powers = fit.heard.conj(), fit.sources().diagonal(dim1=-2, dim2=-1).real
+    return powers.unsqueeze(-1) * fit.steering + heard - heard @ fit.beams.mT @ fit.steering
+
+
 def _conclude(stages: list[tuple[Tensor, ...]], tests: Tensor) -> SteadySources:
     """Take the sources as they stood when the last that passed its test was added."""
     # Equal sources hide each other, so one that passes vouches for those before it.
-    evidence = tests[..., :2].flip(1).cummax(1).values.flip(1)
+    evidence = without_echoes(tests).flip(1).cummax(1).values.flip(1)
     last = ((evidence[..., 0] > 1).sum(-1, keepdim=True) - 1).clamp_min(0)
     places = torch.arange(len(stages), device=tests.device)
     items = torch.arange(len(tests), device=tests.device).unsqueeze(1)
@@ -178,13 +152,11 @@ def _conclude(stages: list[tuple[Tensor, ...]], tests: Tensor) -> SteadySources:
         padded = [torch.cat([each, values[-1][:, each.shape[1] :]], dim=1) for each in values]
         return torch.stack(padded, dim=1)[items, torch.maximum(last, places), places]
 
-    directions, errors, strength = map(chosen, zip(*stages, strict=True))
-    # One harmonic of a hum may come mostly as an echo, which must not outrank the rest.
-    strength = strength * (evidence[..., 0] / evidence[:, :1, 0].clamp(1, CLEAR)).clamp_max(1)
+    directions, errors, spread, strength = map(chosen, zip(*stages, strict=True))
     final = tests[items, last][:, 0]
     steady = ((evidence[..., 1] > COMPLETE * evidence[..., 0]) | (places > last)).all(-1)
     return SteadySources(
-        Candidates(directions, errors, evidence[..., 0], strength),
+        Candidates(directions, errors, spread, evidence[..., 0], strength),
         evidence[..., 1],
         (final[:, 0] > 1) & (final[:, 2] > COMPLETE),
         steady,

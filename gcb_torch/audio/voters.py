@@ -58,6 +58,12 @@ class Voters:
         filters = rows @ self.precision.mT
         return filters * torch.linalg.vecdot(rows, filters).real.rsqrt().unsqueeze(-1)
 
+    def pooled(self, weights: Tensor) -> Tensor:
+        """`(B, F, K, N, N)` sums of the segments' matrices under `(B, S, F or 1, K)` weights."""
+        matrices = torch.view_as_real(self.matrices).transpose(1, 2)
+        sums = weights.permute(0, 2, 3, 1) @ matrices.flatten(3)
+        return torch.view_as_complex(sums.unflatten(-1, matrices.shape[3:]))
+
     def fits(self, rows: Tensor) -> Tensor:
         """`(B, S, F, P)` each bin's own fit to `(B, F, P, N)` steering vectors, from 0 to 1."""
         perfect = self.matrices.shape[-1] * self.weights.unsqueeze(-1)
@@ -92,10 +98,12 @@ def other_sound(diffuse: Tensor, covariance: Tensor, steadiness: Tensor) -> Tens
 
 
 def gather_voters(
-    observation: Observation, field: Field, onsets: Tensor, steadiness: Tensor
+    observation: Observation, field: Field, onsets: Tensor, steadiness: Tensor, frames: int
 ) -> Voters:
     """The voters of `(B, S, F, N, N)` onsets. Empty bins and bad items have no weight."""
     active = (observation.scale > 0)[:, None, :, None, None]
     diffuse = field.covariances[:, DIFFUSE_SHARES.index(DIFFUSE_SHARE)]
-    precision = other_sound(diffuse, observation.covariance, steadiness)
+    # A covariance of fewer frames than it has entries would null the onsets that it is made of.
+    covariance = diffuse.lerp(observation.covariance, min(frames / diffuse.shape[-1] ** 2, 1))
+    precision = other_sound(diffuse, covariance, steadiness)
     return Voters.of(torch.where(active, onsets, 0), precision)

@@ -1,7 +1,10 @@
-"""How much each bin's covariance counts: by how steady it is, and by whether it holds a tone."""
+"""How much each bin counts: by its power, by how steady it is, and by whether it holds a tone."""
+
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
+from torch.utils import _pytree as pytree
 
 from ..search.observation import Observation
 
@@ -9,28 +12,48 @@ from ..search.observation import Observation
 BURST_WEIGHT = 0.05
 # At least this share of any bin's power may be a steady source's, and as much may come in bursts.
 LEAST_STRENGTH = 0.3
-# A bin holds a tone if it is this many times as strong as those `TONE_WIDTH` bins to each side.
+# A bin holds a tone if it is this many times as strong as those `TONE_WIDTH` bins to each side,
+# which lie beyond the main lobe of the Hann window.
 TONE_PROMINENCE, TONE_WIDTH = 40.0, 3
 
 
-def bin_weights(observation: Observation, steadiness: Tensor) -> Tensor:
-    """`(B, F)` an equal share for all steady bins, and more for a tone's, which are few."""
-    active = observation.scale > 0
-    equal = active / active.sum(-1, keepdim=True).clamp_min(1)
-    tones = tone_bins(observation) * (power_shares(observation) + 1e-12) ** 0.25
-    return (steadiness + BURST_WEIGHT) * equal + tones / tones.sum(-1, keepdim=True).clamp_min(1)
+@dataclass(frozen=True)
+class Bins:
+    """What the bins of B items hold, as `(B, F)` tensors.
+
+    Attributes:
+        shares: of the power.
+        steadiness: from 0 for bursts to 1.
+        broadband: equal weights for the bins that are not empty, which add up to 1.
+        tones: weights for the bins that hold tones. They are few, and together count as much.
+    """
+
+    shares: Tensor
+    steadiness: Tensor
+    broadband: Tensor
+    tones: Tensor
+
+    @classmethod
+    def of(cls, observation: Observation, steadiness: Tensor) -> "Bins":
+        """Those of an observation."""
+        total, active = observation.scale.sum(-1, keepdim=True), observation.scale > 0
+        shares = observation.scale / torch.where(total > 0, total, 1)
+        padded = nn.functional.pad(shares, (TONE_WIDTH, TONE_WIDTH))
+        beside = torch.maximum(padded[:, : -2 * TONE_WIDTH], padded[:, 2 * TONE_WIDTH :])
+        tones = (shares / (beside + 1e-6) / TONE_PROMINENCE - 0.5).clamp(0, 1)
+        tones = tones * (shares + 1e-12) ** 0.25 * (shares.shape[-1] > 2 * TONE_WIDTH)
+        broadband, tones = (x / x.sum(-1, keepdim=True).clamp_min(1) for x in (active, tones))
+        return cls(shares, steadiness, broadband, tones)
+
+    @property
+    def steady_weights(self) -> Tensor:
+        """How much each bin's covariance counts in placing a source."""
+        return (self.steadiness + BURST_WEIGHT) * self.broadband + self.tones
+
+    @property
+    def test_weights(self) -> Tensor:
+        """How much it counts in the test for a source, whether steady or not."""
+        return (1 + BURST_WEIGHT) * self.broadband + self.tones
 
 
-def tone_bins(observation: Observation) -> Tensor:
-    """`(B, F)` 1 for a bin that holds a tone, and 0 for one of broadband sound."""
-    shares = power_shares(observation)
-    padded = nn.functional.pad(shares, (TONE_WIDTH, TONE_WIDTH))
-    beside = torch.maximum(padded[:, : -2 * TONE_WIDTH], padded[:, 2 * TONE_WIDTH :])
-    prominence = shares / (beside + 1e-6)
-    return (prominence / TONE_PROMINENCE - 0.5).clamp(0, 1) * (shares.shape[-1] > 2 * TONE_WIDTH)
-
-
-def power_shares(observation: Observation) -> Tensor:
-    """`(B, F)` each bin's share of the power."""
-    total = observation.scale.sum(-1, keepdim=True)
-    return observation.scale / torch.where(total > 0, total, 1)
+pytree.register_dataclass(Bins)

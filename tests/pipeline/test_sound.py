@@ -93,11 +93,58 @@ def test_a_low_tone_is_not_absorbed_by_fainter_hiss(rng, hertz):
 
 
 @pytest.mark.parametrize("steady", [True, False], ids=["fan", "talker"])
-@pytest.mark.parametrize("delay", [3, 40])
+@pytest.mark.parametrize("delay", [3, 40, 90])
 def test_an_echo_is_no_second_source(rng, steady, delay):
-    sound = rng.standard_normal(LENGTH) if steady else talker(rng)
-    samples = noisy(rng, arrive(sound, 60) + 0.4 * arrive(np.roll(sound, delay), -45))
-    assert locate(samples, MICROPHONES, **AUDIO).azimuth == pytest.approx([60], abs=5)
+    def draw(azimuth):
+        sound = rng.standard_normal(LENGTH) if steady else talker(rng)
+        echo = arrive(np.roll(sound, delay), azimuth + rng.uniform(60, 300))
+        return noisy(rng, arrive(sound, azimuth) + rng.uniform(0.3, 0.6) * echo)
+
+    azimuths = rng.uniform(-170, 170, 12)
+    blocks = track(np.hstack([*map(draw, azimuths)]), MICROPHONES, block=LENGTH, **AUDIO)
+    right = [
+        each.azimuth == pytest.approx([azimuth], abs=5)
+        for each, azimuth in zip(blocks, azimuths, strict=True)
+    ]
+    assert sum(right) >= 11
+
+
+def test_two_unrelated_fans_are_no_echoes_of_each_other(rng):
+    def draw(azimuth):
+        first, second = rng.standard_normal((2, LENGTH))
+        return noisy(rng, arrive(first, azimuth) + 0.4 * arrive(second, azimuth + 105))
+
+    samples = np.hstack([*map(draw, rng.uniform(-180, 180, 12))])
+    assert [len(each.azimuth) for each in track(samples, MICROPHONES, block=LENGTH, **AUDIO)] == [
+        2
+    ] * 12
+
+
+def test_a_tone_among_echoes_has_error_bars_that_hold_it(rng):
+    def draw(azimuth):
+        hertz = rng.integers(500, 1600) * 2
+        tones = [np.sin(2 * np.pi * (hertz * TIME[:8000] + turn)) for turn in rng.random(9)]
+        echoes = sum(map(arrive, tones[1:], rng.uniform(-180, 180, 8)))
+        return noisy(rng, arrive(tones[0], azimuth) + 0.2 * echoes)
+
+    azimuths = rng.uniform(-180, 180, 40)
+    blocks = track(np.hstack([*map(draw, azimuths)]), MICROPHONES, 1, block=8000, **AUDIO)
+    found, bars = np.array([[*each.azimuth, *each.azimuth_std] for each in blocks]).T
+    deviations = abs((found - azimuths + 180) % 360 - 180) / bars
+    assert np.mean(deviations < 2) >= 0.85
+    assert np.median(deviations) > 0.67 / 3  # A Gaussian's median is 0.67.
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("steady", [True, False], ids=["fan", "talker"])
+def test_a_delay_beyond_endfire_has_a_wide_error_bar(rng, steady):
+    """The microphones are 10% further apart than was said, so 68° looks like more than 90°."""
+    pair = np.array([[0, 0.09], [0, -0.09]])
+    sounds = [rng.standard_normal(LENGTH) if steady else talker(rng) for _ in range(6)]
+    samples = noisy(rng, np.hstack([arrive(each, 68, 1.1 * pair) for each in sounds]))
+    for found in track(samples, pair, 1, block=LENGTH, **AUDIO):
+        assert found.azimuth == pytest.approx([90], abs=3)
+        assert 22 / 3 < found.azimuth_std < 22
 
 
 def test_wind_at_the_microphones_is_no_source_and_hides_none(rng):
@@ -200,6 +247,26 @@ def test_the_band_follows_the_signal(rng, caplog, rate, scale, low, high):
     assert low / 2 < first < 1.1 * low and 0.9 * high < last < 1.5 * high
 
 
+@pytest.mark.parametrize(
+    ("hertz", "length", "period", "size"), [(30e3, 768, 170_000, 0.3), (50e3, 12, 57_000, 0.7)]
+)
+def test_the_band_follows_sparse_pings_and_clicks(rng, hertz, length, period, size):
+    options, positions = {"sample_rate": 192_000, "speed": 1500}, size * MICROPHONES
+    ping = np.hanning(length) * np.sin(2 * np.pi * hertz / 192_000 * np.arange(length))
+    for azimuth in rng.uniform(-170, 170, 3):
+        sound = np.roll(np.tile(np.pad(ping, (0, period - length)), 3), rng.integers(period))
+        samples = noisy(rng, arrive(sound, azimuth, positions, 192_000, 1500), 0.02)
+        assert locate(samples, positions, **options).azimuth == pytest.approx([azimuth], abs=2)
+
+
+def test_a_knock_on_one_microphone_does_not_move_the_band(rng, caplog):
+    samples = noisy(rng, np.zeros((4, 48_000)))
+    samples[0, 9000:9200] += np.hanning(200) * np.sin(2.4 * np.arange(200))
+    with caplog.at_level(logging.INFO, "gcb_torch.io"):
+        locate(samples, MICROPHONES, sample_rate=48_000, speed=343)
+    assert "from 312.5 to 7500 Hz" in caplog.text
+
+
 def test_a_large_array_keeps_its_best_bins(rng, caplog, monkeypatch):
     monkeypatch.setattr("gcb_torch.pipeline.front_ends.sound._MOST_ENTRIES", 16 * 20**2)
     line = np.c_[np.zeros(20), -0.1 * np.arange(20)]
@@ -221,6 +288,29 @@ def test_real_rooms(shared, name, counts, azimuth):
     found = locate(folder / f"{name}.wav", folder / "microphones.csv")
     assert len(found.azimuth) in counts
     assert azimuth is None or found.azimuth == pytest.approx([azimuth], abs=4)
+
+
+def test_a_tone_in_a_real_room_is_within_its_error_bars(shared):
+    folder = shared / "recordings" / "rooms"
+    found = locate(folder / "indoor_tone.wav", folder / "microphones.csv")
+    assert len(found.azimuth) == 1
+    assert abs((found.azimuth + 70 + 180) % 360 - 180) < 3 * found.azimuth_std
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_pulses_in_turn_on_a_sphere_are_counted(shared):
+    data = np.load(shared / "recordings" / "sphere_pulses.npz")
+    options = {"sample_rate": float(data["sample_rate"]), "speed": 343}
+    found = locate(data["samples"], data["positions"], **options)
+    assert found.azimuth == pytest.approx([-45, -15, 15, 45], abs=5)
+
+
+def test_the_band_of_infrasound_settles(shared, caplog):
+    pytest.importorskip("obspy")
+    files = sorted((shared / "recordings" / "infrasound").glob("BRP*.SAC"))
+    with caplog.at_level(logging.INFO, "gcb_torch.io"):
+        list(track(files, block="10s", duration=400.0, speed=350))
+    assert caplog.text.count("from block") <= 2
 
 
 def test_infrasound_needs_no_band(shared):

@@ -1,0 +1,86 @@
+"""How far from a source lie other directions that explain its wavefront about as well.
+
+A source's measured wavefront v differs from its steering vector a. The part of the difference that
+lies along a's derivatives has turned the estimate, and cannot be seen. The rest can, and shows how
+large that part is likely to be. Noise averages out over the bins, but an echo of a tone, a late
+channel or a misplaced microphone does not.
+
+That size, r, is turned into an angle by following the misfit 1 − |aᴴ v|² / (|a|² |v|²) over the
+grid, as far as it stays within (2 r)² of the source's own. No derivative is needed, so this holds
+at a line's endfire and on a flat array's horizon, where the derivatives vanish.
+"""
+
+import torch
+from torch import Tensor
+
+from .._utils.tensors import squared_magnitude
+from ..geometry.axes import wrapped
+from ..search.bins import relative_frequency
+from ..search.observation import Observation
+from .candidates import sub_bands
+from .grids import coarse_points, coarse_steps
+
+# r² over what a difference would give that is alike in all dimensions: for the part that varies
+# over the band, which echoes concentrate along the derivatives, and for the sensors' delays. Tuned
+# for the coverage of hums in rooms.
+SCATTER_FACTOR, DELAY_FACTOR = 4.0, 1.5
+
+
+@torch.no_grad()
+def spread_of(
+    observation: Observation, directions: Tensor, wavefronts: Tensor, weights: Tensor
+) -> Tensor:
+    """`(B, K, D)` half the extent of the directions that fit, as a standard error.
+
+    Args:
+        observation: for its tables.
+        directions: `(B, K, D)` of the sources.
+        wavefronts: `(B, F, K, N)` v, of any length.
+        weights: `(B, F, K)` how much each bin tells of each source.
+    """
+    tables, grid, (count, axes) = observation.tables, observation.grid, directions.shape[1:]
+    weights = weights / (weights.sum(1, keepdim=True) + 1e-30)
+    own, wavefronts = _unit(observation.steering_towards(directions)), _unit(wavefronts)
+
+    def misfits(vectors: Tensor, rows: Tensor) -> Tensor:
+        """`(B, K, P)` of `(B, F, K, N)` vectors to `(B, F, K or 1, P, N)` steering vectors."""
+        overlaps = torch.einsum("bfkn,bfkpn->bfkp", vectors.conj(), _unit(rows))
+        return 1 - (weights.unsqueeze(-1) * squared_magnitude(overlaps)).sum(1)
+
+    misfit = misfits(wavefronts, own.unsqueeze(3))
+    variance = _unseen_variance(observation, own, wavefronts, weights, axes).unsqueeze(-1)
+    variance = variance / (1 - misfit).clamp_min(1e-3)
+
+    points = coarse_points(tables)
+    rows = observation.steering_at(points[None]).unsqueeze(2)
+    fitting = misfits(wavefronts, rows) < misfit + 4 * variance
+    offsets = wrapped(grid.axes, tables.directions[points] - directions.unsqueeze(2))
+    far = (offsets.abs() * fitting.unsqueeze(-1)).amax(2) / 2
+
+    # Between the coarse points, the misfit is taken to be a parabola, on its flatter side.
+    steps = grid.steps_like(directions) * directions.new_tensor(coarse_steps(tables))
+    ends = directions.unsqueeze(2) + torch.cat([steps.diag_embed(), -steps.diag_embed()])
+    ends = grid.confined(ends) if grid.extra_axis else ends
+    lengths = wrapped(grid.axes, ends - directions.unsqueeze(2)).abs().sum(-1)
+    rows = observation.steering_towards(ends.flatten(1, 2)).unflatten(2, (count, -1))
+    near = lengths * (variance / misfits(own, rows).clamp_min(1e-7)).sqrt()
+    return far.maximum(near.unflatten(-1, (2, axes)).amax(2).minimum(steps / 2))
+
+
+def _unseen_variance(
+    observation: Observation, own: Tensor, wavefronts: Tensor, weights: Tensor, axes: int
+) -> Tensor:
+    """`(B, K)` r², from `(B, F, K, N)` unit vectors."""
+    overlaps = torch.linalg.vecdot(own, wavefronts).unsqueeze(-1)
+    # For each sensor, the real part is its error of gain, and the imaginary part that of phase.
+    errors = (wavefronts - overlaps * own) * (overlaps * own).sgn().conj()
+    frequencies = relative_frequency(observation).unsqueeze(-1)
+    pulls = weights * frequencies * ((weights * frequencies**2).sum(1, True) + 1e-30).rsqrt()
+    parts = sub_bands(pulls.unsqueeze(-1) * errors)
+    delays, free = parts.imag.sum(1), own.shape[-1] - 1
+    scatter = squared_magnitude(parts).sum((1, -1)) / max(2 * free - axes, 1)
+    return SCATTER_FACTOR * scatter + DELAY_FACTOR * delays.square().sum(-1) / max(free - axes, 1)
+
+
+def _unit(vectors: Tensor) -> Tensor:
+    return vectors * (squared_magnitude(vectors).sum(-1, keepdim=True) + 1e-30).rsqrt()
