@@ -34,21 +34,16 @@ class Candidates:
     Attributes:
         directions: `(B, C, D)` in the grid's coordinates; finite everywhere.
         errors: `(B, C, D)` their standard errors; finite and positive everywhere.
-        spread: `(B, C, D)` those that `spread.py` gives, for what the first cannot see.
+        error_bars: `(B, C, D)` the same with what `spread.py` adds, which is what is reported.
         evidence: `(B, C)` above 1 for a source, and 0 for an empty place.
         strength: `(B, C)` about the share of the sound's power that each stands for.
     """
 
     directions: Tensor
     errors: Tensor
-    spread: Tensor
+    error_bars: Tensor
     evidence: Tensor
     strength: Tensor
-
-    @property
-    def error_bars(self) -> Tensor:
-        """`(B, C, D)` the larger of the two."""
-        return self.errors.maximum(self.spread)
 
     def take(self, places: Tensor) -> "Candidates":
         """Those in the `(B, P)` places."""
@@ -98,6 +93,13 @@ class Resolution:
         # The chord keeps the digits that a cosine loses at small angles.
         chords = (one.unsqueeze(-2) - other.unsqueeze(-3)).norm(dim=-1)
         return chords < math.radians(share * self.degrees)
+
+    def confused(self, directions: Tensor, errors: Tensor) -> Tensor:
+        """`(B,)` whether the error bars of any two of `(B, K, D)` directions overlap."""
+        steps = wrapped(self.grid.axes, directions.unsqueeze(2) - directions.unsqueeze(1))
+        scores = (steps / torch.hypot(errors.unsqueeze(1), errors.unsqueeze(2))).square()
+        distances = (self.without_elevation(scores) if self.azimuth_only else scores).sum(-1)
+        return (distances < MATCH_RANGE**2).triu(1).any((1, 2))
 
 
 def sub_bands(values: Tensor) -> Tensor:
@@ -152,12 +154,12 @@ def merge(
     pulls = fused.unsqueeze(-1) * doubts / (doubts + others.square().unsqueeze(1))
     # The two see the same echoes, so their mean is taken to be no surer than the better.
     errors = torch.where(fused.unsqueeze(-1), steady.errors.unsqueeze(1), torch.inf).amin(2)
-    spread = torch.where(fused.unsqueeze(-1), steady.spread.unsqueeze(1), torch.inf).amin(2)
+    bars = torch.where(fused.unsqueeze(-1), steady.error_bars.unsqueeze(1), torch.inf).amin(2)
     directions = within(resolution.grid, onsets.directions + (pulls * steps).sum(2))
     pool = Candidates(
         torch.cat([directions, steady.directions], dim=1),
         torch.cat([torch.minimum(onsets.errors, errors), steady.errors], dim=1),
-        torch.cat([torch.minimum(onsets.spread, spread), steady.spread], dim=1),
+        torch.cat([torch.minimum(onsets.error_bars, bars), steady.error_bars], dim=1),
         torch.cat([evidence, alone * ~pairs.any(1)], dim=1),
         torch.cat([onsets.strength + paired(steady.strength), steady.strength], dim=1),
     )

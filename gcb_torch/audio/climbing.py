@@ -9,7 +9,7 @@ from ..search.parabola import axis_lines, parabolic_offsets
 from ..search.screening import divide, mean_diagonal
 from .candidates import WIDEST_ERROR, sub_bands, within
 from .grids import coarse_steps
-from .spread import spread_of
+from .spread import error_bars
 from .voters import Voters
 
 # The error bars over the scatter of the sub-bands, which misses what all of them share.
@@ -28,7 +28,7 @@ FREQUENCY_POWER = 0.7
 def place(
     observation: Observation, voters: Voters, directions: Tensor, says: Tensor, counted: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The `(B, K, D)` directions, moved to the tops of their onsets, their errors and spread.
+    """The `(B, K, D)` directions, moved to the tops of their onsets, their errors and error bars.
 
     Args:
         observation: for its tables.
@@ -53,7 +53,7 @@ def place(
     filters = voters.filters(observation.steering_towards(directions))
     wavefronts = (pooled @ filters.unsqueeze(-1))[..., 0]
     heard = torch.linalg.vecdot(filters, wavefronts).real
-    return directions, errors, spread_of(observation, directions, wavefronts, heard)
+    return directions, errors, error_bars(observation, directions, errors, wavefronts, heard)
 
 
 def climb(

@@ -67,7 +67,8 @@ def last_source_evidence(
     if steering.shape[2] > 1:
         uncorrelated, level = _beside_the_others(observation, sources, weights, frames)
         apart, (low, high) = (uncorrelated / ECHO_SHARE).clamp(0, 1), ECHO_LEVELS
-        equal = ((level - low) / (high - low)).clamp(0, 1)
+        # Any mix of a tone's echoes is one wavefront, which two waves fit better than one.
+        equal = ((level - low) / (high - low)).clamp(0, 1) * (1 - bins.is_tone)
         leading = equal * (COHERENT_WORTH * level).clamp_max(1)
         own, worth = weights * apart.maximum(equal), weights * apart.maximum(leading)
     for precision in precisions:

@@ -36,8 +36,6 @@ from .weights import Bins
 
 # However few sources are asked for, this many are sought, so that the strongest can be chosen.
 LEAST_SOUGHT = 3
-# Onsets with less than this share of the covariances' evidence are faint, unless they are clear.
-FAINT_ONSETS, CLEAR = 0.5, 5.0
 
 
 class AudioGCB(GCB):
@@ -225,8 +223,7 @@ class AudioGCB(GCB):
         most = min(sought, self.array.num_sensors - 1)
         field, bins = Field.of(observation, self.array), Bins.of(observation, steadiness)
         steady = steady_sources(observation, field, bins, frames, resolution, (least, most))
-        complete = steady.complete & (self.num_sources <= most)
-        settled = complete & steady.steady
+        settled = steady.settled & (self.num_sources <= most)
         places = torch.arange(sought + most, device=onsets.device)
         candidates = steady.candidates.take(places.clamp_max(most - 1).expand(len(onsets), -1))
         candidates = ranked(replace(candidates, evidence=candidates.evidence * (places < most)))
@@ -243,10 +240,7 @@ class AudioGCB(GCB):
             heard = talkers(seen, voters, election, take(bins, items), resolution)
             others = take(steady.candidates, items)
             merged = merge(heard, others, steady.steady_evidence[items], resolution)
-            # Faint onsets add nothing to covariances that are explained in full, as by one arrival.
-            better = heard.evidence[:, 0] > (FAINT_ONSETS * others.evidence[:, 0]).clamp_max(CLEAR)
-            taken = (better | ~complete[items]).nonzero()[:, 0]
-            candidates = put(candidates, items[taken], take(merged, taken))
+            candidates = put(candidates, items, merged)
             if spectrum:
                 shares[items] = vote_shares(seen, voters, election) * heard.strength[:, :1]
             is_steady[items] = others.strength.amax(1) > 2 * heard.strength.amax(1)

@@ -27,14 +27,19 @@ SCATTER_FACTOR, DELAY_FACTOR = 4.0, 1.5
 
 
 @torch.no_grad()
-def spread_of(
-    observation: Observation, directions: Tensor, wavefronts: Tensor, weights: Tensor
+def error_bars(
+    observation: Observation,
+    directions: Tensor,
+    errors: Tensor,
+    wavefronts: Tensor,
+    weights: Tensor,
 ) -> Tensor:
-    """`(B, K, D)` half the extent of the directions that fit, as a standard error.
+    """`(B, K, D)` half the extent of the directions that fit, or the `errors` if they are more.
 
     Args:
         observation: for its tables.
         directions: `(B, K, D)` of the sources.
+        errors: `(B, K, D)` their standard errors by derivatives, which hold for two coarse steps.
         wavefronts: `(B, F, K, N)` v, of any length.
         weights: `(B, F, K)` how much each bin tells of each source.
     """
@@ -64,7 +69,8 @@ def spread_of(
     lengths = wrapped(grid.axes, ends - directions.unsqueeze(2)).abs().sum(-1)
     rows = observation.steering_towards(ends.flatten(1, 2)).unflatten(2, (count, -1))
     near = lengths * (variance / misfits(own, rows).clamp_min(1e-7)).sqrt()
-    return far.maximum(near.unflatten(-1, (2, axes)).amax(2).minimum(steps / 2))
+    near = near.unflatten(-1, (2, axes)).amax(2).minimum(steps / 2)
+    return far.maximum(near).maximum(errors.minimum(2 * steps))
 
 
 def _unseen_variance(
@@ -79,7 +85,9 @@ def _unseen_variance(
     parts = sub_bands(pulls.unsqueeze(-1) * errors)
     delays, free = parts.imag.sum(1), own.shape[-1] - 1
     scatter = squared_magnitude(parts).sum((1, -1)) / max(2 * free - axes, 1)
-    return SCATTER_FACTOR * scatter + DELAY_FACTOR * delays.square().sum(-1) / max(free - axes, 1)
+    # With no freedom left, only a delay too long for the array shows: a part of the whole error.
+    lateness = delays.square().sum(-1) / max(free - axes, 0.5)
+    return SCATTER_FACTOR * scatter + DELAY_FACTOR * lateness
 
 
 def _unit(vectors: Tensor) -> Tensor:

@@ -14,16 +14,22 @@ from ..search.projection import Projection
 from .aliases import among_aliases
 from .candidates import Candidates, Resolution, within
 from .evidence import LEAST_GAIN, frame_gains, held_shares, last_source_evidence, without_echoes
-from .field import Field, fit_in_noise, output_snr, structure_of, with_loading
+from .field import DIFFUSE_SHARES, Field, fit_in_noise, output_snr, structure_of, with_loading
 from .grids import coarse_points
 from .newton import newton_step, slopes_and_curvatures, standard_errors
-from .spread import spread_of
-from .weights import LEAST_STRENGTH, Bins
+from .spread import error_bars
+from .weights import LEAST_STRENGTH, TONE_WIDTH, Bins
 
 # White noise that is added to each bin, as a share of its power, to hide the sensors' errors.
 LOADING = 0.01
 # After every other step, each bin chooses its noise model again.
 NEWTON_STEPS = 5
+# In the choice of the next source, a tone's bin counts more by this multiple of its share of power.
+# A broadband source that is chosen first would absorb much of a louder tone.
+TONE_PRECEDENCE = 40.0
+# A tone's echoes stay coherent with it, so they never average out as a diffuse field does. This
+# loading keeps a bin that happens to fit some direction well from outweighing the others.
+TONE_LOADING, TONE_DIFFUSE = 0.5, 0.95
 # Hann frames that overlap by half are worth 1 / (1 + 2 / 6²) independent ones each.
 FRAME_WORTH = 0.95
 # Echoes also turn all bins alike, which their scatter cannot show. So the error bars grow by this
@@ -42,14 +48,12 @@ class SteadySources:
     Attributes:
         candidates: in the order in which they were added.
         steady_evidence: `(B, C)` their evidence from the steady bins alone.
-        complete: `(B,)` whether the sources leave nothing unexplained.
-        steady: `(B,)` whether their sound is steady.
+        settled: `(B,)` whether the sources are steady and leave nothing unexplained.
     """
 
     candidates: Candidates
     steady_evidence: Tensor
-    complete: Tensor
-    steady: Tensor
+    settled: Tensor
 
 
 def steady_sources(
@@ -63,8 +67,16 @@ def steady_sources(
     """Seek sources: at least and at most `counts`, fewer than N, until only noise is left."""
     tables, plain, frames = observation.tables, observation.covariance, FRAME_WORTH * num_frames
     identity = torch.eye(plain.shape[-1], dtype=plain.dtype, device=plain.device)
-    covariance, weights = plain + LOADING * identity, bins.steady_weights
+    # The bins beside a tone hold its leakage, which has the phases of another frequency.
+    tones = nn.functional.pad(bins.is_tone * bins.shares, (TONE_WIDTH, TONE_WIDTH))
+    tones = tones.unfold(-1, 2 * TONE_WIDTH + 1, 1).amax(-1)
+    echoes = TONE_LOADING * tones / (bins.shares + 0.01 * tones + 1e-12)
+    diffuse = echoes[..., None, None] * field.covariances[:, DIFFUSE_SHARES.index(TONE_DIFFUSE)]
+    covariance, weights = plain + LOADING * identity + diffuse, bins.steady_weights
     steady_power = bins.shares * bins.steadiness.clamp_min(LEAST_STRENGTH)
+    # The loading would lower a tone's weight in placing its own source, so that is made up for.
+    pulls = weights * (1 + TONE_LOADING / LOADING * bins.is_tone)
+    turns = weights * (1 + TONE_PRECEDENCE * bins.is_tone * bins.shares)
     points = coarse_points(tables)
     starts, rows = tables.directions[points], observation.steering_at(points[None])[0].detach()
 
@@ -83,7 +95,7 @@ def steady_sources(
         with torch.no_grad():
             fit = fit_in_noise(covariance, precision, directions, steering)
             gains = frame_gains(*held_shares(fit, rows))
-            score = (weights.unsqueeze(1) @ gains)[:, 0] + 1
+            score = (turns.unsqueeze(1) @ gains)[:, 0] + 1
             height, pick = (score * ~resolution.close(directions, starts[None]).any(1)).max(-1)
         directions = torch.cat([directions, starts[pick].unsqueeze(1)], dim=1)
         steering = observation.steering_towards(directions)
@@ -91,8 +103,8 @@ def steady_sources(
         earlier, precision = precision, field.likeliest(covariance, steering)
         for step in range(NEWTON_STEPS + 1):
             unloaded = fit_in_noise(plain, precision, directions, steering)
-            fit = with_loading(unloaded, torch.full_like(weights, LOADING))
-            slopes, curvatures = slopes_and_curvatures(observation, fit, weights)
+            fit = with_loading(unloaded, LOADING + echoes)
+            slopes, curvatures = slopes_and_curvatures(observation, fit, pulls)
             if step < NEWTON_STEPS:
                 directions = newton_step(tables, directions, slopes, curvatures, resolution)
                 if step == 1 and bins.tones.any():
@@ -106,25 +118,29 @@ def steady_sources(
             if step % 2 and step < NEWTON_STEPS:
                 precision = field.likeliest(covariance, steering)
         structure = structure_of(fit_in_noise(covariance, precision, directions, steering), frames)
-        variances = weights * (1 / frames + structure)
+        variances = pulls * (1 / frames + structure)
         errors = standard_errors(tables, directions, slopes, curvatures, variances)
         echoic = (weights * structure).sum(-1) / (weights.sum(-1) + 1e-12)
         errors = errors * (1 + ECHO_ERROR * echoic)[:, None, None]
         with torch.no_grad():
-            held = _held(fit)
+            held = _held(fit) * (1 + LOADING + echoes[..., None])
             strength = (steady_power.unsqueeze(1) @ held)[:, 0]
-            spread = spread_of(observation, directions, _wavefronts(fit), weights[..., None] * held)
+            bars = error_bars(
+                observation, directions, errors, _wavefronts(unloaded), weights[..., None] * held
+            )
             test = last_source_evidence(
                 observation, covariance, (earlier, precision), unloaded, bins, frames
             )
-            tests.append(test * (seeking & (height > 0)).unsqueeze(-1))
+            # Two bins of one tone seem to come from slightly different directions.
+            is_new = (height > 0) & ~resolution.confused(directions, errors)
+            tests.append(test * (seeking & is_new).unsqueeze(-1))
             free = plain.shape[-1] - stage - 1
             if stage + 1 >= counts[0] and free <= MOST_JUDGED:
                 # Noise leaves 0.56 / L, and the weakest source that counts adds its gain × 2 / n.
                 left = (free - 1) * (weights * structure.square()).sum(-1)
                 allowed = (0.56 + 1.5 / free) / frames + 2 * LEAST_GAIN / free
                 seeking = seeking & (left > allowed * weights.sum(-1))
-        stages.append((directions, errors, spread.maximum(gaps / 2), strength))
+        stages.append((directions, errors, bars.maximum(gaps / 2), strength))
     return _conclude(stages, torch.stack(tests, dim=1))
 
 
@@ -152,12 +168,11 @@ def _conclude(stages: list[tuple[Tensor, ...]], tests: Tensor) -> SteadySources:
         padded = [torch.cat([each, values[-1][:, each.shape[1] :]], dim=1) for each in values]
         return torch.stack(padded, dim=1)[items, torch.maximum(last, places), places]
 
-    directions, errors, spread, strength = map(chosen, zip(*stages, strict=True))
+    directions, errors, bars, strength = map(chosen, zip(*stages, strict=True))
     final = tests[items, last][:, 0]
     steady = ((evidence[..., 1] > COMPLETE * evidence[..., 0]) | (places > last)).all(-1)
     return SteadySources(
-        Candidates(directions, errors, spread, evidence[..., 0], strength),
+        Candidates(directions, errors, bars, evidence[..., 0], strength),
         evidence[..., 1],
-        (final[:, 0] > 1) & (final[:, 2] > COMPLETE),
-        steady,
+        (final[:, 0] > 1) & (final[:, 2] > COMPLETE) & steady,
     )

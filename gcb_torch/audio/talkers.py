@@ -22,6 +22,8 @@ from .weights import LEAST_STRENGTH, Bins
 
 # A segment is clearly won by as much as ln(1 + E / (1 + Σ Eₖ)) exceeds this.
 CLEAR_GAIN = 1.5
+# A direction with a wider error bar than this needs twice the evidence.
+VAGUE_DEGREES = 30.0
 # Keeps zeros from the logarithms.
 LEAST_MEASURE = 0.01
 
@@ -40,8 +42,11 @@ def talkers(
     counted = evidence.cummin(1).values > 1
     sources = election.odds * counted.unsqueeze(1)
     says = says_of(election.odds, sources.sum(-1, keepdim=True) - sources)
-    placed = place(observation, voters, election.directions, says, counted)
-    return Candidates(*placed, evidence, strength)
+    directions, errors, bars = place(observation, voters, election.directions, says, counted)
+    # A side lobe's onsets fit the true source about as well.
+    is_vague = bars[..., place_of(resolution.grid.axes, "azimuth")] > VAGUE_DEGREES
+    evidence = evidence / torch.where(is_vague & (evidence < 2), 2, 1)
+    return Candidates(directions, errors, bars, evidence, strength)
 
 
 @torch.no_grad()

@@ -26,12 +26,14 @@ class Bins:
         steadiness: from 0 for bursts to 1.
         broadband: equal weights for the bins that are not empty, which add up to 1.
         tones: weights for the bins that hold tones. They are few, and together count as much.
+        is_tone: from 0 for a bin of broadband sound to 1.
     """
 
     shares: Tensor
     steadiness: Tensor
     broadband: Tensor
     tones: Tensor
+    is_tone: Tensor
 
     @classmethod
     def of(cls, observation: Observation, steadiness: Tensor) -> "Bins":
@@ -40,10 +42,11 @@ class Bins:
         shares = observation.scale / torch.where(total > 0, total, 1)
         padded = nn.functional.pad(shares, (TONE_WIDTH, TONE_WIDTH))
         beside = torch.maximum(padded[:, : -2 * TONE_WIDTH], padded[:, 2 * TONE_WIDTH :])
-        tones = (shares / (beside + 1e-6) / TONE_PROMINENCE - 0.5).clamp(0, 1)
-        tones = tones * (shares + 1e-12) ** 0.25 * (shares.shape[-1] > 2 * TONE_WIDTH)
+        is_tone = (shares / (beside + 1e-6) / TONE_PROMINENCE - 0.5).clamp(0, 1)
+        is_tone = is_tone * (shares.shape[-1] > 2 * TONE_WIDTH)
+        tones = is_tone * (shares + 1e-12) ** 0.25
         broadband, tones = (x / x.sum(-1, keepdim=True).clamp_min(1) for x in (active, tones))
-        return cls(shares, steadiness, broadband, tones)
+        return cls(shares, steadiness, broadband, tones, is_tone)
 
     @property
     def steady_weights(self) -> Tensor:

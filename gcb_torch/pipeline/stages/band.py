@@ -27,6 +27,7 @@ _LEAST_IN_BAND = 0.02
 # holds this share of the coherence or of the coherent power. Any other band is kept only while it
 # holds most of both.
 _AUDIO_RATE, _AUDIO_SHARE, _OTHER_SHARE = 4000.0, 0.1, 0.7
+_ULTRASOUND = 20e3  # Hz
 # A survey takes windows of this many frames from all over its stretch, up to this many windows and
 # values, and compares this many of their channels.
 _WINDOW_FRAMES, _MOST_WINDOWS, _MOST_VALUES, _MOST_CHANNELS = 32, 24, 2**21, 8
@@ -101,6 +102,11 @@ class BandChoice(Stage[Piece, Piece]):
             wanted = usable.at(best.frequencies).measures[: 2 + (own.sample_rate >= _AUDIO_RATE)]
             if all(each[shared].sum() >= _OTHER_SHARE * each.sum() for each in wanted):
                 return self._bins
+            # In noise the chosen edges wander, so the band of slow recordings only ever widens.
+            edges = torch.cat([best.frequencies, self._bins.frequencies]).aminmax()
+            wider = own.with_band((float(edges.min), float(edges.max)))
+            if own.sample_rate < _AUDIO_RATE and wider.fit_in_memory:
+                return wider
         heard = survey.at(own.frequencies).power.sum()
         if best == own and heard < _LEAST_IN_BAND * survey.power.sum():
             self._warn(f"nearly all the sound is outside the bins used; see {option('band')}")
@@ -163,8 +169,13 @@ def _chosen_band(survey: Survey, usable: Survey, usual: SoundBins) -> tuple[floa
     if not faint and max(shares) < _AUDIO_SHARE:
         band = usable.band()
         bursts = usable.share_between(*band)[2]
-    if bursts >= _AUDIO_SHARE:
+    is_loud = usable.burst_power.sum() > _AUDIO_SHARE * survey.power.sum()
+    if bursts >= _LEAST_IN_BAND or not is_loud:
         return band
-    # Pings or clicks lie elsewhere. The band takes them in, beside any other coherent sound.
-    edges = *usable.band_of(usable.burst_power), *(() if faint else band or usual.whole.band)
-    return min(edges), max(edges)
+    # Pings or clicks lie elsewhere. Rooms have faint ones of their own, so beside other coherent
+    # sound the band widens only for ultrasound.
+    low, high = usable.band_of(usable.burst_power)
+    if faint:
+        return low, high
+    edges = low, high, *(band or usual.whole.band)
+    return (min(edges), max(edges)) if low > _ULTRASOUND else band
