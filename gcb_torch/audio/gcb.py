@@ -86,21 +86,31 @@ class AudioGCB(GCB):
         self._resolution = Resolution.of(array, self._full_space.grid, self.grid)
 
     def forward(
-        self, covariance: TensorLike | SoundSummary, num_sources: TensorLike | None = None
+        self,
+        covariance: TensorLike | SoundSummary,
+        num_sources: TensorLike | None = None,
+        *,
+        sensors: TensorLike | None = None,
     ) -> Estimate:
         """Find the sources of a summary. Plain `(..., F, N, N)` covariances get `GCB`."""
         if not isinstance(covariance, SoundSummary):
             self._check_resolvable()
-            return super().forward(covariance, num_sources)
+            return super().forward(covariance, num_sources, sensors=sensors)
+        _refuse_mask(sensors)
         return self._find(covariance, num_sources)[0]
 
     def spectrum(
-        self, covariance: TensorLike | SoundSummary, num_sources: TensorLike | None = None
+        self,
+        covariance: TensorLike | SoundSummary,
+        num_sources: TensorLike | None = None,
+        *,
+        sensors: TensorLike | None = None,
     ) -> Tensor:
         """The `(..., *grid.shape)` spectrum. For speech, the sound's power times its vote share."""
         if not isinstance(covariance, SoundSummary):
             self._check_resolvable()
-            return super().spectrum(covariance, num_sources)
+            return super().spectrum(covariance, num_sources, sensors=sensors)
+        _refuse_mask(sensors)
 
         def work(observation: Observation, _: Candidates, shares: Tensor, steady: Tensor) -> Tensor:
             searched = observation.grid
@@ -245,6 +255,14 @@ class AudioGCB(GCB):
                 shares[items] = vote_shares(seen, voters, election) * heard.strength[:, :1]
             is_steady[items] = others.strength.amax(1) > 2 * heard.strength.amax(1)
         return candidates, shares, is_steady
+
+
+def _refuse_mask(sensors: TensorLike | None) -> None:
+    if sensors is not None:
+        raise ValueError(
+            "sensors cannot mask a SoundSummary, whose onsets were weighed on all channels: pass "
+            "its covariance, or summarize only the good channels"
+        )
 
 
 def hear_and_assess(

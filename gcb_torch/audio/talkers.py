@@ -34,7 +34,8 @@ def talkers(
     """The elected directions, each judged as if those before it were sources."""
     strength, measured = measures(observation, voters, election, bins, resolution)
     first, later = (
-        sum(value * measured[name] for name, value in each.items()) for each in _coefficients()
+        torch.stack([value * measured[name] for name, value in each.items()]).sum(0)
+        for each in _coefficients()
     )
     # The root puts the evidence on about the scale of the covariances'.
     evidence = (torch.cat([first[:, :1], later[:, 1:]], dim=1) / 4).exp() * election.chosen

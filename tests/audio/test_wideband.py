@@ -96,6 +96,7 @@ def test_default_bins_suit_the_sample_rate(rate):
         (lambda: FRONT(torch.zeros(1000, 4)), "time on the last axis"),
         (lambda: FRONT(torch.zeros(1000)), r"\(\.\.\., N, L\)"),
         (lambda: FRONT(torch.zeros(4, 1000) + 0j), "must be real"),
+        (lambda: listener(1)(FRONT.summarize(torch.ones(4, 999)), sensors=[True] * 4), "good chan"),
         (lambda: AudioGCB(ULA(4), 1), "a wavelength for each bin"),
         (lambda: listener(1, LINE, elevation=False).count(torch.eye(4)), "summarize"),
     ],
