@@ -20,7 +20,7 @@ from ..refinement.significance import SourceTest
 from ..refinement.spread import joined, may_be_spread
 from ..search.leakage import ORDINARY_ERROR, ImperfectData, check_calibration_error
 from ..search.observation import Observation, in_widest_precision
-from ..search.sources import Sources, to_estimate
+from ..search.sources import to_estimate
 
 # About how often noise alone is taken for one more source.
 FALSE_ALARMS = 0.002
@@ -57,8 +57,9 @@ def count_sources(
         max_sources: the largest count; by default N − 1, but at most 16 for `"greedy"`.
         grid: where `"greedy"` looks; by default, the directions that the array can tell apart.
         calibration_error: for `"greedy"`, the RMS relative error of each sensor's response. The
-            default suits an ordinary real array, with about 0.5 dB and 5°. At 0, whatever departs
-            from an exact array in white noise is counted, once enough snapshots show it.
+            default is an ordinary real array's, about 0.5 dB and 5°; larger errors are measured
+            from the data. At 0, whatever departs from an exact array in white noise is counted,
+            once enough snapshots show it, and a spread source counts as several.
         weighting: a `DiagonalWeighting`, for known or learned gains, phases and noise levels.
 
     Returns:
@@ -97,7 +98,8 @@ def find_sources(
     """Count the sources and find their directions by maximum likelihood, in one call.
 
     Sources are added one at a time, and kept if they stand above both the noise and what stronger
-    sources leak through the array's errors. They may be coherent.
+    sources leak through the array's errors. They may be coherent. One that is spread or moving is
+    given by its centre.
 
     Args:
         covariance: `(..., N, N)`, or `(..., F, N, N)` for a wideband array.
@@ -191,7 +193,7 @@ class Counter(Estimator):
 def _count(data: ImperfectData, directions: Tensor, found: Tensor) -> Tensor:
     """`(B,)` the number of the detected sources, with the parts of a spread one counted once."""
     if may_be_spread(data, found):
-        found = joined(data, Sources.towards(data.measured, directions, found)).found
+        found = joined(data, polish(data, directions, found)).found
     return found.sum(-1)
 
 

@@ -24,6 +24,9 @@ from .spread import FEWEST_PARTS, joined, neighbours
 FALSE_ALARMS = 0.05
 # Spare sources may stay in the fit while they inflate no source's variance by more than this.
 MAX_SPARE_INFLATION = 1.3
+# An eigenvalue is left over if it is this many times the mean of the rest. Noise stays under that
+# from L = 3N up, and a false alarm costs only time.
+MIN_UNUSED_EIGENVALUE = 2.5
 # The most sources that are counted unless more are asked for, which bounds the work.
 DEFAULT_MOST = 16
 
@@ -64,9 +67,12 @@ def _without_split_sources(data: ImperfectData, sources: Sources) -> Sources:
     most = min(observation.covariance.shape[-1] - 1, DEFAULT_MOST, observation.grid.size)
     if observation.num_sources < 2 or most < FEWEST_PARTS:
         return sources
-    # Each eigenvalue that the sources can take is taken, and two of them are neighbours.
-    suspect = (data.floor.rank.amax(1) == asked) & (asked < most) & (asked > 1)
-    suspect &= neighbours(observation, sources.directions, sources.found).tril(-1).any(-1).any(-1)
+    # Two sources are neighbours, or an eigenvalue is left over.
+    values, _, power, _ = data.floor
+    following = values.take_along_dim(asked[:, None, None], dim=-1)[..., 0] / power
+    crowded = neighbours(observation, sources.directions, sources.found).tril(-1).any(-1).any(-1)
+    crowded &= data.floor.rank.amax(1) == asked
+    suspect = (asked > 1) & (asked < most) & (crowded | (following.mean(1) > MIN_UNUSED_EIGENVALUE))
     if not len(items := suspect.nonzero()[:, 0]):
         return sources
     most = max(most, observation.num_sources)

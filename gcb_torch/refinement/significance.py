@@ -142,7 +142,10 @@ class Significance:
             noise = left / dimension
             least = noise + MIN_EXPLAINED * (self._values[..., count - 1] - noise)
             own = (count <= self._clear) & (self._mean(before - left - least) > 0)
-        own = own | self._coherent if count == 1 else own & (self.counts == count - 1)
+        if count > 1:
+            own = own & (self.counts == count - 1)
+        else:  # One noisy channel has a clear eigenvalue too, but no coherence.
+            own = self._coherent | (own & self._test.trusts_rank)
         passes = passes | (going & own)
         self.counts = xp.where(passes, count, self.counts)
 

@@ -1,10 +1,13 @@
 """Sources that are spread in angle, or that move within a block.
 
 Point sources that are fitted to such a source fall on the nodes of a quadrature rule for its
-angular power density. They form a chain, each within a beam of the next, and their powers have
-that density's moments. Three or more are told from separate sources by those moments. Two always
-have the moments of two points, so they stay two.
+angular power density. They form a chain that is denser than the array's beams, with an eigenvalue
+for each. Four or more such parts are taken for one source, and three if they are not resolved
+or their powers have the moments of one hump. Two have the same covariance as two sources, so they
+stay two.
 """
+
+import math
 
 import torch
 from torch import Tensor
@@ -17,12 +20,18 @@ from ..search.projection import project, similarities
 from ..search.sources import Sources
 
 FEWEST_PARTS = 3
-# Neighbours have at least this cos² with the direction between them. At the Rayleigh distance it
-# is (2 / π)², and the nodes of a quadrature rule are closer than that.
-MIN_MIDWAY_SIMILARITY = 0.43
+# Neighbours have at least this cos² with the direction between them, which puts them within 1.2
+# Rayleigh distances. Errors of the array scatter the nodes that far.
+MIN_MIDWAY_SIMILARITY = 0.25
+# The parts inflate each other's variances by at least this, in the geometric mean. Sources that are
+# a Rayleigh distance apart have 1, and equal ones at 0.7 of it about 2.
+MIN_INFLATION = 2.0
+# Beyond this inflation, errors of 0.1 move a part by its distance from the next: its moments say
+# nothing.
+MAX_RESOLVED_INFLATION = 30.0
 # Kurtosis less squared skewness is 1 for any two points, 1.5 for three equal ones, 1.8 for a
 # uniform density, 3 for a Gaussian and 6 for a Laplacian. The squared skewness of all these is 0.
-MIN_KURTOSIS, MAX_KURTOSIS, MAX_SQUARED_SKEWNESS = 1.6, 6.0, 1.0
+MIN_KURTOSIS, MAX_KURTOSIS, MAX_SQUARED_SKEWNESS = 1.55, 6.0, 1.0
 # The eigenvalues of a spread source fall steadily into the noise. If the next one should be over
 # this many noise powers, and is missing, the sources are points.
 MAX_NEXT_EIGENVALUE = 5.0
@@ -45,10 +54,11 @@ def joined(data: ImperfectData, sources: Sources) -> Sources:
     if not may_be_spread(data, sources.found):
         return sources
     observation, directions = data.measured, sources.directions
-    powers = (sources.powers * observation.scale.unsqueeze(-1)).sum(1)
-    powers = powers / observation.scale.sum(1, keepdim=True).clamp_min(
-        torch.finfo(powers.dtype).tiny
-    )
+    # With its cross terms, a part's share stays right where close parts have powers that cancel.
+    fit = project(observation, directions, sources.found)
+    shares = (fit.heard * fit.steering).sum(-1).real - fit.noise.unsqueeze(-1)
+    shares = shares * sources.found.unsqueeze(1) / observation.covariance.shape[-1]
+    powers = shares.mean(1)
     # Row i describes the chain that holds source i, with offsets from that source.
     offsets = wrapped(observation.grid.axes, directions.unsqueeze(1) - directions.unsqueeze(2))
     chains = _chains(neighbours(observation, directions, sources.found))
@@ -60,9 +70,13 @@ def joined(data: ImperfectData, sources: Sources) -> Sources:
     with torch.no_grad():
         parts = chains.sum(-1)
         spread = _has_parts(data, sources.found).unsqueeze(-1) & (parts >= FEWEST_PARTS)
-        spread &= _is_continuous(weights, offsets - centres.unsqueeze(2))
+        inflation = fit.inflation().clamp_min(1)
+        unresolved = (chains & (inflation > MAX_RESOLVED_INFLATION).unsqueeze(1)).any(-1)
+        hump = _is_continuous(weights, offsets - centres.unsqueeze(2))
+        spread &= (parts > FEWEST_PARTS) | unresolved | hump
+        spread &= (chains * inflation.log().unsqueeze(1)).sum(-1) > parts * math.log(MIN_INFLATION)
         # What no other source can explain of a part's power is about its eigenvalue.
-        own = powers / project(observation, directions, sources.found).inflation().clamp_min(1)
+        own = sources.powers.mean(1) / inflation
         least = own.unsqueeze(1).masked_fill(~chains, torch.inf).amin(-1)
         following = least * (least / totals) ** (1 / (parts - 1))
         noise = sources.noise_power.mean(1, keepdim=True) / observation.covariance.shape[-1]
@@ -72,7 +86,7 @@ def joined(data: ImperfectData, sources: Sources) -> Sources:
         first = spread & ~later.any(-1)
         found = sources.found & ~(later & first.unsqueeze(1)).any(-1)
 
-    sums = sources.powers @ chains.mT.to(powers)
+    sums = (shares @ chains.mT.to(shares)).clamp_min(0)
     return Sources(
         wrapped(observation.grid.axes, directions + centres * first.unsqueeze(-1)),
         found,
@@ -83,7 +97,7 @@ def joined(data: ImperfectData, sources: Sources) -> Sources:
 
 @torch.no_grad()
 def neighbours(observation: Observation, directions: Tensor, found: Tensor) -> Tensor:
-    """`(B, K, K)` mask of the pairs of sources that are less than a beam apart."""
+    """`(B, K, K)` mask of the pairs of sources that are about a beam apart or less."""
     offsets = wrapped(observation.grid.axes, directions.unsqueeze(1) - directions.unsqueeze(2))
     midway = observation.steering_towards((directions.unsqueeze(2) + offsets / 2).flatten(1, 2))
     similarity = similarities(midway, observation.steering_towards(directions))
