@@ -86,7 +86,10 @@ def test_a_moving_source_is_one_and_keeps_a_weaker_one():
 
 
 def test_the_centre_of_a_spread_source_has_a_gradient():
-    covariance = moving_and_weak(1).cdouble()
+    """On an exact array, where the parts have a regular optimum."""
+    steering = ULA(8).steering([*torch.linspace(-28, -12, 20).tolist(), 35.0])
+    covariance = simulate_covariance(steering, 1.0, 1000).cdouble()
+    assert count_sources(covariance, ULA(8), 1000) == 2
     change = torch.randn_like(covariance)
 
     def angles(step):
@@ -95,7 +98,7 @@ def test_the_centre_of_a_spread_source_has_a_gradient():
 
     step = torch.zeros((), dtype=torch.float64)
     expected = (angles(step + 1e-5) - angles(step - 1e-5)) / 2e-5
-    assert_close(torch.autograd.functional.jacobian(angles, step), expected, rtol=0.02, atol=0.02)
+    assert_close(torch.autograd.functional.jacobian(angles, step), expected, rtol=0.02, atol=0.002)
 
 
 @pytest.mark.parametrize("angles", [[10.0, 14.0], [-11.0, 0.0, 11.0]])
@@ -130,6 +133,6 @@ def test_a_still_target_is_no_dc_spike_but_offsets_are(recwarn):
     assert locate(noise + 10 * ULA(8).steering([20.0]), "ula:8").azimuth == pytest.approx(20, abs=1)
     assert not any("DC spike" in str(each.message) for each in recwarn)
     for offsets in (torch.ones(8, 1), torch.randn(8, 1, dtype=torch.complex64)):
-        recwarn.clear()
-        locate(noise + 10 * offsets, "ula:8")
-        assert any("DC spike" in str(each.message) for each in recwarn)
+        with pytest.warns(UserWarning) as caught:
+            locate(noise + 10 * offsets, "ula:8")
+        assert any("DC spike" in str(each.message) for each in caught)
