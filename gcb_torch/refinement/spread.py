@@ -72,6 +72,8 @@ def joined(data: ImperfectData, sources: Sources) -> Sources:
         spread = _has_parts(data, sources.found).unsqueeze(-1) & (parts >= FEWEST_PARTS)
         inflation = fit.inflation().clamp_min(1)
         unresolved = (chains & (inflation > MAX_RESOLVED_INFLATION).unsqueeze(1)).any(-1)
+        # N − 1 sources are often unresolved on a small array, whatever they are.
+        unresolved &= parts < observation.covariance.shape[-1] - 1
         hump = _is_continuous(weights, offsets - centres.unsqueeze(2))
         spread &= (parts > FEWEST_PARTS) | unresolved | hump
         spread &= (chains * inflation.log().unsqueeze(1)).sum(-1) > parts * math.log(MIN_INFLATION)

@@ -94,7 +94,7 @@ def test_the_centre_of_a_spread_source_has_a_gradient():
 
     def angles(step):
         moved = covariance + step * (change + change.mH)
-        return gt.find_sources(moved, ULA(8), 1000).angles[0, :2]
+        return gt.find_sources(moved, ULA(8), 1000).angles[:2]
 
     step = torch.zeros((), dtype=torch.float64)
     expected = (angles(step + 1e-5) - angles(step - 1e-5)) / 2e-5
