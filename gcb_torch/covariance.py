@@ -29,8 +29,8 @@ def sample_covariance(snapshots: TensorLike, weights: TensorLike | None = None) 
         >>> from gcb_torch import sample_covariance
         >>> sample_covariance(torch.randn(5, 8, 100, dtype=torch.complex64)).shape
         torch.Size([5, 8, 8])
-        >>> sample_covariance([[1.0, 3.0, 99.0]], weights=[1, 1, 0]).real
-        tensor([[5.]])
+        >>> sample_covariance([[1.0, 3.0, 99.0]], weights=[1, 1, 0]).real.round().tolist()
+        [[5.0]]
     """
     samples = as_snapshots(snapshots)
     if weights is not None:

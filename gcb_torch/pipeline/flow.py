@@ -17,6 +17,7 @@ from ..readers.feeds import LiveRecording
 from .bearings import Bearings
 from .checks.answers import RangeCheck, StatusCheck
 from .checks.channels import ChannelCheck
+from .checks.colour import ColourCheck
 from .checks.fit import FitCheck
 from .checks.impulses import ImpulseCheck
 from .checks.samples import SampleCheck
@@ -54,6 +55,7 @@ class Flow:
                 # Covariances become bearings, with their count and their error bars.
                 SignalEstimation(plan) if options.get("signals") else Estimation(plan),
                 FitCheck(channels),  # Can the array have received this?
+                None if "noise" in options else ColourCheck(),  # Is noise taken for sources?
                 RangeCheck(),
                 StatusCheck(),
                 Plotting(plan, plot) if plot is not None else None,

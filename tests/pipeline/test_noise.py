@@ -1,6 +1,7 @@
 """Recordings whose noise is not white or not Gaussian, or whose samples have few levels."""
 
 import json
+import warnings
 
 import numpy as np
 import pytest
@@ -155,3 +156,29 @@ def test_few_levels_in_a_band_are_warned_of():
     samples = quantised(torch.from_numpy(capture([(3e5, 2e5, 0, 100)])), 1)
     with pytest.warns(UserWarning, match="not corrected"):
         locate(samples, RING, 1, band=(2e5, 4e5), **RADIO)
+
+
+def warned_of_colour(samples):
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        locate(samples, "ula:8")
+    return any("pass that as `noise`" in str(each.message) for each in said)
+
+
+@pytest.mark.parametrize("colour", COLOURS[:2])
+def test_noise_that_passes_for_sources_is_warned_of(colour):
+    scene = draw(20, 1000, (10, 5))
+    gains = 1 + 0.1 * gaussian(20, 8, 1)
+    data = gains * (scene.signal + coloured(scene.noise, colour))
+    assert sum(map(warned_of_colour, data)) >= 17
+
+
+def test_close_unequal_or_coherent_sources_are_no_noise():
+    steering = ULA(8).steering([-12.0, 0.0, 12.0])
+    scenes = [
+        {"decibels": [10] * 3},
+        {"decibels": [30, 0, 10]},
+        {"decibels": [15] * 3, "coherent": True},
+    ]
+    draws = [snapshots(steering, error=0.1, seed=n, **each) for n in range(10) for each in scenes]
+    assert sum(map(warned_of_colour, draws)) <= 1
