@@ -20,14 +20,11 @@ from ..geometry.arrays import SensorArray, has_plane_waves
 from ..geometry.axes import Axes, split
 from ..geometry.response import steering_rows
 from ..geometry.taper import tapered
-from ..search.leakage import ORDINARY_ERROR
 from .causes import LEVEL_DB
-from .fit import Mismatch, log_chance
+from .fit import SLIGHT, Mismatch, log_chance
 from .refit import Refit, Search, Span
 from .wavefronts import Wavefronts
 
-#: A misfit of up to this share of the signal may come of an ordinary array's errors.
-SLIGHT = 2 * ORDINARY_ERROR**2
 # On a large array, only this many channels are tried: those that the fit misses most.
 _MOST_SUSPECTS = 8
 # So many more sources than wavefronts are tried, as echoes.

@@ -15,10 +15,12 @@ from torch import Tensor
 from .._utils.devices import may_be_any
 from .._utils.tensors import real_inner, squared_magnitude
 from ..search.hermitian import loaded
-from ..search.leakage import ImperfectData
+from ..search.leakage import ORDINARY_ERROR, ImperfectData
 from ..search.noise import USUAL_SNAPSHOTS
 from ..search.projection import Projection, gram_ridge, project
 
+#: A misfit of up to this share of the signal may come of an ordinary array's errors.
+SLIGHT = 2 * ORDINARY_ERROR**2
 # Phase errors of this RMS in radians are allowed even if the levels are exact: three times those
 # of an ordinary array. Error bars cover them.
 ALLOWED_PHASE = math.radians(15)
@@ -102,10 +104,15 @@ def array_fits(data: ImperfectData, answer: Projection, counted: Projection) -> 
     Only the second is judged: to ask for too few sources is no fault of the array.
     """
     values, ranks, power, variance = data.floor
+    rank, count = ranks.amax(1), counted.found.sum(-1)
+    # Most blocks end here: they have no copies, and their sources leave little but the noise.
+    missed = counted.residual - counted.dimension * power
+    is_doubtful = (count > rank) | (missed > SLIGHT * (values[..., 0] - power)).any(1)
+    if not may_be_any(is_doubtful):
+        return ~is_doubtful
     is_clear = (ranks > 0) & (values[..., 0] > CLEAR_RATIO * power)
     signal = loaded(data.equalized.covariance, -power) * is_clear[..., None, None]
     sensors, axes = values.shape[-1], counted.directions.shape[-1]
-    rank, count = ranks.amax(1), counted.found.sum(-1)
     if may_be_any(is_clear.any(1) & (count == 0)):
         counted = _with_best_beam(data, counted)
         count = count.clamp_min(1)
@@ -128,7 +135,7 @@ def array_fits(data: ImperfectData, answer: Projection, counted: Projection) -> 
     spare = sensors - count.minimum(rank) - axes
     allowed = max(ALLOWED_PHASE, data.calibration_error)
     is_poor = plain.excess(sensors, spare, allowed) > 1
-    return ~(is_poor & ~has_echoes & is_clear.any(1))
+    return ~(is_doubtful & is_poor & ~has_echoes & is_clear.any(1))
 
 
 def _strongest(fit: Projection, count: Tensor) -> Projection:

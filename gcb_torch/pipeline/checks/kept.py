@@ -13,7 +13,8 @@ from ...geometry.angles import unit_vectors
 from ...geometry.axes import RECIPROCALS, split
 from ...geometry.taper import is_full
 from ...inference.causes import Comparison
-from ...inference.diagnosis import SLIGHT, Diagnosis, Examiner, Fault, incoherent_sensor
+from ...inference.diagnosis import Diagnosis, Examiner, Fault, incoherent_sensor
+from ...inference.fit import SLIGHT
 from ...inference.wavefronts import Wavefronts
 from ...search.tables import SearchSpace
 from ..bearings import Bearings
