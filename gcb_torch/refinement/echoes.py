@@ -21,9 +21,6 @@ from .evidence import beam_evidence, freedom_left, joint_evidence
 
 # About how often an error of the array, of whatever size, passes for an echo.
 FALSE_ECHOES = 0.01
-# The most of the misfit that an echo may leave, even where the rest is within ε. One more steering
-# vector leaves more than this of most errors on five or more sensors.
-MAX_MISFIT_KEPT = 1 / 3
 
 
 class Echoes:
@@ -86,7 +83,7 @@ class Echoes:
         # or more. Several echoes at once have many more chances to get there by luck.
         freedom = freedom_left(self._signal, 1, count)
         fits = missed[:, -1] * places[:, -1] ** 2 < self._expected * (1 + 3 * freedom)
-        is_echo = (evidence > -math.log(FALSE_ECHOES)) | (fits & (kept[:, -1] < MAX_MISFIT_KEPT))
+        is_echo = (evidence > -math.log(FALSE_ECHOES)) | fits
         # Errors with a pattern can put their whole leak, ε² of the power, in one beam.
         strong = missed[:, -2] - missed[:, -1] > self._squared_error * sensors
         is_echo = is_echo & strong & self._possible & (freedom >= 1)
