@@ -124,7 +124,7 @@ def merge(
     axes = resolution.grid.axes
     azimuth = place_of(axes, "azimuth")
     steps = wrapped(axes, steady.directions.unsqueeze(1) - onsets.directions.unsqueeze(2))
-    spreads = torch.hypot(onsets.error_bars.unsqueeze(2), steady.error_bars.unsqueeze(1))
+    spreads = torch.hypot(onsets.errors.unsqueeze(2), steady.errors.unsqueeze(1))
     gaps = steps[..., azimuth].detach().abs()
     close = resolution.close(onsets.directions, steady.directions)
     near = resolution.close(onsets.directions, steady.directions, MATCH_RANGE)

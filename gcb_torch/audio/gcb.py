@@ -29,13 +29,17 @@ from .grids import audio_grid, nearest_points, resample, with_elevation
 from .onsets import SoundSummary, above_leakage, steadiness_of, with_traces_of
 from .powers import sources_towards
 from .steady import steady_sources
-from .talkers import talkers
+from .talkers import CLEAR_ONSETS, talkers
 from .voters import gather_voters
 from .votes import elect, vote_shares
 from .weights import Bins
 
 # However few sources are asked for, this many are sought, so that the strongest can be chosen.
 LEAST_SOUGHT = 3
+# Onsets with less than this share of the covariances' evidence are faint, unless they are clear.
+FAINT_ONSETS = 0.5
+# By chance, up to this share of the bins of steady noise seems to hold bursts.
+CHANCE_BURSTS = 0.02
 
 
 class AudioGCB(GCB):
@@ -233,7 +237,10 @@ class AudioGCB(GCB):
         most = min(sought, self.array.num_sensors - 1)
         field, bins = Field.of(observation, self.array), Bins.of(observation, steadiness)
         steady = steady_sources(observation, field, bins, frames, resolution, (least, most))
-        settled = steady.settled & (self.num_sources <= most)
+        complete = steady.complete & (self.num_sources <= most)
+        settled = complete & steady.steady
+        # Faint onsets add nothing where the covariances are explained in full, or nothing bursts.
+        suffices = complete | ((bins.bursts[:, 0] < CHANCE_BURSTS) & (self.num_sources <= most))
         places = torch.arange(sought + most, device=onsets.device)
         candidates = steady.candidates.take(places.clamp_max(most - 1).expand(len(onsets), -1))
         candidates = ranked(replace(candidates, evidence=candidates.evidence * (places < most)))
@@ -250,7 +257,9 @@ class AudioGCB(GCB):
             heard = talkers(seen, voters, election, take(bins, items), resolution)
             others = take(steady.candidates, items)
             merged = merge(heard, others, steady.steady_evidence[items], resolution)
-            candidates = put(candidates, items, merged)
+            needed = (FAINT_ONSETS * others.evidence[:, 0]).clamp_max(CLEAR_ONSETS)
+            taken = ((heard.evidence[:, 0] > needed) | ~suffices[items]).nonzero()[:, 0]
+            candidates = put(candidates, items[taken], take(merged, taken))
             if spectrum:
                 shares[items] = vote_shares(seen, voters, election) * heard.strength[:, :1]
             is_steady[items] = others.strength.amax(1) > 2 * heard.strength.amax(1)

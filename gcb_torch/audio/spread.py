@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from .._utils.tensors import squared_magnitude
-from ..geometry.axes import wrapped
+from ..geometry.axes import areas, place_of, wrapped
 from ..search.bins import relative_frequency
 from ..search.observation import Observation
 from .candidates import sub_bands
@@ -70,7 +70,12 @@ def error_bars(
     rows = observation.steering_towards(ends.flatten(1, 2)).unflatten(2, (count, -1))
     near = lengths * (variance / misfits(own, rows).clamp_min(1e-7)).sqrt()
     near = near.unflatten(-1, (2, axes)).amax(2).minimum(steps / 2)
-    return far.maximum(near).maximum(errors.minimum(2 * steps))
+    limits = 2 * steps.expand_as(errors)
+    if place_of(grid.axes, "elevation") is not None:
+        # Towards the pole, the same angle spans more degrees of azimuth.
+        cosines = areas(grid.axes, directions).clamp_min(0.1)
+        limits[..., place_of(grid.axes, "azimuth")] /= cosines
+    return far.maximum(near).maximum(errors.minimum(limits))
 
 
 def _unseen_variance(

@@ -48,12 +48,14 @@ class SteadySources:
     Attributes:
         candidates: in the order in which they were added.
         steady_evidence: `(B, C)` their evidence from the steady bins alone.
-        settled: `(B,)` whether the sources are steady and leave nothing unexplained.
+        complete: `(B,)` whether the sources leave nothing unexplained.
+        steady: `(B,)` whether their sound is steady.
     """
 
     candidates: Candidates
     steady_evidence: Tensor
-    settled: Tensor
+    complete: Tensor
+    steady: Tensor
 
 
 def steady_sources(
@@ -174,5 +176,6 @@ def _conclude(stages: list[tuple[Tensor, ...]], tests: Tensor) -> SteadySources:
     return SteadySources(
         Candidates(directions, errors, bars, evidence[..., 0], strength),
         evidence[..., 1],
-        (final[:, 0] > 1) & (final[:, 2] > COMPLETE) & steady,
+        (final[:, 0] > 1) & (final[:, 2] > COMPLETE),
+        steady,
     )

@@ -22,8 +22,8 @@ from .weights import LEAST_STRENGTH, Bins
 
 # A segment is clearly won by as much as ln(1 + E / (1 + Σ Eₖ)) exceeds this.
 CLEAR_GAIN = 1.5
-# A direction with a wider error bar than this needs twice the evidence.
-VAGUE_DEGREES = 30.0
+# Chance gives up to this much evidence, which a direction with a wider error bar must exceed.
+CLEAR_ONSETS, VAGUE_DEGREES = 2.0, 30.0
 # Keeps zeros from the logarithms.
 LEAST_MEASURE = 0.01
 
@@ -46,7 +46,7 @@ def talkers(
     directions, errors, bars = place(observation, voters, election.directions, says, counted)
     # A side lobe's onsets fit the true source about as well.
     is_vague = bars[..., place_of(resolution.grid.axes, "azimuth")] > VAGUE_DEGREES
-    evidence = evidence / torch.where(is_vague & (evidence < 2), 2, 1)
+    evidence = evidence / torch.where(is_vague & (evidence < CLEAR_ONSETS), CLEAR_ONSETS, 1)
     return Candidates(directions, errors, bars, evidence, strength)
 
 
@@ -79,7 +79,6 @@ def measures(
     burst_power = bins.shares * (1 - bins.steadiness).clamp_min(LEAST_STRENGTH)
     strength = (burst_power.unsqueeze(1) @ by_bin)[:, 0]
 
-    bursts = (bins.broadband * (1 - bins.steadiness)).sum(-1, keepdim=True)
     values = {
         "votes over the first source's": votes / votes[:, :1],
         "votes over the median direction's": votes / election.median,
@@ -92,7 +91,7 @@ def measures(
         "error bar": 1 + (errors / resolution.degrees).clamp_max(10),
         "strength": 100 * strength,
         "strength over the first source's": 10 * strength / (strength[:, :1] + 1e-6),
-        "bins with bursts, in per cent": 100 * bursts.expand_as(votes),
+        "bins with bursts, in per cent": 100 * bins.bursts.expand_as(votes),
         "segments": torch.full_like(votes, odds.shape[1]),
         "sensors": torch.full_like(votes, sensors),
         "constant": torch.full_like(votes, torch.e),

@@ -49,6 +49,11 @@ class Bins:
         return cls(shares, steadiness, broadband, tones, is_tone)
 
     @property
+    def bursts(self) -> Tensor:
+        """`(B, 1)` the share of the bins that hold bursts."""
+        return (self.broadband * (1 - self.steadiness)).sum(-1, keepdim=True)
+
+    @property
     def steady_weights(self) -> Tensor:
         """How much each bin's covariance counts in placing a source."""
         return (self.steadiness + BURST_WEIGHT) * self.broadband + self.tones

@@ -132,7 +132,9 @@ def test_a_tone_among_echoes_has_error_bars_that_hold_it(rng):
     found, bars = np.array([[*each.azimuth, *each.azimuth_std] for each in blocks]).T
     deviations = abs((found - azimuths + 180) % 360 - 180) / bars
     assert np.mean(deviations < 2) >= 0.85
-    assert np.median(deviations) > 0.67 / 3  # A Gaussian's median is 0.67.
+    # It is the echoes that widen them.
+    alone = noisy(rng, arrive(np.sin(2 * np.pi * 1500 * TIME), 40))
+    assert locate(alone, MICROPHONES, 1, **AUDIO).azimuth_std < np.median(bars) / 5
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
