@@ -72,6 +72,8 @@ def squared_magnitude(values: Tensor) -> Tensor:
 
 def product(first: Tensor, second: Tensor, *, taken_from: Tensor | None = None) -> Tensor:
     """The product of `(B, F, ·, ·)` matrices, or what is left of `taken_from`, in one operator."""
+    if taken_from is None and first.is_cpu:  # There, Python's calls cost more than any view does.
+        return first @ second
     left, right = first.flatten(0, 1), second.flatten(0, 1)
     if taken_from is None:
         return torch.bmm(left, right).unflatten(0, first.shape[:2])

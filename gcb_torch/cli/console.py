@@ -34,6 +34,7 @@ def say(message: str) -> None:
 def as_flag(keyword: str, value: object) -> str:
     """An option and any value, as they are typed."""
     flag = "--" + keyword.removeprefix("num_").replace("_", "-")
+    value = ",".join(map(str, value)) if isinstance(value, list) else value
     words = value if isinstance(value, tuple) else () if value is None or value is True else [value]
     return " ".join([flag, *map(str, words)])
 

@@ -11,7 +11,7 @@ from .._utils.messages import option
 from .._utils.tensors import squared_magnitude
 from ..geometry.angles import directions_of, unit_vectors
 from ..geometry.arrays import SensorArray, has_plane_waves
-from ..geometry.default_grids import _mirror_normal
+from ..geometry.default_grids import mirror_normal
 from ..geometry.grids import Grid
 from .array_errors import Conditions, gross_error_rates, local_errors
 from .array_lobes import MAX_TABLE, FieldOfView, lattice_of, separation
@@ -191,7 +191,7 @@ def _mirror(field: FieldOfView) -> Tensor | None:
     if not has_plane_waves(field.array) or 0 not in field.free_axes:
         return None
     points = field.array.phase_positions()[0, :, : len(field.grid.ranges()) + 1] / (2 * math.pi)
-    if (normal := _mirror_normal(points)) is None:
+    if (normal := mirror_normal(points)) is None:
         return None
     return torch.nn.functional.pad(
         normal * normal[normal.abs().argmax()].sign(), (0, 3 - len(normal))

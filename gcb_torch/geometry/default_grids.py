@@ -83,7 +83,7 @@ def angle_grid(array: SensorArray, *, elevation: bool, step: float | None) -> Gr
         return SphereGrid(step) if elevation else AzimuthGrid(-180.0, 180.0, step)
 
     if not elevation:
-        normal = _mirror_normal(points[:, :2])
+        normal = mirror_normal(points[:, :2])
         if normal is None:
             return AzimuthGrid(-180.0, 180.0, step)
         reach = 90.0
@@ -96,7 +96,7 @@ def angle_grid(array: SensorArray, *, elevation: bool, step: float | None) -> Gr
 
     if (points[:, :2] == points[0, :2]).all():  # A mast measures elevation alone.
         return SphereGrid(step, -90.0, min_azimuth=0.0, max_azimuth=0.0)
-    normal = _mirror_normal(points)
+    normal = mirror_normal(points)
     if normal is None:
         return SphereGrid(step, -90.0)
     if normal[2].abs() > math.sqrt(0.5):
@@ -105,7 +105,7 @@ def angle_grid(array: SensorArray, *, elevation: bool, step: float | None) -> Gr
     return SphereGrid(step, -90.0, min_azimuth=front - 90, max_azimuth=front + 90)
 
 
-def _mirror_normal(points: Tensor) -> Tensor | None:
+def mirror_normal(points: Tensor) -> Tensor | None:
     """The normal of the line or plane that holds the points (in wavelengths), if one does."""
     centred = points - points.mean(0)
     variances, axes = torch.linalg.eigh(centred.T @ centred / len(points))

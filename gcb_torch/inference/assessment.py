@@ -31,12 +31,14 @@ def assess(
     grid: Grid | None = None,
     calibration_error: float = ORDINARY_ERROR,
     weighting: nn.Module | None = None,
+    sensors: TensorLike | None = None,
 ) -> Assessment:
     """Error bars for an estimate of any method, and whether to believe it.
 
     The error bars come from what the estimate leaves unexplained, so they allow for calibration
     errors and for oversampling. They cannot see an error that looks exactly like a turn of the
-    array, nor a wrongly chosen peak. On a small array they vary much from one block to the next.
+    array, but they reach any alias that fits as well. On a small array they vary much from one
+    block to the next.
 
     Args:
         covariance: `(..., N, N)`, or `(..., F, N, N)` for a wideband array.
@@ -46,6 +48,7 @@ def assess(
         grid: the estimator's; needed if the estimate has more than azimuths.
         calibration_error: as for `count_sources`.
         weighting: the estimator's, if it has one.
+        sensors: the mask that the estimator was given, if any.
     """
     if not isinstance(estimate, Estimate):
         raise TypeError(
@@ -53,12 +56,17 @@ def assess(
         )
     most = min(max(estimate.found.shape[-1], 1), getattr(array, "num_sensors", 2) - 1)
     counter = shared_counter(array, most, grid, weighting)
-    return assess_with(counter, covariance, estimate, source_test(num_snapshots, calibration_error))
+    test = source_test(num_snapshots, calibration_error)
+    return assess_with(counter, covariance, estimate, test, sensors)
 
 
 @torch.no_grad()
 def assess_with(
-    counter: Counter, covariance: TensorLike, estimate: Estimate, test: SourceTest
+    counter: Counter,
+    covariance: TensorLike,
+    estimate: Estimate,
+    test: SourceTest,
+    sensors: TensorLike | None = None,
 ) -> Assessment:
     """`assess`, with a counter's tables."""
     array, axes = counter.array, len(counter.grid.shape)
@@ -76,7 +84,7 @@ def assess_with(
         data, places, present = significant_sources(observation, test)
         return _judged(data, angles, found, (places, present))
 
-    verdicts = counter.map(work, matrices, directions, estimate.found)
+    verdicts = counter.map(work, matrices, directions, estimate.found, sensors=sensors)
     return _assessment(estimate, counter.grid, *verdicts)
 
 
@@ -106,17 +114,14 @@ def _judged(
     observation = data.measured
     angles = angles.to(observation.covariance.real)
     significant = found if counted is None else _matched(observation, angles, found, *counted)
-    errors = empirical_errors(data.for_accuracy(angles, significant), angles, significant)
-    errors = torch.where((found & ~significant).unsqueeze(-1), torch.inf, errors)
-    gains = observation.tables.response.gains(angles, observation.taper)
-    gains = torch.ones_like(angles[..., 0]) if gains is None else gains.mean(1)
     # Only the significant sources explain the signal, if any are.
     detected = significant.any(-1)
     answer = project(data.equalized, angles, torch.where(detected[:, None], significant, found))
-    accepted = answer if counted is None else project(data.equalized, angles, significant)
-    fits = array_fits(
-        data, accepted, answer if counted is None else project(data.equalized, *counted)
-    )
+    errors = empirical_errors(data.for_accuracy(answer), angles, significant)
+    errors = torch.where((found & ~significant).unsqueeze(-1), torch.inf, errors)
+    gains = observation.tables.response.gains(angles, observation.taper)
+    gains = torch.ones_like(angles[..., 0]) if gains is None else gains.mean(1)
+    fits = array_fits(data, answer if counted is None else project(data.equalized, *counted))
     return errors, gains, significant, explained_share(data, answer, detected), fits
 
 

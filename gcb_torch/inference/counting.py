@@ -39,6 +39,7 @@ def count_sources(
     grid: Grid | None = None,
     calibration_error: float = ORDINARY_ERROR,
     weighting: nn.Module | None = None,
+    sensors: TensorLike | None = None,
 ) -> Tensor:
     """How many sources each covariance holds. Pass the result to an estimator as `num_sources`.
 
@@ -60,7 +61,8 @@ def count_sources(
             default is an ordinary real array's, about 0.5 dB and 5°; larger errors are measured
             from the data. At 0, whatever departs from an exact array in white noise is counted,
             once enough snapshots show it, and a spread source counts as several.
-        weighting: a `DiagonalWeighting`, for known or learned gains, phases and noise levels.
+        weighting: a `DiagonalWeighting` or a `NoiseWeighting`, for known or learned gains or noise.
+        sensors: `(..., N)` booleans, the sensors that each item has.
 
     Returns:
         `(...)` integers, with 0 for noise alone and for a bad item.
@@ -82,7 +84,7 @@ def count_sources(
             f"{criterion} needs at least as many snapshots as the {array.num_sensors} sensors, "
             f'got {num_snapshots}: use criterion="greedy"'
         )
-    return counter.count(covariance, test, criterion)
+    return counter.count(covariance, test, criterion, sensors)
 
 
 def find_sources(
@@ -94,6 +96,7 @@ def find_sources(
     grid: Grid | None = None,
     calibration_error: float = ORDINARY_ERROR,
     weighting: nn.Module | None = None,
+    sensors: TensorLike | None = None,
 ) -> Estimate:
     """Count the sources and find their directions by maximum likelihood, in one call.
 
@@ -110,7 +113,8 @@ def find_sources(
         grid: where to look; by default, the directions that the array can tell apart.
         calibration_error: the RMS relative error of each sensor's response. The default suits an
             ordinary real array, with about 0.5 dB and 5°, and 0 an exact one.
-        weighting: a `DiagonalWeighting`, for known or learned gains, phases and noise levels.
+        weighting: a `DiagonalWeighting` or a `NoiseWeighting`, for known or learned gains or noise.
+        sensors: `(..., N)` booleans, the sensors that each item has.
 
     Returns:
         An `Estimate` with `max_sources` places. Each item's count is `found.sum(-1)`.
@@ -123,7 +127,7 @@ def find_sources(
         [-20.0, 30.0, nan]
     """
     counter = shared_counter(array, _most(array, max_sources, DEFAULT_MOST), grid, weighting)
-    return counter.find(covariance, source_test(num_snapshots, calibration_error))
+    return counter.find(covariance, source_test(num_snapshots, calibration_error), sensors)
 
 
 class Counter(Estimator):
@@ -149,28 +153,49 @@ class Counter(Estimator):
         self.limit = self.num_sources
         self.num_sources = max(self.limit, min(array.num_sensors - 1, DEFAULT_MOST, self.grid.size))
 
-    def map(self, work: Callable[..., Result], covariance: TensorLike, *extras: Tensor) -> Result:
+    def map(
+        self,
+        work: Callable[..., Result],
+        covariance: TensorLike,
+        *extras: Tensor,
+        sensors: TensorLike | None = None,
+    ) -> Result:
         """Call `work(observation, *extras)` on each part of the batch, in the widest precision."""
 
         def widened(observation: Observation, *parts: Tensor) -> Result:
             return work(in_widest_precision(observation), *parts)
 
-        return self._map(widened, covariance, None, *extras)
+        return self._map(widened, covariance, None, *extras, sensors=sensors)
 
-    def count(self, covariance: TensorLike, test: SourceTest, criterion: str) -> Tensor:
+    def count(
+        self,
+        covariance: TensorLike,
+        test: SourceTest,
+        criterion: str,
+        sensors: TensorLike | None = None,
+    ) -> Tensor:
         """`(...)` the numbers of sources."""
         if criterion == "greedy":
-            counts = self.map(lambda each: _count(*self.detect(each, test)), covariance)
+            counts = self.map(
+                lambda each: _count(*self.detect(each, test)), covariance, sensors=sensors
+            )
             return counts.clamp_max(self.limit)
         length = max(test.num_snapshots or 0, self.array.num_sensors)
         counts = self._map(
-            lambda each: count_by_eigenvalues(each, length, criterion), covariance, None
+            lambda each: count_by_eigenvalues(each, length, criterion),
+            covariance,
+            None,
+            sensors=sensors,
         )
         return counts.clamp_max(self.limit)
 
-    def find(self, covariance: TensorLike, test: SourceTest) -> Estimate:
+    def find(
+        self, covariance: TensorLike, test: SourceTest, sensors: TensorLike | None
+    ) -> Estimate:
         """The significant sources."""
-        return self.map(lambda each: self.estimate(*self.detect(each, test)), covariance)
+        return self.map(
+            lambda each: self.estimate(*self.detect(each, test)), covariance, sensors=sensors
+        )
 
     def estimate(self, data: ImperfectData, directions: Tensor, found: Tensor) -> Estimate:
         """The strongest of the sources that `detect` gave, at their optimum."""

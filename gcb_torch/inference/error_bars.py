@@ -15,7 +15,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._utils.tensors import squared_magnitude
+from .._utils.arithmetic import Arithmetic, Array, arithmetic
 from ..geometry.axes import wrapped
 from ..search.likelihood.cost import LOADING, bin_shares, resolution
 from ..search.likelihood.scoring import Linearised, shrunk
@@ -40,40 +40,45 @@ def empirical_errors(observation: Observation, directions: Tensor, found: Tensor
     # As in the stochastic cost, the combinations of sources that are mostly noise count less.
     heard, signal = shrunk(fit, (1 + LOADING) * noise, LOADING * noise)
     signal, residuals = signal * found[:, None, :, None], fit.nulled(heard.conj())
-
     linearised, weights = Linearised.of(observation, fit), bin_shares(observation) / noise
-    angles = found.sum(-1, keepdim=True) * axes
-    freedom = _freedom(signal, fit.dimension, angles, observation.scale > 0)
-    slope = (linearised.slope(heard) * weights[..., None]).sum(1)
-    curvature = (linearised.curvature(signal) * weights[..., None, None]).sum(1)
     scatter = linearised.curvature(residuals.conj() @ residuals.mT)
-    variance = (scatter * (weights.square() / freedom)[..., None, None]).sum(1)
+    with arithmetic(signal) as ops:
+        xp, active = ops.xp, ops.array(observation.scale) > 0
+        shares, sources = ops.array(weights)[..., None], ops.array(signal)
+        freedom = _freedom(ops, sources, ops.array(fit.dimension), axes * ops.array(found), active)
+        slope = (ops.array(linearised.slope(heard)) * shares).sum(1)
+        curvature = (ops.array(linearised.curvature(signal)) * shares[..., None]).sum(1)
+        variance = (ops.array(scatter) * shares[..., None] ** 2).sum(1) / freedom[..., None]
 
-    # With a unit diagonal, an angle without information spoils no other angle's error.
-    diagonal = curvature.diagonal(dim1=-2, dim2=-1)
-    informed = found.repeat_interleave(axes, 1) & (diagonal > resolution(observation) ** 2)
-    unit = torch.where(informed, diagonal.rsqrt(), 0).diag_embed()
-    scaled = unit @ curvature @ unit + (~informed).diag_embed()
-    gain = unit @ torch.linalg.inv_ex(scaled).inverse @ unit
-    spread = (gain @ variance @ gain).diagonal(dim1=-2, dim2=-1).clamp_min(0)
-    freedom = freedom * (observation.scale > 0).sum(-1, keepdim=True)
-    student = _student_t(freedom) / 2
-    errors = (spread * student.square() + (gain @ slope.unsqueeze(-1))[..., 0].square()).sqrt()
-    errors = torch.where(informed & (errors < math.pi), errors, torch.inf)
-    errors = errors.unflatten(-1, (count, axes)) * observation.tables.response.units(directions)
-    powers = signal.diagonal(dim1=-2, dim2=-1).real
-    reach = _reach(observation, fit, residuals, powers, weights, freedom / student.square())
-    return torch.where(found.unsqueeze(-1), errors.maximum(reach), torch.nan)
+        # With a unit diagonal, an angle without information spoils no other angle's error.
+        diagonal, places = curvature.diagonal(0, -2, -1), ops.arange(count * axes)
+        informed = ops.array(found)[:, places // axes] & (diagonal > resolution(observation) ** 2)
+        unit = xp.where(informed, diagonal**-0.5, 0)
+        units = unit[..., None] * unit[..., None, :]
+        scaled = units * curvature + (~informed[..., None] & (places[:, None] == places))
+        gain = units * ops.array(torch.linalg.inv_ex(ops.tensor(scaled)).inverse)
+        spread = (gain @ variance @ gain).diagonal(0, -2, -1).clip(0, None)
+        freedom = freedom * active.sum(-1)[:, None]
+        student = _student_t(ops, freedom) / 2
+        errors = (spread * student**2 + (gain @ slope[..., None])[..., 0] ** 2) ** 0.5
+        errors = xp.where(informed & (errors < math.pi), errors, math.inf).reshape(directions.shape)
+        errors = errors * ops.array(observation.tables.response.units(directions))
+        powers = sources.diagonal(0, -2, -1).real
+        reach = _reach(ops, observation, fit, residuals, powers, shares, freedom / student**2)
+        return ops.tensor(
+            xp.where(ops.array(found)[..., None], xp.maximum(errors, reach), math.nan)
+        )
 
 
 def _reach(
+    ops: Arithmetic,
     observation: Observation,
     fit: Projection,
     residuals: Tensor,
-    powers: Tensor,
-    weights: Tensor,
-    scale: Tensor,
-) -> Tensor:
+    powers: Array,
+    weights: Array,
+    scale: Array,
+) -> Array:
     """`(B, K, D)` the error bars that reach every other direction that fits a source as well.
 
     The data show source k as the vector b = Sₖₖ a + Zₖ. With the other sources nulled, let m(θ) be
@@ -81,68 +86,79 @@ def _reach(
     u = √(`scale` · (m(θ) / ‖Zₖ‖² − 1)) error bars away, wherever it lies.
 
     Args:
+        ops: the arithmetic.
         observation: what was fitted.
         fit: the answer.
         residuals: `(B, F, K, N)` Z.
         powers: `(B, F, K)` Sₖₖ.
-        weights: `(B, F)` of the bins.
+        weights: `(B, F, 1)` of the bins.
         scale: `(B, 1)` Z's degrees of freedom, over the square of Student's factor on the bars.
     """
-    tables = observation.tables.coarse or observation.tables
-    axes, count = tables.grid.axes, fit.found.shape[1]
-    points = torch.arange(tables.grid.size, device=fit.found.device).unsqueeze(0)
+    tables, xp, least = (
+        observation.tables.coarse or observation.tables,
+        ops.xp,
+        resolution(observation),
+    )
+    grid, count = tables.grid, fit.found.shape[1]
+    points = torch.arange(grid.size, device=fit.found.device).unsqueeze(0)
     steering = replace(observation, tables=tables).steering_at(points).mT
+    rows = ops.array(torch.cat([fit.filters, fit.beams, residuals.conj()], 2) @ steering)
+    inside, beams, heard = (rows[:, :, n * count : (n + 1) * count] for n in range(3))
     # With the others nulled, what is left of a is its part outside them all, and its beam's part.
-    inside, beams, heard = (
-        torch.cat([fit.filters, fit.beams, residuals.conj()], 2) @ steering
-    ).split(count, 2)
-    outside = steering.shape[-2] - (inside.conj() * beams).real.sum(2, keepdim=True)
-    lengths, powers = fit.variances().reciprocal().unsqueeze(-1), powers.unsqueeze(-1)
-    own = squared_magnitude(residuals).sum(-1, keepdim=True)
-    matched = squared_magnitude(heard + powers * lengths * beams)
-    left = (outside + lengths * squared_magnitude(beams)).clamp_min(resolution(observation))
-    shares = weights[..., None, None] / powers.clamp_min(resolution(observation))
-    excess = ((powers.square() * lengths - matched / left) * shares).sum(1)
-    excess = _between_points(excess.unflatten(-1, tables.grid.shape)).flatten(2)
-    bars = (excess * scale.unsqueeze(-1) / (own * shares).sum(1)).clamp_min(4).sqrt()
+    outside = steering.shape[-2] - (inside.conj() * beams).real.sum(2)[:, :, None]
+    lengths, powers = 1 / ops.array(fit.variances())[..., None], powers[..., None]
+    left = (outside + lengths * _squared(beams)).clip(least, None)
+    shares = weights[..., None] / powers.clip(least, None)
+    excess = (
+        (powers**2 * lengths - _squared(heard + powers * lengths * beams) / left) * shares
+    ).sum(1)
+    excess = _between_points(ops, excess.reshape(*excess.shape[:2], *grid.shape)).reshape(
+        excess.shape
+    )
+    own = (_squared(ops.array(residuals)).sum(-1)[..., None] * shares).sum(1)
+    bars = (excess * scale[..., None] / own).clip(4, None)[..., None] ** 0.5
 
-    apart = wrapped(axes, tables.directions - fit.directions.unsqueeze(2)).abs()
+    apart = abs(ops.array(wrapped(grid.axes, tables.directions - fit.directions.unsqueeze(2))))
     # The points beside the answer stand for the answer itself.
-    rivals = (bars < MOST_BARS) & (apart > tables.grid.steps_like(apart)).any(-1)
-    return torch.where(rivals.unsqueeze(-1), apart / bars.unsqueeze(-1), 0).amax(2)
+    is_other = (apart > ops.array(grid.steps_like(fit.directions))).any(-1)[..., None]
+    return xp.amax(xp.where(is_other & (bars < MOST_BARS), apart / bars, 0), 2)
 
 
-def _between_points(values: Tensor) -> Tensor:
+def _squared(values: Array) -> Array:
+    return values.real**2 + values.imag**2
+
+
+def _between_points(ops: Arithmetic, values: Array) -> Array:
     """`(B, K, *grid)` values, lowered at each minimum along an axis to its parabola's vertex."""
-    lowered = values.clone()
+    lowered = values + 0
     for axis in range(2, values.ndim):
-        if (inner := values.shape[axis] - 2) > 0:
-            steps = values.diff(dim=axis)
-            down, up = steps.narrow(axis, 0, inner), steps.narrow(axis, 1, inner)
-            drop = torch.where((down < 0) & (up > 0), (up + down).square() / (8 * (up - down)), 0)
-            lowered.narrow(axis, 1, inner).sub_(drop)
+        line = values.swapaxes(axis, -1)
+        down, up = line[..., 1:-1] - line[..., :-2], line[..., 2:] - line[..., 1:-1]
+        drop = ops.xp.where((down < 0) & (up > 0), (up + down) ** 2 / (8 * (up - down)), 0)
+        lowered.swapaxes(axis, -1)[..., 1:-1] -= drop
     return lowered
 
 
-def _freedom(signal: Tensor, noise_dimension: Tensor, angles: Tensor, active: Tensor) -> Tensor:
+def _freedom(
+    ops: Arithmetic, signal: Array, dimension: Array, angles: Array, active: Array
+) -> Array:
     """`(B, 1)` the real degrees of freedom in a column of Z, in one bin.
 
-    The fitted angles use some up. They are shared between the bins, and between as many columns
-    as are independent: all of them, unless sources are coherent.
+    The `(B, K)` fitted angles use some up. They are shared between the bins, and between as many
+    columns as are independent: all of them, unless sources are coherent.
     """
-    powers = signal.diagonal(dim1=-2, dim2=-1).real
-    scales = torch.where(powers > 0, powers.rsqrt(), 0)
-    correlation = squared_magnitude(signal * scales.unsqueeze(-1) * scales.unsqueeze(-2))
-    columns = (powers > 0).sum(-1).square() / correlation.sum((-2, -1)).clamp_min(1)
-    independent = (columns * active).sum(-1, keepdim=True).clamp_min(1)
-    return (2 * noise_dimension - angles / independent).clamp_min(1)
+    powers = signal.diagonal(0, -2, -1).real
+    scales = ops.xp.where(powers > 0, 1 / powers, 0)
+    correlation = (_squared(signal) * scales[..., None] * scales[..., None, :]).sum((-2, -1))
+    columns = (powers > 0).sum(-1) ** 2 / correlation.clip(1, None)
+    independent = (columns * active).sum(-1).clip(1, None)
+    return (2 * dimension - (angles.sum(-1) / independent)[:, None]).clip(1, None)
 
 
-def _student_t(freedom: Tensor) -> Tensor:
-    table = torch.tensor(STUDENT_T, dtype=freedom.dtype, device=freedom.device)
-    place = (2 * freedom - 2).clamp(0, len(table) - 1.001)
-    # 1 / t is nearly linear between the entries.
-    near = 1 / torch.lerp(1 / table[place.long()], 1 / table[place.long() + 1], place.frac())
-    return torch.where(
-        2 * freedom - 1 < len(table), near, 2 + 2.5 / freedom + 3.5 / freedom.square()
-    )
+def _student_t(ops: Arithmetic, freedom: Array) -> Array:
+    # 1 / t is nearly linear between the entries, so it is a sum of hat functions.
+    place = (2 * freedom - 2).clip(0, len(STUDENT_T) - 1)
+    hats = (1 - abs(place[..., None] - ops.arange(len(STUDENT_T)))).clip(0, None)
+    near = 1 / (hats / ops.array(torch.tensor(STUDENT_T).to(ops.like.real))).sum(-1)
+    far = 2 + 2.5 / freedom + 3.5 / freedom**2
+    return ops.xp.where(2 * freedom - 1 < len(STUDENT_T), near, far)

@@ -97,11 +97,11 @@ def explained_share(data: ImperfectData, fit: Projection, detected: Tensor) -> T
     return torch.where(exists, (captured / signal).clamp(0, 1), torch.nan)
 
 
-def array_fits(data: ImperfectData, answer: Projection, counted: Projection) -> Tensor:
+def array_fits(data: ImperfectData, counted: Projection) -> Tensor:
     """`(B,)` whether the signal is made of steering vectors, as many as can be believed.
 
-    The fits are those of the estimate's significant sources, and of all that counting accepts.
-    Only the second is judged: to ask for too few sources is no fault of the array.
+    The fit is that of all the sources that counting accepts: to ask for too few is no fault of
+    the array.
     """
     values, ranks, power, variance = data.floor
     rank, count = ranks.amax(1), counted.found.sum(-1)

@@ -122,13 +122,20 @@ def selected(bearings: Bearings, places: np.ndarray) -> Bearings:
     return replace(bearings, **{name: each[places] for name, each in arrays.items()})
 
 
-def joined(parts: list[Bearings]) -> Bearings | None:
+def joined(parts: list[Bearings]) -> Bearings:
     """The first, with the sources of them all."""
-    if not parts:
-        return None
     names = [name for name, each in vars(parts[0]).items() if isinstance(each, np.ndarray)]
     arrays: Any = {name: np.concatenate([getattr(each, name) for each in parts]) for name in names}
     return replace(parts[0], **arrays)
+
+
+def rejected(bearings: Bearings) -> Bearings:
+    """The same sources, marked as not significant."""
+    bars = (
+        name for name, each in vars(bearings).items() if name.endswith("_std") and each is not None
+    )
+    endless: Any = {name: np.full_like(bearings.azimuth, math.inf) for name in bars}
+    return replace(bearings, significant=np.zeros(len(bearings.azimuth), bool), **endless)
 
 
 def _plain(value: float | np.bool_, digits: int = 7) -> float | None:

@@ -104,7 +104,7 @@ def polish(data: ImperfectData, directions: Tensor, found: Tensor) -> Sources:
 
     On an imperfect array, two sources that end in one direction become one, or are parted.
     """
-    observation = data.for_accuracy(directions, found)
+    observation = data.for_accuracy(project(data.equalized, directions, found))
     best = likeliest_sources(observation, directions, found, Depth.LOCAL)
     if data.calibration_error == 0:
         return Sources.towards(data.measured, best.directions, best.found)

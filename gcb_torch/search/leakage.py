@@ -18,7 +18,7 @@ from .hermitian import loaded
 from .likelihood.cost import resolution
 from .noise import NoiseFloor, equalize, noise_floor
 from .observation import Observation
-from .projection import project
+from .projection import Projection
 
 #: What an ordinary real array is taken to have: about 0.5 dB of gain and 5° of phase, RMS.
 ORDINARY_ERROR = 0.1
@@ -85,8 +85,8 @@ class ImperfectData:
         """The observation with no source so strong that its leak could outweigh another source."""
         return self.equalized if self.ceiling is None else self._compressed(self.ceiling)
 
-    def for_accuracy(self, directions: Tensor, found: Tensor) -> Observation:
-        """The observation, compressed only as far as the leak at these directions requires.
+    def for_accuracy(self, fit: Projection) -> Observation:
+        """The observation, compressed only as far as the leak of a fit to `equalized` requires.
 
         On an array with no errors that is hardly at all, so the estimate stays on the bound.
         """
@@ -95,7 +95,6 @@ class ImperfectData:
             return observation
         sensors, least = observation.covariance.shape[-1], resolution(observation) ** 2
         signal = loaded(observation.covariance, -self.floor.power)
-        fit = project(observation, directions, found)
         energies = squared_magnitude(torch.stack([fit.projector() @ signal, signal]))
         with arithmetic(energies) as ops:
             leaked, total = ops.array(energies).sum((-2, -1))

@@ -12,9 +12,13 @@ from gcb_torch import (
     AzimuthGrid,
     DiagonalWeighting,
     LikelihoodRefinement,
+    SensorArray,
     SphereGrid,
+    count_sources,
+    find_sources,
     sample_covariance,
 )
+from gcb_torch._utils.arithmetic import Arithmetic
 from gcb_torch.evaluation import assess, cramer_rao_bound
 from gcb_torch.inference import error_bars
 from gcb_torch.simulation import simulate_covariance, simulate_snapshots
@@ -28,7 +32,9 @@ def assessed(array, covariance, count, refine=None, **options):
 def test_students_t_is_scipys():
     freedom = torch.tensor([1, 1.5, 2, 3, 4.5, 8, 9, 12, 100], dtype=torch.float64)
     expected = stats.t.ppf(stats.norm.cdf(2), freedom)
-    assert error_bars._student_t(freedom).numpy() == pytest.approx(expected, rel=0.02)
+    assert error_bars._student_t(Arithmetic(torch, freedom), freedom).numpy() == pytest.approx(
+        expected, rel=0.02
+    )
 
 
 @pytest.mark.parametrize(
@@ -115,3 +121,18 @@ def test_error_bars_reach_the_aliases_that_fit_as_well(array, azimuths, are_ambi
     assert ((errors > 5) & (errors > 3 * bars)).float().mean() < 0.02
     assert (errors < 2 * bars).float().mean() > 0.85
     assert bars.median() < 2.5 * errors.median()
+
+
+def test_counts_and_error_bars_with_a_mask_are_those_of_each_smaller_array():
+    array, grid, masks = UCA(8, 0.5), AzimuthGrid(-180, 180, 0.5), torch.rand(4, 8).argsort(-1) > 1
+    covariance = simulate_covariance(array.steering([-40.0, 70.0]), 10.0, 200, batch_shape=(4,))
+    spoilt = torch.where(masks[..., None] & masks[:, None], covariance, torch.nan)
+    estimate = find_sources(spoilt, array, 200, grid=grid, max_sources=3, sensors=masks)
+    errors = assess(spoilt, array, estimate, 200, grid=grid, sensors=masks).errors
+    assert count_sources(spoilt, array, 200, grid=grid, sensors=masks).tolist() == [2] * 4
+    for item, mask in enumerate(masks):
+        smaller, part = SensorArray(array.positions[mask]), covariance[item, mask][:, mask]
+        own = find_sources(part, smaller, 200, grid=grid, max_sources=3)
+        assert_close(estimate.angles[item], own.angles, atol=1e-2, rtol=0, equal_nan=True)
+        bars = assess(part, smaller, own, 200, grid=grid).errors
+        assert_close(errors[item], bars, atol=0, rtol=0.02, equal_nan=True)

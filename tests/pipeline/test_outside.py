@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from released.answers import AUDIO, MICROPHONES, RADIO, RING, STATIONS, capture, snapshots, sound
 
-from gcb_torch import UCA, ULA, NearFieldArray, Status
+from gcb_torch import UCA, ULA, NearFieldArray
 from gcb_torch.cli import main
 from gcb_torch.io import locate, track
 
@@ -59,7 +59,7 @@ def test_a_television_behind_the_microphones(azimuth):
     with pytest.warns(UserWarning) as said:
         found = locate(samples, MICROPHONES, 1, sector=(-60, 60), **AUDIO)
     assert "outside `sector`" in str(said[0].message)
-    assert (len(found.azimuth), found.status) == (0, Status.TOO_FEW_PEAKS)
+    assert (*found.significant, *found.azimuth_std) == (False, np.inf)
     assert found.outside.azimuth % 360 == pytest.approx([azimuth % 360], abs=2)
 
 

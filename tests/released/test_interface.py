@@ -81,8 +81,6 @@ def test_json_keys_stay_and_csv_columns_keep_their_places(line):
         if "--csv" in line:
             assert now[: len(old)] == old
         else:
-            # A source beyond the range that is searched is listed apart, with the same keys.
-            now += [key.replace("outside", "sources") for key in now]
             assert set(old) - set(now) == set()
 
 

@@ -8,7 +8,7 @@ import torch
 from torch.testing import assert_close
 
 import gcb_torch as gt
-from gcb_torch.audio.gcb import find_and_assess
+from gcb_torch.audio.gcb import hear_and_assess
 from gcb_torch.evaluation import assess
 from gcb_torch.geometry.axes import Axis
 from gcb_torch.geometry.grids import Grid
@@ -144,7 +144,7 @@ def test_sound_is_found_and_assessed_with_the_speed_first():
     usual, answers = gt.SpeedGrid(gt.AzimuthGrid(-180, 180, 3), 250, 450, 16), []
     for grid in (usual, Lattice(usual.axes[::-1])):
         listener = gt.AudioGCB(array, 2, grid=grid, refine=gt.ParabolicRefinement())
-        estimate, assessment = find_and_assess(listener, summary, counting=True)
+        estimate, assessment = hear_and_assess(listener, summary, counting=True)
         assert estimate.found.tolist() == [[True, False]]
         assert estimate.angles[0, 0] == pytest.approx(120, abs=0.5)
         assert estimate.speed[0, 0] == pytest.approx(343, rel=0.02)

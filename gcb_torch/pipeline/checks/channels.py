@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 _DEAD_BELOW = 1e-4  # Of the typical channel's power: 40 dB down.
 _CLIPPED_FROM = 1e-3  # The share of a channel's samples at its extreme value.
 _INSPECTED = 4096  # Samples a channel in each piece, so that the check costs little.
-# After this many large pieces, only one in this many is inspected. All are checked for NaN.
+# After this many pieces, only one in this many is inspected. All are checked for NaN.
 _FIRST_PIECES, _PIECE_STRIDE = 8, 5
 _FEWEST = 32  # Fewer snapshots say little about a channel's level.
 # A glitch has this many times the median power of the channels' mean, which Gaussian noise never
@@ -33,20 +33,13 @@ _OPENING = 2**14  # Samples a channel that are kept, to find by how many one is 
 _PROBED = 256  # Samples of a block that give its usual power and spread.
 
 
-class Channels(list[int]):
-    """Channel numbers for a message: a list in Python, and 0,1,3 after a flag."""
-
-    def __str__(self) -> str:
-        return ",".join(map(str, self))
-
-
 class ChannelCheck(Watcher[Piece]):
     """Looks at the pieces of a recording as they are read."""
 
     def __init__(self, recording: Recording, refuse_nan: bool) -> None:
         self.recording, self.refuse_nan = recording, refuse_nan
         self._reported: set[tuple[str, int]] = set()
-        self._large_pieces = 0
+        self._pieces = 0
         #: `(N, L)` the first samples of the first block, unless it holds covariances.
         self.opening: torch.Tensor | None = None
 
@@ -94,10 +87,9 @@ class ChannelCheck(Watcher[Piece]):
             index, channel = np.argwhere(~np.isfinite(samples))[0]
             self._not_finite(f"channel {self._number(channel)}, sample {start + index}")
             return
-        if len(samples) > 8 * _INSPECTED:
-            self._large_pieces += 1
-            if self._large_pieces > _FIRST_PIECES and self._large_pieces % _PIECE_STRIDE:
-                return
+        self._pieces += 1
+        if self._pieces > _FIRST_PIECES and self._pieces % _PIECE_STRIDE:
+            return
         # An odd stride does not lock on to the periods that digital signals tend to have.
         some = samples[:: (len(samples) // _INSPECTED) | 1].T
         some = some.astype(np.complex128 if self.recording.is_complex else np.float64, order="C")
@@ -192,7 +184,7 @@ def leaving_out(tuning: "Tuning", sensors: Sequence[int]) -> str:
     kept = [number for index, number in enumerate(numbers_of(recording)) if index not in sensors]
     if len(kept) < 2 or "model" in tuning.options or tuning.geometry.given is not None:
         return f"mend {them}, as this array cannot do without"
-    remedy = f"leave {them} out with {option('channels', Channels(kept))}"
+    remedy = f"leave {them} out with {option('channels', list(kept))}"
     # Channels that were chosen one for each sensor do not take their sensors along.
     if recording.channels and len(recording.channels) == tuning.all_sensors:
         return remedy + f", and out of {option('array')}" * (recording.positions is None)

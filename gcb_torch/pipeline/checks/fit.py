@@ -12,7 +12,7 @@ from ...inference.causes import cause_of, cause_of_incoherence
 from ...inference.diagnosis import Examiner, Fault
 from ..plan.tuning import Tuning
 from ..stage import Answer, Watcher
-from .channels import ChannelCheck, Channels, check_positions, leaving_out, numbers_of
+from .channels import ChannelCheck, check_positions, leaving_out, numbers_of
 from .kept import KeptBlock
 
 # This many blocks with a signal are kept, evenly spaced and at most so many blocks apart. A fault
@@ -117,7 +117,7 @@ class FitCheck(Watcher[Answer]):
         numbers = numbers_of(recording)
         if fault.kind == "swapped":
             first, second = sorted(numbers[each] for each in fault.sensors)
-            order = Channels({first: second, second: first}.get(each, each) for each in numbers)
+            order = [{first: second, second: first}.get(each, each) for each in numbers]
             # Sensors follow their channels if the file places them, or if some are left out.
             follow = recording.positions is not None or len(numbers) < tuning.all_sensors
             remedy = "exchange their positions" if follow else f"pass {option('channels', order)}"

@@ -10,10 +10,10 @@ from torch import Tensor
 
 from ..._utils.messages import log, option
 from ...audio.gcb import AudioGCB, hear_and_assess
-from ...estimate import Estimate, Status
+from ...estimate import Estimate
 from ...inference.assessment import assess_with, find_and_assess
 from ...inference.counting import source_test
-from ..bearings import Bearings, bearings_of, selected
+from ..bearings import Bearings, bearings_of, joined, rejected, selected
 from ..front_ends.base import covariance_of, move
 from ..plan.method import Estimators, assumed_error
 from ..plan.outside import outside_by
@@ -106,9 +106,14 @@ def _within_range(estimators: Estimators, narrow: Solved, wide: Solved) -> Solve
         return narrow
     inside = np.flatnonzero(~outside)
     inside = np.sort(inside[np.argsort(-bearings.power[inside])[: method.most_sources]])
-    status = Status.TOO_FEW_PEAKS if len(inside) < (method.num_sources or 0) else bearings.status
-    beyond = selected(bearings, outside)
-    return replace(selected(bearings, inside), outside=beyond, status=status), fit
+    parts, own = [selected(bearings, inside)], narrow[0]
+    if spare := max((method.num_sources or 0) - len(inside), 0):
+        # Sources that were asked for are listed, as the narrow search's that lie farthest from these.
+        turns = (own.azimuth[:, None] - parts[0].azimuth + 180) % 360 - 180
+        parts.append(rejected(selected(own, np.argsort(-abs(turns).min(1, initial=180))[:spare])))
+    whole = joined(parts)
+    whole = selected(whole, np.argsort(whole.azimuth))
+    return replace(whole, outside=selected(bearings, outside)), fit
 
 
 @torch.no_grad()

@@ -107,7 +107,8 @@ class SignalEstimation(Estimation):
         for number, status in enumerate(statuses):
             noise_power = 0.0 if status else found[number].noise_power
             bearings = self._bearings(join_parts(parts[number]), noise_power, status)
-            yield replace(bearings, outside=joined(outside[number])), fits[number]
+            beyond = joined(outside[number]) if outside[number] else None
+            yield replace(bearings, outside=beyond), fits[number]
 
     def _offset(self, place: float) -> float:
         return (place - self._bins // 2) * self._spacing
