@@ -108,7 +108,7 @@ def _within_range(estimators: Estimators, narrow: Solved, wide: Solved) -> Solve
     inside = np.sort(inside[np.argsort(-bearings.power[inside])[: method.most_sources]])
     parts, own = [selected(bearings, inside)], narrow[0]
     if spare := max((method.num_sources or 0) - len(inside), 0):
-        # Sources that were asked for are listed, as the narrow search's that lie farthest from these.
+        # The rest of those asked for are the narrow search's that lie farthest from these.
         turns = (own.azimuth[:, None] - parts[0].azimuth + 180) % 360 - 180
         parts.append(rejected(selected(own, np.argsort(-abs(turns).min(1, initial=180))[:spare])))
     whole = joined(parts)
