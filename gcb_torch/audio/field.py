@@ -12,9 +12,11 @@ import torch
 from torch import Tensor
 
 from ..geometry.arrays import SensorArray
+from ..geometry.taper import tapered_covariance
 from ..search.hermitian import identity_like
 from ..search.observation import Observation
 from ..search.projection import Projection
+from ..search.screening import divide, mean_diagonal
 
 # The values of ρ from which each bin takes its likeliest.
 DIFFUSE_SHARES = (0.0, 0.4, 0.7, 0.87, 0.95, 0.985)
@@ -47,7 +49,10 @@ class Field:
             coherence = rows.mT @ rows.conj() / rows.shape[1]
         identity = torch.eye(like.shape[-1], dtype=like.real.dtype, device=like.device)
         shares = identity.new_tensor(DIFFUSE_SHARES)[:, None, None]
-        noise = (1 - shares) * identity + shares * observation.tapered_matrices(coherence)[:, None]
+        if (taper := observation.taper) is not None:
+            coherence = tapered_covariance(coherence.to(like.dtype)[None], taper)[0]
+            coherence = divide(coherence, mean_diagonal(coherence))
+        noise = (1 - shares) * identity + shares * coherence[:, None]
         return cls(
             noise.to(like.dtype),
             torch.linalg.inv_ex(noise).inverse.to(like.dtype),

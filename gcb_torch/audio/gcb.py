@@ -6,15 +6,18 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor, nn
+from torch.utils import _pytree as pytree
 
 from .._utils.building import overrides
-from .._utils.devices import full_precision
+from .._utils.devices import full_precision, widest_real
 from .._utils.tensors import TensorLike, joined, whole_number
 from ..estimate import Assessment, Estimate
 from ..estimators.base.estimator import Result
 from ..estimators.gcb import GCB
 from ..geometry.arrays import SensorArray
 from ..geometry.grids import Grid
+from ..geometry.taper import is_full
+from ..layers.weighting import NoiseWeighting
 from ..refinement.base import Refinement
 from ..refinement.likelihood import LikelihoodRefinement
 from ..refinement.parabolic import ParabolicRefinement
@@ -64,7 +67,8 @@ class AudioGCB(GCB):
             `ParabolicRefinement`, each source of a summary moves to the top of its evidence. Any
             other gets the peaks of `GCB` where the sound is steady. Plain covariances get `GCB`
             with this refinement.
-        weighting: a `DiagonalWeighting`, for microphones of unequal gain, phase or noise.
+        weighting: a `DiagonalWeighting`, for microphones of unequal gain, phase or noise; or a
+            `NoiseWeighting`, shared or for each bin, for a steady noise that is to be ignored.
     """
 
     def __init__(
@@ -201,7 +205,9 @@ class AudioGCB(GCB):
     ) -> Result:
         """Do the work on each chunk's observation and what `_weigh` makes of it."""
         matrices = as_covariance(summary.covariance, self.array.num_sensors, self.array.num_bins)
-        batch = matrices.shape[:-3]
+        batch, real = matrices.shape[:-3], matrices.real.dtype
+        if isinstance(self.weighting, NoiseWeighting):  # Whitening takes all the digits.
+            matrices = matrices.to(widest_real(matrices.device).to_complex())
         matrices = matrices.reshape(-1, *matrices.shape[-3:])
         own = above_leakage(mean_diagonal(matrices).nan_to_num(0, 0, 0).unsqueeze(-1))
         matrices = matrices * own.unsqueeze(-1)
@@ -209,19 +215,29 @@ class AudioGCB(GCB):
         steadiness = steadiness_of(summary).reshape(matrices.shape[:2]).to(matrices.real.dtype)
         counts = self._counts(num_sources, batch, matrices.device)
         space, parts = self._full_space, []
+        weighting = self.weighting and self._weighted
         size = chunk_size(matrices, math.ceil(space.grid.size / 2))
         with full_precision(matrices.device):
             tables = space.tables(matrices)
             for start in range(0, max(len(matrices), 1), size):
                 items = slice(start, start + size)
                 some = None if counts is None else counts[items]
-                seen = observe(matrices[items], tables, self.num_sources, some, self.weighting)
+                seen = observe(matrices[items], tables, self.num_sources, some, weighting)
                 frames, least = summary.num_frames, 1 if counting else self.num_sources
                 weighed = self._weigh(
                     seen, onsets[items], steadiness[items], frames, least, spectrum
                 )
                 parts.append(work(seen, *weighed))
-        return joined(parts, batch)
+        narrowed = pytree.tree_map(lambda x: x.to(real) if x.is_floating_point() else x, parts)
+        return joined(narrowed, batch)
+
+    def _weighted(self, matrices: Tensor) -> tuple[Tensor, Tensor]:
+        """The weighting's result, with a full taper on the axes `(1, F or 1, N, N)`."""
+        assert self.weighting is not None
+        whitened, taper = self.weighting(matrices)
+        if taper.ndim > 3:
+            raise ValueError("a summary of sound takes one noise covariance, or one for each bin")
+        return whitened, taper[(None,) * (4 - taper.ndim)] if is_full(taper) else taper
 
     def _weigh(
         self,

@@ -71,6 +71,7 @@ def test_a_fan_that_was_recorded_alone_is_no_source():
     talk = fan[:, :16_000] + np.roll(sound([(60, 4)]), 5000, 1)
     found = locate(talk, MICROPHONES, noise=fan[:, 16_000:], **AUDIO)
     assert found.azimuth == pytest.approx([60], abs=2)
+    assert len(locate(fan[:, :16_000], MICROPHONES, noise=fan[:, 16_000:], **AUDIO).azimuth) == 0
 
 
 @pytest.mark.parametrize(

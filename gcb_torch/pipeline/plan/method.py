@@ -155,7 +155,7 @@ def plan_method(
             f"looking for the model's {num_sources} sources (see {option('num_sources')}, "
             f"{option('count')})"
         )
-    listens = wideband and model is None and kind is GCB and "noise" not in options
+    listens = wideband and model is None and kind is GCB
     limit = sensors - 1 if model is None else model.num_sources
     usual = min(limit, _MOST_TALKERS if wideband else DEFAULT_MOST)
     if listens:  # Talkers seldom share a bin at the same moment, so they may outnumber the sensors.

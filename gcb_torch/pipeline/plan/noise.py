@@ -86,7 +86,11 @@ def plan_noise(tuning: "Tuning") -> Noise | None:
         )
     if length is None:  # A stored covariance is taken as it is, and refused if it is singular.
         return Noise(NoiseWeighting.known(covariance), None)
-    if length < 10 * covariance.shape[-1]:
+    is_short = length < 10 * covariance.shape[-1]
+    if covariance.ndim > 2 and not is_short:
+        # Over many bins, chance averages out, but a faint feature that is smoothed away adds up.
+        return Noise(NoiseWeighting.known(_shrunk(covariance, math.inf)), length)
+    if is_short:
         log.info(
             f"{option('noise')} has only {length} snapshots, so its weaker features are smoothed "
             "away, and weak sources may be missed"
@@ -94,7 +98,7 @@ def plan_noise(tuning: "Tuning") -> Noise | None:
     return Noise(NoiseWeighting.known(_shrunk(covariance, length)), length)
 
 
-def _shrunk(covariance: Tensor, length: int) -> Tensor:
+def _shrunk(covariance: Tensor, length: float) -> Tensor:
     """The same, with one value for all the small eigenvalues that white noise could have spread.
 
     L snapshots spread m equal eigenvalues up to (1 + √(m / L))² times their mean, by Marchenko and
@@ -109,7 +113,7 @@ def _shrunk(covariance: Tensor, length: int) -> Tensor:
     left = (length - (sensors - sizes)).clamp_min(1)
     is_white = values <= means * (1 + ((sizes + 2) / left).sqrt()).square()
     last = torch.where(is_white, sizes - 1, 0).amax(-1, keepdim=True).long()
-    level = (means * length / left).gather(-1, last)
+    level = (means * (1 + (sensors - sizes) / left)).gather(-1, last)
     values = torch.where(sizes - 1 <= last, level, values.maximum(level))
     floor = (_DYNAMIC_RANGE * values[..., -1:]).clamp_min(math.sqrt(torch.finfo().tiny))
     return (vectors * values.maximum(floor).unsqueeze(-2)) @ vectors.mH

@@ -37,7 +37,7 @@ def wider_search(narrow: Estimators) -> Estimators | None:
     if not options.keys() & LIMITS.values():
         return None
     array = _wider_array(narrow.space.array, options)
-    kept = options.keys() & {"elevation", "calibration_error", "device", "noise"}
+    kept = options.keys() & {"elevation", "calibration_error", "device"}
     wide: Any = {name: cast(Any, options)[name] for name in kept}
     # A range is often given because the whole field is ambiguous. The error bars then show that.
     with without_notes(), warnings.catch_warnings():

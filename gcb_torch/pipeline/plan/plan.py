@@ -206,7 +206,7 @@ def _warn_of_unused(tuning: Tuning, solves: bool) -> None:
     in_wavelengths = geometry.is_plain and not (geometry.in_metres or has_model)
     # On sound, only the likelihood after another method than `AudioGCB` allows for errors.
     refines = options.get("refine", None if has_model else "likelihood") == "likelihood"
-    allows = "noise" in options or (refines and (has_model or method_of(options) is not GCB))
+    allows = refines and (has_model or method_of(options) is not GCB)
     has_wavelength = geometry.given is not None and not (has_model or is_sound)
     in_units = "the array is in wavelengths; give it a unit, as in ula:8:62mm"
     reasons = [

@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..front_ends.base import BlockSum, covariance_of, without_gains
+from ..front_ends.base import BlockSum, without_gains
 from ..plan.tuning import Tuning
 from ..stage import Batch, Piece, Stage
 from .levels import unquantised
@@ -38,8 +38,6 @@ class Summing(Stage[Piece, Batch]):
         if not item.is_last:
             return
         statistics = total.result()
-        if tuning.noise is not None:  # `AudioGCB` has a model of the noise of its own.
-            statistics = covariance_of(statistics)
         if item.levels is not None and isinstance(statistics, Tensor):
             statistics = unquantised(statistics, item.levels)
         statistics = without_gains(statistics, tuning.gains)
