@@ -57,7 +57,7 @@ def robust_covariance(snapshots: TensorLike) -> Tensor:
 
     It withstands heavy-tailed noise, spikes on single sensors and bursts, while most of the samples
     are clean. Snapshots with no impulses give about their `sample_covariance`, so powers keep their
-    meaning. A source that is on for less than half of the time is a burst, and is removed too.
+    meaning. A source that is on for less than half of the time is a burst, and is suppressed too.
 
     It is differentiable, takes any L, and does a fixed amount of work with no wait for the device.
 
@@ -154,7 +154,9 @@ def _below(values: Tensor, limit: float, order: int) -> Tensor:
 
 
 def _median(values: Tensor, axis: int) -> Tensor:
-    return values.median(axis, keepdim=True).values
+    """The median of the values that are not 0, as those of a squelch or a gap are."""
+    heard = values.masked_fill(values == 0, torch.nan)
+    return heard.nanmedian(axis, keepdim=True).values.nan_to_num(0.0)
 
 
 def _over_median(values: Tensor) -> Tensor:

@@ -135,6 +135,8 @@ class NoiseWeighting(nn.Module):
 
     def __init__(self, num_sensors: int, batch_shape: Sequence[int] = ()) -> None:
         super().__init__()
+        if getattr(num_sensors, "ndim", 0) > 1:
+            raise TypeError("for a covariance of the noise, use NoiseWeighting.known(covariance)")
         self.num_sensors = sensors = whole_number(num_sensors, "num_sensors", 2)
         if not isinstance(batch_shape, Sequence):
             raise TypeError(f"batch_shape must be a tuple such as (F,), got {batch_shape!r}")

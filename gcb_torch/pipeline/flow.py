@@ -61,30 +61,42 @@ class Flow:
                 Plotting(plan, plot) if plot is not None else None,
             ]
         self._stages = [stage for stage in stages if stage is not None]
+        self._is_empty = True
 
     def push(self, arrivals: Iterable[int]) -> Iterator[Any]:
         """The results that are complete once the recording has so many samples."""
         items: Iterable[Any] = itertools.takewhile(lambda _: not self._cutting.is_done, arrivals)
         for stage in self._stages:
             items = stage.push(items)
-        with memory_errors():
-            yield from items
+        return self._results(items)
 
     def flush(self) -> Iterator[Any]:
         """The rest, at the recording's end."""
         items: Iterable[Any] = ()
         for stage in self._stages:
             items = _to_the_end(stage, items)
+        return self._results(items)
+
+    def shortfall(self) -> str | None:
+        """What to say at the end of a stream that has given no result."""
+        if not (self._is_empty and isinstance(recording := self._plan.recording, LiveRecording)):
+            return None
+        return (
+            f"{recording.name} ended after {recording.feed.arrived} samples, which is too soon "
+            f"for {option('block')}"
+        )
+
+    def _results(self, items: Iterable[Any]) -> Iterator[Any]:
         with memory_errors():
-            yield from items
+            for item in items:
+                self._is_empty = False
+                yield item
 
     def run(self) -> Generator[Any, None, None]:
         """All the results, from a recording whose samples are there or can be waited for."""
-        recording, empty = self._plan.recording, True
+        recording = self._plan.recording
         try:
-            for item in itertools.chain.from_iterable(self._pushes()):
-                empty = False
-                yield item
+            yield from itertools.chain.from_iterable(self._pushes())
         except BaseException:
             for stage in self._stages:
                 stage.abort()
@@ -92,11 +104,8 @@ class Flow:
         finally:
             if isinstance(recording, LiveRecording):
                 recording.feed.close()
-        if empty and isinstance(recording, LiveRecording):
-            raise ValueError(
-                f"{recording.name} ended after {recording.feed.arrived} samples, which is too soon "
-                f"for {option('block')}"
-            )
+        if shortfall := self.shortfall():
+            raise ValueError(shortfall)
 
     def _pushes(self) -> Iterator[Iterator[Any]]:
         if isinstance(recording := self._plan.recording, LiveRecording):

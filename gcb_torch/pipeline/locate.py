@@ -1,5 +1,6 @@
 """Directions from a recording in one call, block by block, or as its samples are pushed."""
 
+import warnings
 from collections.abc import Iterator
 from typing import Unpack
 
@@ -112,7 +113,7 @@ class Stream:
 
     def __init__(
         self,
-        array: ArraySpec | None,
+        array: ArraySpec | None = None,
         num_sources: int | None = None,
         *,
         block: Duration,
@@ -159,4 +160,9 @@ class Stream:
         held, self._chunks = self._chunks, None
         if running is None and held is not None:
             raise ValueError(f"the stream ended within the span of {option('noise')}")
-        return [] if running is None else [answer.bearings for answer in running[1].flush()]
+        if running is None:
+            return []
+        answers = [answer.bearings for answer in running[1].flush()]
+        if shortfall := running[1].shortfall():
+            warnings.warn(shortfall, stacklevel=2)
+        return answers

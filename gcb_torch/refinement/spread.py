@@ -2,9 +2,9 @@
 
 Point sources that are fitted to such a source fall on the nodes of a quadrature rule for its
 angular power density. They form a chain that is denser than the array's beams, with an eigenvalue
-for each. Four or more such parts are taken for one source, and three if they are not resolved
-or their powers have the moments of one hump. Two have the same covariance as two sources, so they
-stay two.
+for each. Three or more such parts are taken for one source if their powers have the moments of one
+hump. So are three that are not resolved, and more whose eigenvalues fade into the noise. Two have
+the same covariance as two sources, so they stay two.
 """
 
 import math
@@ -29,9 +29,12 @@ MIN_INFLATION = 2.0
 # Beyond this inflation, errors of 0.1 move a part by its distance from the next: its moments say
 # nothing.
 MAX_RESOLVED_INFLATION = 30.0
-# Kurtosis less squared skewness is 1 for any two points, 1.5 for three equal ones, 1.8 for a
-# uniform density, 3 for a Gaussian and 6 for a Laplacian. The squared skewness of all these is 0.
-MIN_KURTOSIS, MAX_KURTOSIS, MAX_SQUARED_SKEWNESS = 1.55, 6.0, 1.0
+# Kurtosis less squared skewness is 1 for any two points, 1.8 for a uniform density, 3 for a
+# Gaussian and 6 for a Laplacian. The squared skewness of these densities is 0.
+UNIFORM_KURTOSIS, MAX_KURTOSIS, MAX_SQUARED_SKEWNESS = 1.8, 6.0, 1.0
+# n equal points in a row fall short of a uniform density's kurtosis by 2.4 / (n² − 1). A spread
+# source may fall short by this over n² − 1.
+KURTOSIS_MARGIN = 2.0
 # The eigenvalues of a spread source fall steadily into the noise. If the next one should be over
 # this many noise powers, and is missing, the sources are points.
 MAX_NEXT_EIGENVALUE = 5.0
@@ -74,8 +77,11 @@ def joined(data: ImperfectData, sources: Sources) -> Sources:
         unresolved = (chains & (inflation > MAX_RESOLVED_INFLATION).unsqueeze(1)).any(-1)
         # N − 1 sources are often unresolved on a small array, whatever they are.
         unresolved &= parts < observation.covariance.shape[-1] - 1
-        hump = _is_continuous(weights, offsets - centres.unsqueeze(2))
-        spread &= (parts > FEWEST_PARTS) | unresolved | hump
+        kurtosis, skew = _moments(weights, offsets - centres.unsqueeze(2))
+        flattest = UNIFORM_KURTOSIS - KURTOSIS_MARGIN / (parts.square() - 1)
+        hump = (
+            (kurtosis - skew > flattest) & (kurtosis < MAX_KURTOSIS) & (skew < MAX_SQUARED_SKEWNESS)
+        )
         spread &= (chains * inflation.log().unsqueeze(1)).sum(-1) > parts * math.log(MIN_INFLATION)
         # What no other source can explain of a part's power is about its eigenvalue.
         own = sources.powers.mean(1) / inflation
@@ -83,6 +89,8 @@ def joined(data: ImperfectData, sources: Sources) -> Sources:
         following = least * (least / totals) ** (1 / (parts - 1))
         noise = sources.noise_power.mean(1, keepdim=True) / observation.covariance.shape[-1]
         spread &= following < MAX_NEXT_EIGENVALUE * noise
+        fades = (least < MAX_NEXT_EIGENVALUE * noise) | (kurtosis > flattest)
+        spread &= torch.where(parts > FEWEST_PARTS, fades, unresolved | hump)
         # The first part stands for the whole, and decides for it.
         later = chains.tril(-1)
         first = spread & ~later.any(-1)
@@ -116,12 +124,10 @@ def _chains(pairs: Tensor) -> Tensor:
     return links > 0
 
 
-def _is_continuous(weights: Tensor, offsets: Tensor) -> Tensor:
-    """`(B, K)` whether `(B, K, K)` weights at centred offsets have the moments of one hump."""
+def _moments(weights: Tensor, offsets: Tensor) -> tuple[Tensor, Tensor]:
+    """The `(B, K)` kurtosis and squared skewness of `(B, K, K)` weights at centred offsets."""
     squares = offsets.square().sum(-1)
     variance = (weights * squares).sum(-1)
     kurtosis = (weights * squares.square()).sum(-1) / variance.square()
     skew = ((weights * squares).unsqueeze(-1) * offsets).sum(2).square().sum(-1) / variance**3
-    return (
-        (kurtosis - skew > MIN_KURTOSIS) & (kurtosis < MAX_KURTOSIS) & (skew < MAX_SQUARED_SKEWNESS)
-    )
+    return kurtosis, skew

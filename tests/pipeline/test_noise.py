@@ -35,7 +35,8 @@ def test_a_recording_of_the_noise_leaves_the_sources(colour, length):
 
 def test_white_noise_that_was_measured_briefly_changes_no_direction():
     data = snapshots(ULA(8).steering([-20.0, 31.0]), 10)
-    found = locate(data, "ula:8", 2, noise=gaussian(8, 12))
+    with pytest.warns(UserWarning, match="has only 12 snapshots"):
+        found = locate(data, "ula:8", 2, noise=gaussian(8, 12))
     assert found.azimuth == pytest.approx(locate(data, "ula:8", 2).azimuth, abs=0.01)
 
 

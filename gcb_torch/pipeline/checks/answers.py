@@ -42,6 +42,13 @@ class RangeCheck(Watcher[Answer]):
             # The search stands in a very large number for infinity.
             is_endless = name in _UNITS and getattr(outside, f"{name}_std")[strongest] > value / 2
             place = f"a {name} too great to measure" if is_endless else f"{name} {value:.4g}{unit}"
+            wider = item.batch.tuning.estimators.wider
+            if (
+                name in _UNITS
+                and wider
+                and np.isclose(value * wider.space.grid.axes[-1].last, 1, 1e-3)
+            ):
+                place += " or less"
             warnings.warn(
                 f"a source at {place} is outside {option(LIMITS[name])}, and is listed apart",
                 stacklevel=2,

@@ -1,4 +1,4 @@
-"""The warning that the noise is not white."""
+"""The warning that power comes from a whole sector: coloured noise, or a spread source."""
 
 import warnings
 
@@ -8,6 +8,9 @@ from torch import Tensor
 from ..._utils.messages import option
 from ...inference.counting import source_test
 from ...inference.noise_field import noise_field
+from ...refinement.robust import polish
+from ...refinement.spread import joined, may_be_spread
+from ...search.leakage import ImperfectData
 from ...search.noise import USUAL_SNAPSHOTS
 from ...search.observation import Observation
 from ..plan.gains import DOMINANCE
@@ -20,7 +23,8 @@ class ColourCheck(Watcher[Answer]):
 
     def __init__(self) -> None:
         self._seen = self._judged = 0
-        self._fields: list[tuple[float, float]] = []
+        # The sector's ends, and whether it is reported as one source.
+        self._fields: list[tuple[float, float, bool]] = []
         self._name, self._warned = "", False
 
     def see(self, item: Answer) -> None:
@@ -40,10 +44,12 @@ class ColourCheck(Watcher[Answer]):
             first, second = data.floor.eigenvalues[0, 0, :2]
             if data.floor.rank.max() == 1 and first > DOMINANCE * second:  # Echoes are no noise.
                 return found
+            is_joined = len(item.bearings.azimuth) < found.sum()
+            parts = _joined_parts(data, directions, found) if is_joined else None
             directions = directions[0, found[0]]
             directions = directions[directions[:, 0].argsort()]
-            if field := noise_field(observation, directions, length or USUAL_SNAPSHOTS):
-                self._fields.append(field)
+            if field := noise_field(observation, directions, length or USUAL_SNAPSHOTS) or parts:
+                self._fields.append((*field, parts is not None))
             return found
 
         with torch.inference_mode():
@@ -54,12 +60,36 @@ class ColourCheck(Watcher[Answer]):
     def end(self) -> None:
         if self._warned or not self._fields or 2 * len(self._fields) < self._judged:
             return
-        self._warned, (first, last) = True, self._fields[-1]
+        self._warned, (first, last, is_joined) = True, self._fields[-1]
         origin = "all round" if last - first >= 360 else f"{first:z.0f}° to {last:z.0f}°"
+        cause = f"the noise is not white: it seems to come from {origin}, and passes for sources;"
+        if is_joined:
+            cause = (
+                f"what comes from {origin} is reported as one source, spread or moving. If it is "
+                f"several close ones, pass {option('num_sources')}. If the noise is not white,"
+            )
         warnings.warn(
-            f"{self._name}: the noise is not white: it seems to come from {origin}, and passes for "
-            f"sources; record it alone, and pass that as {option('noise')}",
+            f"{self._name}: {cause} record it alone, and pass that as {option('noise')}",
             stacklevel=2,
         )
 
     abort = end
+
+
+def _joined_parts(
+    data: ImperfectData, directions: Tensor, found: Tensor
+) -> tuple[float, float] | None:
+    """The azimuths of the first and the last of the parts that are taken for a spread source."""
+    if not may_be_spread(data, found):
+        return None
+    parts = polish(data, directions, found)
+    whole = joined(data, parts)
+    azimuths = parts.directions[0, :, 0]
+    is_part = parts.found[0] & (
+        ~whole.found[0] | (whole.directions[0, :, 0] - azimuths).abs().gt(1e-3)
+    )
+    if torch.equal(whole.found, parts.found):
+        return None
+    # Offsets from one of them keep a sector that crosses ±180° in one piece.
+    offsets = (azimuths[is_part] - (start := azimuths[is_part][0]) + 180) % 360 - 180
+    return float(start + offsets.min()), float(start + offsets.max())

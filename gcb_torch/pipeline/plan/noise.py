@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import os
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -43,7 +44,7 @@ def noise_span(recording: Recording, options: Options) -> tuple[int, int] | None
     else:
         return None
     start = to_samples(ends[0] or 0, recording, "noise", 0)
-    stop = recording.length if ends[1] == "" else to_samples(ends[1], recording, "noise")
+    stop = recording.length if ends[1] == "" else to_samples(ends[1], recording, "noise", 0)
     if not start < stop <= recording.length or (
         ends[1] == "" and isinstance(recording, LiveRecording)
     ):
@@ -90,7 +91,14 @@ def plan_noise(tuning: "Tuning") -> Noise | None:
     if covariance.ndim > 2 and not is_short:
         # Over many bins, chance averages out, but a faint feature that is smoothed away adds up.
         return Noise(NoiseWeighting.known(_shrunk(covariance, math.inf)), length)
-    if is_short:
+    # From 2N snapshots on, whitening loses under 3 dB, by Reed, Mallett and Brennan's rule.
+    if length < 2 * covariance.shape[-1]:
+        warnings.warn(
+            f"{option('noise')} has only {length} snapshots, so what they miss of the noise may "
+            f"pass for sources; give it {10 * covariance.shape[-1]} or more",
+            stacklevel=2,
+        )
+    elif is_short:
         log.info(
             f"{option('noise')} has only {length} snapshots, so its weaker features are smoothed "
             "away, and weak sources may be missed"

@@ -76,12 +76,15 @@ def outside_by(bearings: Bearings, grid: Grid) -> dict[str, np.ndarray]:
 def _covering(
     ours: tuple[float, float], whole: tuple[float, float], *, turns: bool
 ) -> tuple[float, float]:
-    """The whole range, or for a line its mirror image, if that holds ours. Otherwise ours."""
+    """Our range with the whole one, or for a line its mirror image, if that holds our middle."""
     if whole[1] - whole[0] >= 360:
         return whole
+    # Over more than half a turn, a line hears each source twice.
+    reach = max(180, whole[1] - whole[0]) if turns else math.inf
     for turn in (0, 180, -180, 360, -360) if turns else (0,):
-        if whole[0] + turn <= ours[0] and ours[1] <= whole[1] + turn:
-            return whole[0] + turn, whole[1] + turn
+        first, last = whole[0] + turn, whole[1] + turn
+        if first <= sum(ours) / 2 <= last and max(last, ours[1]) - min(first, ours[0]) <= reach:
+            return min(first, ours[0]), max(last, ours[1])
     return ours
 
 

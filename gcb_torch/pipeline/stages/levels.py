@@ -36,8 +36,9 @@ class LevelCheck(Stage[Piece, Piece]):
         firsts = samples[..., : math.ceil(_FEWEST_VALUES / samples.shape[1])].real
         distinct = (np.diff(np.sort(firsts.reshape(len(samples), -1))) != 0).sum(-1) + 1
         levels, centres = np.full((len(samples), 2), np.nan), np.zeros((len(samples), 1, 1))
-        for block in np.flatnonzero((distinct > 1) & (distinct <= _MOST_LEVELS)):
-            parts = [samples[block].real, samples[block].imag][: 1 + recording.is_complex]
+        for block in np.flatnonzero((distinct > 1) & (distinct <= _MOST_LEVELS + 1)):
+            live = samples[block][samples[block].any(-1)]  # A dead channel's 0 is no level.
+            parts = [live.real, live.imag][: 1 + recording.is_complex]
             if len(values := np.unique(parts)) > _MOST_LEVELS:
                 continue
             centred = values - (values[0] + values[-1]) / 2
@@ -48,6 +49,7 @@ class LevelCheck(Stage[Piece, Piece]):
             self._warn(recording.name, len(values), corrects)
         if np.isfinite(levels).any():
             offsets = torch.from_numpy(centres * (1 + 1j)).to(item.samples.dtype)
+            offsets = offsets * item.samples.any(-1, keepdim=True)
             item = replace(item, samples=item.samples - offsets, levels=torch.from_numpy(levels))
         yield item
 
@@ -71,7 +73,7 @@ def unquantised(covariance: Tensor, levels: Tensor) -> Tensor:
     result = covariance.clone()
     for item, (inner, outer) in enumerate(levels.tolist()):
         powers = covariance[item].diagonal().real.double() / 2
-        if not (powers.min() > 0 and powers.max() <= 1.001 * outer**2):
+        if not (powers.max() > 0 and powers.max() <= 1.001 * outer**2):
             continue
         # The share of outer values gives each channel's threshold, in standard deviations.
         beyond = ((powers - inner**2) / max(outer**2 - inner**2, 1e-12 * outer**2)).clamp(1e-9, 1)
@@ -88,6 +90,7 @@ def unquantised(covariance: Tensor, levels: Tensor) -> Tensor:
         )
         # By Bussgang, the converter passes the input with this gain, and the rest is its noise.
         gains = (jumps * (-edges.square() / 2).exp()).sum(-1) / math.sqrt(2 * math.pi)
+        gains = gains * (powers > 0)
         linear = 2 * correlation * torch.outer(gains, gains)
         result[item] = linear.diagonal_scatter(2 * powers.to(linear)).to(result)
     return result

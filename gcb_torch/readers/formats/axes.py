@@ -202,13 +202,17 @@ def _find_sensor_axis(
     if num_sensors is None or (channels is not None and len(channels) == num_sensors):
         # The file may have more channels than the array has sensors.
         fitting = [axis for axis in axes if shape[axis] > max(channels or [0])]
-        shortest = min((shape[axis] for axis in fitting), default=0)
+        # An axis with room for all the channels keeps a long one from passing for the sensors.
+        roomy = [shape[axis] for axis in axes if shape[axis] >= max(len(channels or []), 2)]
+        shortest = min(roomy or [shape[axis] for axis in fitting], default=0)
         fitting = [axis for axis in fitting if shape[axis] < max(_SURELY_TIME, 4 * shortest)]
         exact = [axis for axis in fitting if shape[axis] == num_sensors]
         if exact and list(channels or []) != sorted(channels or []):
             fitting = exact
     if not fitting:
-        wanted = f"{num_sensors} sensors" if channels is None else f"channel {max(channels)}"
+        wanted = (
+            f"{num_sensors} sensors" if channels is None else f"channel {max(channels)} (from 0)"
+        )
         raise ValueError(
             f"{name} has shape {shape}, with no axis for {wanted}; check {option('array')}, or "
             f"choose some of the file's channels with {option('channels')}"
