@@ -26,6 +26,7 @@ MODELS = {
     "weighted": lambda: gt.GCB(
         gt.UCA(6, 0.5), 2, weighting=gt.DiagonalWeighting(6), refine=gt.LikelihoodRefinement()
     ).double(),
+    "whitened": lambda: gt.GCB(ARRAY, 2, weighting=gt.NoiseWeighting(ARRAY.num_sensors)),
     "sphere": lambda: gt.GCB(
         gt.URA(2, 3), 2, grid=gt.SphereGrid(5, 10, min_azimuth=-90), refine=gt.ParabolicRefinement()
     ),

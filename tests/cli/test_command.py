@@ -234,6 +234,7 @@ def test_radar(run, shared):
     assert values(output) == pytest.approx([0, 7], abs=1)
 
 
+@pytest.mark.slow
 def test_lofar(run, shared):
     line = "estimate --frequency 68359375 --speed light --elevation --sources 3 --json --array"
     folder = shared / "recordings"

@@ -125,6 +125,7 @@ def test_an_interrupted_run_resumes_and_repeats_nothing(no_plots, monkeypatch):
         run()
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_result_of_one(no_plots):
     coarse = {"class_path": "gcb_torch.AzimuthGrid", "init_args": {"start": -60, "stop": 60}}
     coarse["init_args"]["step"] = 1

@@ -139,6 +139,7 @@ def test_the_error_holds_up_to_endfire(report, azimuth):
     assert stated == pytest.approx(np.sqrt(np.mean(errors**2)), rel=0.06)
 
 
+@pytest.mark.slow
 def test_both_angles_of_a_plane(report, tmp_path):
     array = URA(3, 4, 0.4)
     found = report("ura:3x4:0.4", f"--elevation --plot {tmp_path / 'plane.png'}")
@@ -159,6 +160,7 @@ def test_both_angles_of_a_plane(report, tmp_path):
         assert at(found, "error_deg", 30, elevation) == pytest.approx(rms, rel=0.06)
 
 
+@pytest.mark.slow
 def test_a_wall_of_sensors_has_no_false_lobes_at_the_poles(report, tmp_path):
     places = [[0, 0.4 * y, 0.4 * z] for y in range(3) for z in range(2)]
     np.savetxt(tmp_path / "wall.csv", places, delimiter=",")

@@ -153,6 +153,7 @@ def test_the_bound_is_that_of_finite_differences(name):
 
 @pytest.mark.parametrize("name", NAMES)
 @pytest.mark.parametrize("wavelength", [1.0, [1.0, 1.4]])
+@pytest.mark.slow
 def test_the_likelihood_is_on_the_bound_with_honest_error_bars(name, wavelength):
     array, angles, extra = responses(wavelength)[name]
     steering = array.steering(angles, **extra)

@@ -20,6 +20,7 @@ from gcb_torch.evaluation import cramer_rao_bound
 from gcb_torch.simulation import FixedScene, simulate_snapshots
 
 
+@pytest.mark.slow
 def test_gradients_reach_the_data_and_a_learnable_response():
     array = gt.CoupledArray(
         gt.PatternedArray(gt.UCA(5, 0.4), [1, 0.3], learnable=True), learnable=True

@@ -90,6 +90,7 @@ threading.Thread(target=later).start()
     ],
     ids=["likelihood", "learnable"],
 )
+@pytest.mark.slow
 def test_compile_and_export_capture_the_whole_graph(gcb):
     covariance = drawn(ULA(8), [-24.0, 31.0], 10.0, 50, (6,)).to(torch.complex64)
     covariance[1] = torch.nan

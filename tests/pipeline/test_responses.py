@@ -115,6 +115,7 @@ def test_a_wideband_table_from_recordings():
     assert found.azimuth == pytest.approx(TRUTH, abs=1)
 
 
+@pytest.mark.slow
 def test_near_talkers_at_a_long_line(tmp_path):
     positions = gt.ULA(32, 0.03).positions
 

@@ -307,6 +307,7 @@ def test_pulses_in_turn_on_a_sphere_are_counted(shared):
     assert found.azimuth == pytest.approx([-45, -15, 15, 45], abs=5)
 
 
+@pytest.mark.slow
 def test_the_band_of_infrasound_settles(shared, caplog):
     pytest.importorskip("obspy")
     files = sorted((shared / "recordings" / "infrasound").glob("BRP*.SAC"))

@@ -75,6 +75,7 @@ def test_a_delay_is_no_azimuth(name, refinement):
 
 
 @pytest.mark.parametrize("name", SCENES)
+@pytest.mark.slow
 def test_counts_and_error_bars_follow_the_axes(name):
     grid, steering, truth = scene(name)
     torch.manual_seed(0)

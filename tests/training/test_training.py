@@ -142,6 +142,7 @@ def test_bf16_mixed_loses_no_digits():
     torch.testing.assert_close(mixed.state_dict(), full.state_dict())
 
 
+@pytest.mark.slow
 def test_two_processes_equal_one_that_accumulates_two_batches():
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))

@@ -82,7 +82,7 @@ def _lay_out(tables: Tables) -> Layout:
     return Layout(
         steering,
         to_numpy(tables.directions),
-        float(tables.grid.step),
+        float(tables.grid.axes[0].step),
         to_numpy(tables.response.phase_positions[0]),
         _tiled(np.stack([nodes.real, nodes.imag], axis=1), lanes),
         interpolation,
