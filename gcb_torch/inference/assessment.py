@@ -6,8 +6,11 @@ from torch import Tensor, nn
 from .._utils.tensors import TensorLike
 from ..estimate import Assessment, Estimate
 from ..geometry.arrays import SensorArray
+from ..geometry.axes import wrapped
 from ..geometry.grids import Grid
 from ..refinement.detection import SourceTest
+from ..refinement.robust import polish
+from ..refinement.spread import may_be_spread, with_widths
 from ..search.leakage import ORDINARY_ERROR, ImperfectData
 from ..search.observation import Observation
 from ..search.projection import project, similarities
@@ -82,7 +85,7 @@ def assess_with(
 
     def work(observation: Observation, angles: Tensor, found: Tensor) -> tuple[Tensor, ...]:
         data, places, present = significant_sources(observation, test)
-        return _judged(data, angles, found, (places, present))
+        return _judged(data, angles, found, (places, present), is_count=False)
 
     verdicts = counter.map(work, matrices, directions, estimate.found, sensors=sensors)
     return _assessment(estimate, counter.grid, *verdicts)
@@ -98,31 +101,46 @@ def find_and_assess(
         data, places, present = counter.detect(observation, test)
         estimate = counter.estimate(data, places, present)
         # Judging an answer must see all the sources, however few were asked for.
-        counted = None if counter.limit == counter.num_sources else (places, present)
-        return estimate, _judged(
-            data, directions_in(estimate, counter.grid), estimate.found, counted
-        )
+        is_count = counter.limit == counter.num_sources
+        angles = directions_in(estimate, counter.grid)
+        return estimate, _judged(data, angles, estimate.found, (places, present), is_count=is_count)
 
     estimate, verdicts = counter.map(work, covariance)
     return estimate, _assessment(estimate, counter.grid, *verdicts)
 
 
 def _judged(
-    data: ImperfectData, angles: Tensor, found: Tensor, counted: tuple[Tensor, Tensor] | None
+    data: ImperfectData,
+    angles: Tensor,
+    found: Tensor,
+    counted: tuple[Tensor, Tensor],
+    *,
+    is_count: bool,
 ) -> tuple[Tensor, ...]:
-    """The verdicts on `(B, K, D)` directions, beside the `counted` ones if those are others."""
+    """The verdicts on `(B, K, D)` directions, which are the `counted` ones if `is_count`."""
     observation = data.measured
     angles = angles.to(observation.covariance.real)
-    significant = found if counted is None else _matched(observation, angles, found, *counted)
+    significant = found if is_count else _matched(observation, angles, found, *counted)
     # Only the significant sources explain the signal, if any are.
     detected = significant.any(-1)
     answer = project(data.equalized, angles, torch.where(detected[:, None], significant, found))
     errors = empirical_errors(data.for_accuracy(answer), angles, significant)
+    if may_be_spread(data, counted[1] & (found.sum(-1) < counted[1].sum(-1)).unsqueeze(-1)):
+        # Two error bars of a spread source span its RMS width, since it may be several sources.
+        errors = errors.hypot(_widths(data, angles, *counted) / 2)
     errors = torch.where((found & ~significant).unsqueeze(-1), torch.inf, errors)
     gains = observation.tables.response.gains(angles, observation.taper)
     gains = torch.ones_like(angles[..., 0]) if gains is None else gains.mean(1)
-    fits = array_fits(data, answer if counted is None else project(data.equalized, *counted))
+    fits = array_fits(data, answer if is_count else project(data.equalized, *counted))
     return errors, gains, significant, explained_share(data, answer, detected), fits
+
+
+def _widths(data: ImperfectData, angles: Tensor, counted: Tensor, present: Tensor) -> Tensor:
+    """`(B, K, D)` the RMS width of the spread source within which each direction lies, or 0."""
+    whole, widths = with_widths(data, polish(data, counted, present))
+    offsets = wrapped(data.measured.grid.axes, angles.unsqueeze(2) - whole.directions.unsqueeze(1))
+    within = offsets.norm(dim=-1) < widths.norm(dim=-1).unsqueeze(1)
+    return (widths.unsqueeze(1) * within.unsqueeze(-1)).amax(2)
 
 
 def _assessment(estimate: Estimate, grid: Grid, *verdicts: Tensor) -> Assessment:

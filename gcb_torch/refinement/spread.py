@@ -54,8 +54,11 @@ def _has_parts(data: ImperfectData, found: Tensor) -> Tensor:
 
 def joined(data: ImperfectData, sources: Sources) -> Sources:
     """The sources, with the parts of each spread one replaced by their centre and their sum."""
-    if not may_be_spread(data, sources.found):
-        return sources
+    return with_widths(data, sources)[0] if may_be_spread(data, sources.found) else sources
+
+
+def with_widths(data: ImperfectData, sources: Sources) -> tuple[Sources, Tensor]:
+    """The same, and their `(B, K, D)` RMS widths, which are 0 for point sources."""
     observation, directions = data.measured, sources.directions
     # With its cross terms, a part's share stays right where close parts have powers that cancel.
     fit = project(observation, directions, sources.found)
@@ -97,12 +100,14 @@ def joined(data: ImperfectData, sources: Sources) -> Sources:
         found = sources.found & ~(later & first.unsqueeze(1)).any(-1)
 
     sums = (shares @ chains.mT.to(shares)).clamp_min(0)
-    return Sources(
+    whole = Sources(
         wrapped(observation.grid.axes, directions + centres * first.unsqueeze(-1)),
         found,
         torch.where(first.unsqueeze(1), sums, sources.powers * found.unsqueeze(1)),
         sources.noise_power,
     )
+    squares = (weights.unsqueeze(-1) * (offsets - centres.unsqueeze(2)).square()).sum(2)
+    return whole, torch.where(first.unsqueeze(-1), squares.detach().relu().sqrt(), 0)
 
 
 @torch.no_grad()

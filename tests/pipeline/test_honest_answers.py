@@ -69,3 +69,14 @@ def test_a_stream_that_ends_within_its_first_block_says_so():
     assert stream.push(snapshots([20.0])) == []
     with pytest.warns(UserWarning, match="ended after 2000 samples"):
         assert stream.flush() == []
+
+
+@pytest.mark.parametrize("asked", [None, 2])
+def test_two_error_bars_span_the_width_of_a_spread_source(asked):
+    rays = np.linspace(-32, -8, 40)
+    samples = snapshots([*rays, 35.0], [0.25] * 40 + [1.0])
+    with pytest.warns(UserWarning, match="reported as one source"):
+        found = locate(samples, "ula:8", asked)
+    assert found.azimuth == pytest.approx([-20, 35], abs=1)
+    assert 2 * found.azimuth_std[0] == pytest.approx(rays.std(), rel=0.1)
+    assert found.azimuth_std[1] < 1
