@@ -125,7 +125,8 @@ def _judged(
     detected = significant.any(-1)
     answer = project(data.equalized, angles, torch.where(detected[:, None], significant, found))
     errors = empirical_errors(data.for_accuracy(answer), angles, significant)
-    if may_be_spread(data, counted[1] & (found.sum(-1) < counted[1].sum(-1)).unsqueeze(-1)):
+    places, present = counted
+    if may_be_spread(data, places, present & (found.sum(-1) < present.sum(-1)).unsqueeze(-1)):
         # Two error bars of a spread source span its RMS width, since it may be several sources.
         errors = errors.hypot(_widths(data, angles, *counted) / 2)
     errors = torch.where((found & ~significant).unsqueeze(-1), torch.inf, errors)

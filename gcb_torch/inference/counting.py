@@ -217,7 +217,7 @@ class Counter(Estimator):
 
 def _count(data: ImperfectData, directions: Tensor, found: Tensor) -> Tensor:
     """`(B,)` the number of the detected sources, with the parts of a spread one counted once."""
-    if may_be_spread(data, found):
+    if may_be_spread(data, directions, found):
         found = joined(data, polish(data, directions, found)).found
     return found.sum(-1)
 

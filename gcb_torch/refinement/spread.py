@@ -40,12 +40,19 @@ KURTOSIS_MARGIN = 2.0
 MAX_NEXT_EIGENVALUE = 5.0
 
 
-def may_be_spread(data: ImperfectData, found: Tensor) -> bool:
-    """Whether any item has the sources and the eigenvalues for a spread one. This waits.
+def may_be_spread(data: ImperfectData, directions: Tensor, found: Tensor) -> bool:
+    """Whether any item has the eigenvalues and the chain for a spread source. This waits.
 
     An array that is said to be exact keeps all its point sources, as does work that may not wait.
     """
-    return data.calibration_error > 0 and may_wait(found) and bool(_has_parts(data, found).any())
+    if not (data.calibration_error > 0 and may_wait(found) and _has_parts(data, found).any()):
+        return False
+    # The directions may be rough, so the links are looser. A chain's middle has two, and itself.
+    used = found.any(0)
+    links = neighbours(
+        data.measured, directions[:, used], found[:, used], MIN_MIDWAY_SIMILARITY / 2
+    )
+    return bool((links.sum(-1) >= FEWEST_PARTS).any())
 
 
 def _has_parts(data: ImperfectData, found: Tensor) -> Tensor:
@@ -54,7 +61,8 @@ def _has_parts(data: ImperfectData, found: Tensor) -> Tensor:
 
 def joined(data: ImperfectData, sources: Sources) -> Sources:
     """The sources, with the parts of each spread one replaced by their centre and their sum."""
-    return with_widths(data, sources)[0] if may_be_spread(data, sources.found) else sources
+    may_be = may_be_spread(data, sources.directions, sources.found)
+    return with_widths(data, sources)[0] if may_be else sources
 
 
 def with_widths(data: ImperfectData, sources: Sources) -> tuple[Sources, Tensor]:
@@ -111,13 +119,18 @@ def with_widths(data: ImperfectData, sources: Sources) -> tuple[Sources, Tensor]
 
 
 @torch.no_grad()
-def neighbours(observation: Observation, directions: Tensor, found: Tensor) -> Tensor:
+def neighbours(
+    observation: Observation,
+    directions: Tensor,
+    found: Tensor,
+    least: float = MIN_MIDWAY_SIMILARITY,
+) -> Tensor:
     """`(B, K, K)` mask of the pairs of sources that are about a beam apart or less."""
     offsets = wrapped(observation.grid.axes, directions.unsqueeze(1) - directions.unsqueeze(2))
     midway = observation.steering_towards((directions.unsqueeze(2) + offsets / 2).flatten(1, 2))
     similarity = similarities(midway, observation.steering_towards(directions))
     similarity = similarity.unflatten(1, offsets.shape[1:3]).diagonal(dim1=1, dim2=3)
-    near = similarity > MIN_MIDWAY_SIMILARITY
+    near = similarity > least
     return near & near.mT & found.unsqueeze(1) & found.unsqueeze(2)
 
 

@@ -80,7 +80,7 @@ def _joined_parts(
     data: ImperfectData, directions: Tensor, found: Tensor
 ) -> tuple[float, float] | None:
     """The azimuths of the first and the last of the parts that are taken for a spread source."""
-    if not may_be_spread(data, found):
+    if not may_be_spread(data, directions, found):
         return None
     parts = polish(data, directions, found)
     whole = joined(data, parts)
