@@ -36,7 +36,8 @@ UNIFORM_KURTOSIS, MAX_KURTOSIS, MAX_SQUARED_SKEWNESS = 1.8, 6.0, 1.0
 # source may fall short by this over n² − 1.
 KURTOSIS_MARGIN = 2.0
 # The eigenvalues of a spread source fall steadily into the noise. If the next one should be over
-# this many noise powers, and is missing, the sources are points.
+# this many noise powers, and is missing, the sources are points. A last one under it has faded.
+# The value is empirical, from simulated lines of 8: a lower one splits moving sources.
 MAX_NEXT_EIGENVALUE = 5.0
 
 

@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 
 from ..._utils.messages import option
+from ...geometry.angles import wrap_azimuth
 from ...inference.counting import source_test
 from ...inference.noise_field import noise_field
 from ...refinement.robust import polish
-from ...refinement.spread import joined, may_be_spread
+from ...refinement.spread import may_be_spread, with_widths
 from ...search.leakage import ImperfectData
 from ...search.noise import USUAL_SNAPSHOTS
 from ...search.observation import Observation
@@ -44,8 +45,8 @@ class ColourCheck(Watcher[Answer]):
             first, second = data.floor.eigenvalues[0, 0, :2]
             if data.floor.rank.max() == 1 and first > DOMINANCE * second:  # Echoes are no noise.
                 return found
-            is_joined = len(item.bearings.azimuth) < found.sum()
-            parts = _joined_parts(data, directions, found) if is_joined else None
+            has_fewer = len(item.bearings.azimuth) < found.sum()
+            parts = _joined_parts(data, directions, found) if has_fewer else None
             directions = directions[0, found[0]]
             directions = directions[directions[:, 0].argsort()]
             if field := noise_field(observation, directions, length or USUAL_SNAPSHOTS) or parts:
@@ -83,13 +84,11 @@ def _joined_parts(
     if not may_be_spread(data, directions, found):
         return None
     parts = polish(data, directions, found)
-    whole = joined(data, parts)
-    azimuths = parts.directions[0, :, 0]
-    is_part = parts.found[0] & (
-        ~whole.found[0] | (whole.directions[0, :, 0] - azimuths).abs().gt(1e-3)
-    )
-    if torch.equal(whole.found, parts.found):
+    whole, widths = with_widths(data, parts)
+    # A spread source takes the place of its first part, and the other parts are dropped.
+    is_part = parts.found & (~whole.found | widths.any(-1))
+    if not len(azimuths := parts.directions[is_part][:, 0]):
         return None
     # Offsets from one of them keep a sector that crosses ±180° in one piece.
-    offsets = (azimuths[is_part] - (start := azimuths[is_part][0]) + 180) % 360 - 180
-    return float(start + offsets.min()), float(start + offsets.max())
+    unwrapped = azimuths[0] + wrap_azimuth(azimuths - azimuths[0])
+    return float(unwrapped.min()), float(unwrapped.max())
