@@ -67,7 +67,7 @@ class Room:
 
 
 @functools.cache
-def _utterance(voice: str, sentence: str) -> np.ndarray:
+def utterance(voice: str, sentence: str) -> np.ndarray:
     if shutil.which("flite") is None:
         raise OSError("the talkers need the flite synthesiser: apt install flite")
     with tempfile.TemporaryDirectory() as folder:
@@ -144,7 +144,7 @@ def simulate_room(
     array: np.ndarray | None = None,
     nearness: float = 1.0,
     directness: float = 1.0,
-    speak: Callable[[str, str], np.ndarray] = _utterance,
+    speak: Callable[[str, str], np.ndarray] = utterance,
 ) -> Room:
     """The room of this seed; consecutive seeds cycle through the arrays and 1 to 3 sources.
 
@@ -289,7 +289,7 @@ def open_air(seed: int) -> Room:
     angles, is_speech = _directions(rng, rng.choice([1, 1, 2, 3, 4])), rng.random() < 0.5
     if is_speech:
         length, angles = 2 * SAMPLE_RATE, angles[:3]
-        spoken = map(_utterance, rng.permutation(VOICES), rng.permutation(SENTENCES))
+        spoken = map(utterance, rng.permutation(VOICES), rng.permutation(SENTENCES))
         sounds = [np.roll(np.resize(each, length), rng.integers(length)) for each in spoken]
     else:
         if rng.random() < 0.4:
@@ -331,7 +331,7 @@ def troubled_air(seed: int) -> Room:
             samples += _plane_wave(echo, direction, positions)
     angles = angles[: rng.integers(2)]
     for direction in angles:
-        speech = np.resize(_utterance(rng.choice(VOICES), rng.choice(SENTENCES)), length)
+        speech = np.resize(utterance(rng.choice(VOICES), rng.choice(SENTENCES)), length)
         samples += _plane_wave(speech, direction, positions) * 10 ** rng.uniform(-0.6, 0.3)
     snr_db = rng.uniform(10, 40)
     samples += rng.standard_normal(samples.shape) * 10 ** (-snr_db / 20)

@@ -65,7 +65,7 @@ def _speech(rng: Generator, responses: np.ndarray) -> np.ndarray:
     voices, sentences = rng.permutation(room_scenes.VOICES), rng.permutation(room_scenes.SENTENCES)
     samples = 0.03 * rng.standard_normal((responses.shape[1], int(2.5 * RATE)))
     for response, voice, sentence in zip(responses, voices, sentences, strict=False):
-        dry = np.pad(room_scenes._utterance(str(voice), str(sentence)), (rng.integers(4000), RATE))
+        dry = np.pad(room_scenes.utterance(str(voice), str(sentence)), (rng.integers(4000), RATE))
         wet = fftconvolve(response, dry[None], axes=1)[:, : samples.shape[1]]
         samples += wet / wet.std() * 10 ** (rng.uniform(-3, 3) / 20)
     return samples
