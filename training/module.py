@@ -2,6 +2,7 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Callable
 from contextlib import nullcontext
 from typing import Any
 
@@ -44,7 +45,9 @@ class EstimatorModule(LightningModule):
     Args:
         estimator: one with learnable parts, or an `nn.Sequential` of layers that ends in an
             estimator. It is told each trial's number of sources.
-        losses: their weights.
+        losses: the weights of the package's losses.
+        own_loss: a function `(model, trials)` that returns a scalar, which is added to them. It
+            gets the whole model and the whole batch, and runs the model itself if it needs to.
         preprocess: a layer to put before the estimator, which makes the two an `nn.Sequential`.
         learning_rate: at its highest.
         period: of the azimuth, in degrees. 180 wraps errors to ±90°.
@@ -53,21 +56,25 @@ class EstimatorModule(LightningModule):
     def __init__(
         self,
         estimator: Estimator | nn.Sequential,
-        losses: LossWeights,
+        losses: LossWeights | None = None,
         *,
+        own_loss: Callable[[nn.Module, Any], Tensor] | None = None,
         preprocess: nn.Module | None = None,
         learning_rate: float = 3e-3,
         period: float = 360.0,
     ) -> None:
         super().__init__()
         self.estimator = estimator if preprocess is None else nn.Sequential(preprocess, estimator)
+        if losses is None and own_loss is None:
+            raise ValueError("there is nothing to minimise: give losses, or an own_loss")
         check_objective(self.estimator, losses)
-        self.losses = losses
+        self.losses, self.own_loss = losses, own_loss
         self.learning_rate = positive_number(learning_rate, "learning_rate")
         self.period = positive_number(period, "period")
         last = split_chain(estimator)[1]
         #: The paper's method on the same grid, as a yardstick.
-        self.plain = GCB(frozen_copy(last.array), last.num_sources, grid=last.grid)
+        most = min(last.num_sources, last.array.num_sensors - 1)
+        self.plain = GCB(frozen_copy(last.array), most, grid=last.grid)
         self._sums: dict[str, list[Tensor]] = defaultdict(list)
         self._resumed: tuple[str | None, set[str]] | None = None
 
@@ -150,16 +157,16 @@ class EstimatorModule(LightningModule):
         return " and ".join(type(part).__name__ for part in (*self.trainer.optimizers, *schedulers))
 
     def _checked(self, batch: Any) -> AnyTrials:
-        plain = self.plain
+        plain, most = self.plain, split_chain(self.estimator)[1].num_sources
         batch = as_trials(batch, plain.array.num_bins)
         if (batch.angles.ndim == 3) != (len(plain.grid.ranges()) == 2):
             raise ValueError(
                 "(B, K, 2) angles with an elevation and a SphereGrid go together: give both"
             )
-        if batch.angles.shape[1] > plain.num_sources:
+        if batch.angles.shape[1] > most:
             raise ValueError(
                 f"the trials have up to {batch.angles.shape[1]} sources, but the estimator's "
-                f"num_sources is {plain.num_sources}: raise it"
+                f"num_sources is {most}: raise it"
             )
         sensors, has_layers = batch.covariance.shape[-1], isinstance(self.estimator, nn.Sequential)
         if sensors != plain.array.num_sensors and not has_layers:
@@ -171,8 +178,12 @@ class EstimatorModule(LightningModule):
 
     def _loss(self, trials: AnyTrials, split: str, angles: Tensor | None = None) -> Tensor:
         weights = self.losses
-        terms = loss_terms(self.estimator, weights, trials, self.period, angles)
-        total = torch.stack([getattr(weights, name) * term for name, term in terms.items()]).sum()
+        terms = loss_terms(self.estimator, weights, trials, self.period, angles) if weights else {}
+        parts = [getattr(weights, name) * term for name, term in terms.items()]
+        if self.own_loss is not None:
+            terms["own"] = self.own_loss(self.estimator, trials)
+            parts.append(terms["own"])
+        total = torch.stack(parts).sum()
         logged = {f"{split}/{name}_loss": term for name, term in terms.items() if len(terms) > 1}
         self.log_dict({f"{split}/loss": total, **logged}, batch_size=len(trials.angles))
         return total
@@ -185,7 +196,7 @@ class EstimatorModule(LightningModule):
         self._sums[""].append(error_sums(angles, trials.angles, self.period))
         # After a layer such as spatial smoothing, the estimator's array is not the data's.
         sensors, array = trials.covariance.shape[-1], self.plain.array
-        if sensors == array.num_sensors:
+        if trials.angles.shape[1] < sensors == array.num_sensors:
             plain = self.plain(*given).angles
             self._sums["_plain_gcb"].append(error_sums(plain, trials.angles, self.period))
         data = getattr(self.trainer, "datamodule", None)

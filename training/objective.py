@@ -46,7 +46,7 @@ class LossWeights:
             raise ValueError(f"loss weights must not be negative, nor all 0, got {self}")
 
 
-def check_objective(model: nn.Module, weights: LossWeights) -> None:
+def check_objective(model: nn.Module, weights: LossWeights | None) -> None:
     """Refuse losses that cannot train the model, and warn of those that are known to harm it."""
     layers, estimator = split_chain(model)
     if not isinstance(estimator, Estimator):
@@ -60,6 +60,8 @@ def check_objective(model: nn.Module, weights: LossWeights) -> None:
             f"this {type(estimator).__name__} has nothing to learn: give it a weighting, a "
             "LearnedRefinement or a learnable array, put a network before it, or use UnrolledGCB"
         )
+    if weights is None:
+        return
     on_angles = weights.huber_angle or weights.rms_angle
     if on_angles and estimator.refine is None and not isinstance(estimator, GridlessEstimator):
         raise ValueError(
