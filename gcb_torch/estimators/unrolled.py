@@ -2,7 +2,7 @@
 
 import inspect
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 import torch
@@ -17,9 +17,10 @@ from ..refinement.base import Refinement
 from ..search.greedy import StageParameters, greedy_stages, last_stage
 from ..search.interference import Interference
 from ..search.observation import Observation, observe
+from ..search.screening import as_covariance
 from ..search.sensors import zeroed
 from ..search.sources import Sources, directions_in, peaks_of, to_estimate
-from .base.estimator import Estimator
+from .base.estimator import Estimator, Result
 
 
 class UnrolledGCB(Estimator):
@@ -28,7 +29,8 @@ class UnrolledGCB(Estimator):
     A network maps `(B, N, N)` covariances, or `(B, F, N, N)` for a wideband array, to Hermitian
     matrices of that shape. It gets them weighted, with a mean diagonal of 1, in the input's
     precision, with autocast off, and a part of the batch at a time. If its `forward` has an
-    argument named `interference`, it also gets the matrix Q of the sources found so far.
+    argument named `interference`, it also gets the matrix Q of the sources found so far. Its
+    other arguments are filled from the call's `inputs`, by name.
 
     The refinement works on the last network's result. The powers are then fitted to the measured
     covariance, so that they keep their meaning.
@@ -97,12 +99,38 @@ class UnrolledGCB(Estimator):
         self.log_power_scale = nn.Parameter(torch.full((steps,), math.log(self.power_scale)))
         self.height_weight = nn.Parameter(torch.zeros(steps))
 
+    def forward(
+        self,
+        covariance: TensorLike,
+        num_sources: TensorLike | None = None,
+        *,
+        sensors: TensorLike | None = None,
+        inputs: Mapping[str, Tensor] | None = None,
+    ) -> Estimate:
+        """`Estimator.forward`. `inputs` are tensors that start with the batch's axes, by name.
+
+        A network gets those that its `forward` names, for the same items as its covariances.
+        """
+        return self._with_inputs(self._estimate, covariance, num_sources, sensors, inputs)
+
+    def spectrum(
+        self,
+        covariance: TensorLike,
+        num_sources: TensorLike | None = None,
+        *,
+        sensors: TensorLike | None = None,
+        inputs: Mapping[str, Tensor] | None = None,
+    ) -> Tensor:
+        """`Estimator.spectrum`, with the `inputs` of `forward`."""
+        return self._with_inputs(self._spectrum, covariance, num_sources, sensors, inputs)
+
     def stage_spectra(
         self,
         covariance: TensorLike,
         num_sources: TensorLike | None = None,
         *,
         sensors: TensorLike | None = None,
+        inputs: Mapping[str, Tensor] | None = None,
     ) -> Tensor:
         """The `(..., K, *grid.shape)` spectra of all stages, of which the last is `spectrum`."""
 
@@ -111,7 +139,7 @@ class UnrolledGCB(Estimator):
             spectra = [self._on_grid(each.observation, each.spectrum) for each in stages]
             return torch.stack(spectra, 1)
 
-        return self._map(work, covariance, num_sources, sensors=sensors, padded=True)
+        return self._with_inputs(work, covariance, num_sources, sensors, inputs)
 
     def final_covariance(
         self,
@@ -119,6 +147,7 @@ class UnrolledGCB(Estimator):
         num_sources: TensorLike | None = None,
         *,
         sensors: TensorLike | None = None,
+        inputs: Mapping[str, Tensor] | None = None,
     ) -> Tensor:
         """What the last stage and the refinement see: the input's shape, with mean diagonal 1."""
 
@@ -128,7 +157,7 @@ class UnrolledGCB(Estimator):
                 observation = last_stage(observation, parameters).observation
             return self._unbinned(observation.covariance).to(observation.unscaled.dtype)
 
-        return self._map(work, covariance, num_sources, sensors=sensors, padded=True)
+        return self._with_inputs(work, covariance, num_sources, sensors, inputs)
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, temperature={self.temperature:g}"
@@ -156,6 +185,32 @@ class UnrolledGCB(Estimator):
         )
         return to_estimate(observation, sources, estimate.status)
 
+    def _with_inputs(
+        self,
+        work: Callable[[Observation], Result],
+        covariance: TensorLike,
+        num_sources: TensorLike | None,
+        sensors: TensorLike | None,
+        inputs: Mapping[str, Tensor] | None,
+    ) -> Result:
+        """Do the work on observations that carry their items' share of the inputs."""
+        matrices = as_covariance(covariance, self.array.num_sensors, self.array.num_bins)
+        batch, named = matrices.shape[: -3 if self.array.num_bins else -2], dict(inputs or {})
+        networks = [each for each in (self.front, *(self.between or ())) if each is not None]
+        for name, values in named.items():
+            if not any(name in inspect.signature(each.forward).parameters for each in networks):
+                raise ValueError(f"no network takes the input {name!r}: name it in its forward")
+            if not isinstance(values, Tensor) or values.shape[: len(batch)] != batch:
+                raise ValueError(
+                    f"the input {name!r} must be a tensor that starts with the batch's axes "
+                    f"{tuple(batch)}, got {getattr(values, 'shape', type(values).__name__)}"
+                )
+
+        def fed(observation: Observation, *parts: Tensor) -> Result:
+            return work(replace(observation, inputs=dict(zip(named, parts, strict=True))))
+
+        return self._map(fed, matrices, num_sources, *named.values(), sensors=sensors, padded=True)
+
     def _first_stage(self, observation: Observation) -> tuple[Observation, StageParameters]:
         """The observation after any `front` network, and the parameters of all the stages."""
         like, networks = observation.scale, self.between
@@ -173,8 +228,10 @@ class UnrolledGCB(Estimator):
         before = interference.observation
         if network is None:
             return before
-        given, extra = self._unbinned(before.covariance).to(before.unscaled.dtype), {}
-        if "interference" in inspect.signature(network.forward).parameters:
+        given = self._unbinned(before.covariance).to(before.unscaled.dtype)
+        taken = inspect.signature(network.forward).parameters
+        extra = {name: values for name, values in (before.inputs or {}).items() if name in taken}
+        if "interference" in taken:
             extra["interference"] = self._unbinned(_as_matrix(interference)).to(given.dtype)
         result = network(given, **extra)
         if not isinstance(result, Tensor) or result.shape != given.shape:

@@ -1,11 +1,44 @@
 """Directions in degrees: their shapes, their unit vectors, and wrapping their azimuths."""
 
+import functools
 import math
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
 
 from .._utils.tensors import TensorLike, as_real
+
+Steering = TypeVar("Steering", bound=Callable[..., Tensor])
+
+
+def allows_padding(steering: Steering) -> Steering:
+    """Keep the NaN that pads a trial's sources out of the gradient of a learnable array.
+
+    The padded columns are still NaN. They are computed for a stand-in and then overwritten, since
+    even a gradient of 0 turns to NaN on its way back through them.
+    """
+
+    @functools.wraps(steering)
+    def padded(array: Any, *args: Any, **kwargs: Any) -> Tensor:
+        if not (array.learnable and torch.is_grad_enabled()):
+            return steering(array, *args, **kwargs)
+        gaps = []
+
+        def filled(given: TensorLike | None) -> Tensor | None:
+            if given is None:
+                return None
+            values = as_real(given, "angles")
+            gaps.append(torch.atleast_1d(values.isnan()))
+            return torch.where(values.isnan(), 1, values)  # Valid as a distance or a speed too.
+
+        columns = steering(array, *map(filled, args), **{k: filled(v) for k, v in kwargs.items()})
+        absent = functools.reduce(torch.logical_or, (gap.to(columns.device) for gap in gaps))
+        absent = absent[..., None, None, :] if array.num_bins else absent[..., None, :]
+        return torch.where(absent, complex(math.nan, math.nan), columns)
+
+    return cast(Steering, padded)
 
 
 def stack_angles(angles: TensorLike, elevation: TensorLike | None) -> Tensor:

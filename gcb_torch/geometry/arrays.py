@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from .._utils.devices import may_wait, widest_real
 from .._utils.tensors import TensorLike, as_real, leaves_behind, positive_number, whole_number
-from .angles import stack_angles, unit_vectors
+from .angles import allows_padding, stack_angles, unit_vectors
 from .axes import RECIPROCALS
 from .derivatives import partial_derivatives
 
@@ -78,6 +78,7 @@ class SensorArray(nn.Module):
         self.num_sensors = len(points)
         self.num_bins = len(lengths) if lengths.ndim else None
 
+    @allows_padding
     def steering(self, angles: TensorLike, elevation: TensorLike | None = None) -> Tensor:
         """Steering vectors, on the device and in the precision of `angles`.
 

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from .._utils.devices import widest_real
 from .._utils.tensors import TensorLike, as_complex, as_real
-from .angles import stack_angles, unit_vectors
+from .angles import allows_padding, stack_angles, unit_vectors
 from .arrays import SensorArray, has_plane_waves
 from .response import partial_rows
 
@@ -68,6 +68,7 @@ class CoupledArray(_WrappedArray):
         """C, as it is now."""
         return self._values()
 
+    @allows_padding
     def steering(
         self, angles: TensorLike, elevation: TensorLike | None = None, **extra: Any
     ) -> Tensor:
@@ -133,6 +134,7 @@ class PatternedArray(_WrappedArray):
         """`(N, M)` or `(F, N, M)`, as they are now."""
         return self._values()
 
+    @allows_padding
     def steering(
         self, angles: TensorLike, elevation: TensorLike | None = None, **extra: Any
     ) -> Tensor:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._utils.devices import widest_real
 from .._utils.tensors import TensorLike, as_complex, as_real
-from .angles import stack_angles, unit_vectors, wrap_azimuth
+from .angles import allows_padding, stack_angles, unit_vectors, wrap_azimuth
 from .arrays import SensorArray, as_steering, steer
 from .grids import AzimuthGrid, Grid, SphereGrid
 from .interpolation import ROUGH, interpolate_table
@@ -92,6 +92,7 @@ class MeasuredArray(SensorArray):
                 stacklevel=2,
             )
 
+    @allows_padding
     def steering(self, angles: TensorLike, elevation: TensorLike | None = None) -> Tensor:
         if elevation is not None and self.elevations is None:
             raise ValueError(_NO_ELEVATIONS)

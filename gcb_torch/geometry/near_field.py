@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from .._utils.devices import widest_real
 from .._utils.tensors import TensorLike, as_real
-from .angles import stack_angles, unit_vectors
+from .angles import allows_padding, stack_angles, unit_vectors
 from .arrays import SensorArray, as_steering
 from .grids import check_range
 
@@ -34,6 +34,7 @@ class NearFieldArray(SensorArray):
         super().__init__(positions, wavelength)
         self.distances = check_range(distances, "distances")
 
+    @allows_padding
     def steering(
         self,
         angles: TensorLike,

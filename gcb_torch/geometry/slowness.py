@@ -5,7 +5,7 @@ from torch import Tensor
 
 from .._utils.devices import widest_real
 from .._utils.tensors import TensorLike, as_real
-from .angles import stack_angles, unit_vectors
+from .angles import allows_padding, stack_angles, unit_vectors
 from .arrays import SensorArray, as_steering
 from .grids import check_range
 
@@ -38,6 +38,7 @@ class SlownessArray(SensorArray):
             raise ValueError("sensors on one line cannot tell a wave's speed from its direction")
         self.frequency, self.speeds = hertz, limits
 
+    @allows_padding
     def steering(
         self,
         angles: TensorLike,

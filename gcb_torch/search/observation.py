@@ -1,6 +1,6 @@
 """A batch of covariances in the form that estimators and refinements work on."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -72,6 +72,8 @@ class Observation:
     # Release 1.1 had this field. It has no effect: `kernels/jobs.py` chooses the back end.
     use_kernels: bool = False
     sensors: Tensor | None = None
+    # `(B, ...)` by name: what the caller gave each item, for the networks inside an estimator.
+    inputs: Mapping[str, Tensor] | None = None
 
     @property
     def num_sensors(self) -> Tensor | int:
@@ -108,6 +110,8 @@ class Observation:
         batched += ["taper"] if is_per_item(self.taper) else []
         batched += [] if self.sensors is None else ["sensors"]
         parts: dict[str, Any] = {name: getattr(self, name)[items] for name in batched}
+        if self.inputs:
+            parts["inputs"] = {name: values[items] for name, values in self.inputs.items()}
         return replace(self, **parts)
 
     def quadratic_form(self, matrices: Tensor) -> Tensor:
