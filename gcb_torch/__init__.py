@@ -64,6 +64,7 @@ __all__ = [
     "RootMUSIC",
     "SensorArray",
     "SlownessArray",
+    "SnapshotMask",
     "SoundSummary",
     "Sources",
     "SpatialSmoothing",

@@ -34,6 +34,7 @@ from .geometry.slowness import SlownessArray
 from .impulses import robust_covariance
 from .inference.counting import count_sources, find_sources
 from .layers.coarray import Coarray
+from .layers.mask import SnapshotMask
 from .layers.network import CovarianceNetwork
 from .layers.smoothing import SpatialSmoothing
 from .layers.weighting import DiagonalWeighting, NoiseWeighting

@@ -39,7 +39,7 @@ PUBLIC = {
         robust_covariance save ESPRIT Estimator GridlessEstimator Observation Peaks
         Refinement Sources find_sources Coarray CoupledArray DistanceGrid MeasuredArray
         NearFieldArray PatternedArray SlownessArray SpeedGrid UnrolledLikelihood
-        device_limits Calibration calibrate NoiseWeighting""",
+        device_limits Calibration calibrate NoiseWeighting SnapshotMask""",
     ".functional": "gcb",
     ".io": """Bearings Recording Stream locate open_recording read_positions track measure_manifold
         read_manifold""",
@@ -48,7 +48,8 @@ PUBLIC = {
     ".evaluation": """angle_errors cramer_rao_bound misdetected pair_greedily pair_optimally rmse
         rmse_per_source standard_errors Assessment assess""",
     ".training": """EstimatorModule LossWeights SceneDataModule StoredDataModule TensorBoardReport
-        huber_angle_loss likelihood_loss rms_angle_loss spectrum_loss subspace_loss""",
+        huber_angle_loss likelihood_loss rms_angle_loss spectrum_loss subspace_loss
+        spurious_loss clip_item_gradients""",
 }
 
 

@@ -3,7 +3,15 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from .losses import huber_angle_loss, likelihood_loss, rms_angle_loss, spectrum_loss, subspace_loss
+from .gradients import clip_item_gradients
+from .losses import (
+    huber_angle_loss,
+    likelihood_loss,
+    rms_angle_loss,
+    spectrum_loss,
+    spurious_loss,
+    subspace_loss,
+)
 from .objective import LossWeights
 
 if TYPE_CHECKING:
@@ -18,10 +26,12 @@ __all__ = [
     "SceneDataModule",
     "StoredDataModule",
     "TensorBoardReport",
+    "clip_item_gradients",
     "huber_angle_loss",
     "likelihood_loss",
     "rms_angle_loss",
     "spectrum_loss",
+    "spurious_loss",
     "subspace_loss",
 ]
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -15,7 +16,7 @@ from ..geometry.arrays import SensorArray, frozen_copy
 from ..simulation import ArrayFaults, RandomScenes
 from ..simulation.trials import SimulatedTrials
 
-TRAIN, VALIDATION, TEST = range(3)
+TRAIN, VALIDATION, TEST, OUTSIDE = range(4)
 HELD_OUT_BATCH = 500
 
 
@@ -51,6 +52,9 @@ class SceneDataModule(NumberedBatches):
         array: the array to simulate, before any faults.
         scenes: the law of the sources.
         faults: how the true array differs from the nominal one.
+        outside: changes to `scenes`, such as `{"power_spread_db": 10}`, for a second validation set
+            outside the training range. `val_dataloader` then returns both loaders.
+        snapshots: whether batches hold the snapshots too, for a network that takes them.
         batch_size: trials in a step, on each rank.
         steps_per_epoch: steps between validations.
         num_train_trials: if given, training draws its batches from this many fixed trials.
@@ -66,6 +70,8 @@ class SceneDataModule(NumberedBatches):
         scenes: RandomScenes,
         faults: ArrayFaults | None = None,
         *,
+        outside: dict[str, Any] | None = None,
+        snapshots: bool = False,
         batch_size: int = 256,
         steps_per_epoch: int = 100,
         num_train_trials: int | None = None,
@@ -77,37 +83,62 @@ class SceneDataModule(NumberedBatches):
         super().__init__(batch_size, seed, num_workers)
         # A copy, so that what is being learned does not change the simulated array.
         self.array = frozen_copy(array)
-        self.scenes, self.faults = scenes, faults
+        self.scenes, self.faults, self.snapshots = scenes, faults, snapshots
+        self.outside = _changed(scenes, outside) if outside else None
         self.steps_per_epoch = whole_number(steps_per_epoch, "steps_per_epoch")
         if num_train_trials is not None:
             whole_number(num_train_trials, "num_train_trials")
         self.num_train_trials = num_train_trials
         self.num_validation_trials = whole_number(num_validation_trials, "num_validation_trials")
         self.num_test_trials = whole_number(num_test_trials, "num_test_trials")
-        scenes.draw(self.array, 1, faults=faults, generator=torch.Generator())
+        for each in filter(None, (scenes, self.outside)):
+            each.draw(self.array, 1, faults=faults, generator=torch.Generator())
 
     def train_dataloader(self) -> DataLoader[Any]:
-        batches = _Batches(self, TRAIN, self.seed, self.batch_size, self.num_train_trials)
+        batches = _Batches(
+            self, self.scenes, TRAIN, self.seed, self.batch_size, self.num_train_trials
+        )
         return self._loader(batches, self.steps_per_epoch, fresh=True)
 
-    def val_dataloader(self) -> DataLoader[Any]:
-        return self._held_out(VALIDATION, self.num_validation_trials)
+    def val_dataloader(self) -> Any:
+        usual = self._held_out(self.scenes, VALIDATION, self.num_validation_trials)
+        if self.outside is None:
+            return usual
+        return [usual, self._held_out(self.outside, OUTSIDE, self.num_validation_trials)]
 
     def test_dataloader(self) -> DataLoader[Any]:
-        return self._held_out(TEST, self.num_test_trials)
+        return self._held_out(self.scenes, TEST, self.num_test_trials)
 
-    def _held_out(self, split: int, trials: int) -> DataLoader[Any]:
-        batches = _Batches(self, split, 0, HELD_OUT_BATCH, trials)
+    def _held_out(self, scenes: RandomScenes, split: int, trials: int) -> DataLoader[Any]:
+        batches = _Batches(self, scenes, split, 0, HELD_OUT_BATCH, trials)
         return self._loader(batches, math.ceil(trials / HELD_OUT_BATCH), fresh=False)
+
+
+def _changed(scenes: RandomScenes, changes: dict[str, Any]) -> RandomScenes:
+    known = [field.name for field in fields(scenes)]
+    if unknown := sorted(set(changes) - set(known)):
+        raise ValueError(f"outside has no key {unknown[0]!r}: use those of the scenes, {known}")
+    values: dict[str, Any] = {
+        key: tuple(each) if isinstance(each, list) else each for key, each in changes.items()
+    }
+    return replace(scenes, **values)
 
 
 class _Batches(Dataset[SimulatedTrials]):
     """The batch of any number."""
 
     def __init__(
-        self, data: SceneDataModule, split: int, seed: int, size: int, total: int | None
+        self,
+        data: SceneDataModule,
+        scenes: RandomScenes,
+        split: int,
+        seed: int,
+        size: int,
+        total: int | None,
     ) -> None:
-        self.array, self.scenes, self.faults = data.array, data.scenes, data.faults
+        self.array, self.scenes, self.faults = data.array, scenes, data.faults
+        # A law of the user's own may not know this keyword.
+        self.keywords = {"snapshots": True} if data.snapshots else {}
         self.split, self.seed, self.size, self.total = split, seed, size, total
 
     def __getitem__(self, index: int) -> SimulatedTrials:
@@ -125,7 +156,9 @@ class _Batches(Dataset[SimulatedTrials]):
         return self._draw(self.total, self._generator(0))
 
     def _draw(self, trials: int, generator: torch.Generator) -> SimulatedTrials:
-        return self.scenes.draw(self.array, trials, faults=self.faults, generator=generator)
+        return self.scenes.draw(
+            self.array, trials, faults=self.faults, generator=generator, **self.keywords
+        )
 
     def _generator(self, stream: int) -> torch.Generator:
         # PyTorch keeps 32 bits of a seed. Counting up from a hashed start never repeats one.

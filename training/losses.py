@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from .._utils.devices import full_precision, on_host, widest_real
 from .._utils.tensors import positive_number
-from ..evaluation.metrics import angle_errors
+from ..evaluation.metrics import angle_errors, pair_optimally
 from ..geometry.angles import as_directions, unit_vectors
 from ..geometry.grids import Grid
 from ..geometry.taper import is_full, tapered
@@ -70,6 +70,37 @@ def mean_rms(errors: Tensor) -> Tensor:
     counts = errors.isfinite().sum(-1)
     trials = errors.nan_to_num().norm(dim=-1) / counts.clamp_min(1).sqrt()
     return trials.sum() / (counts > 0).sum().clamp_min(1)
+
+
+def spurious_loss(
+    angles: Tensor,
+    strengths: Tensor,
+    truth: Tensor,
+    *,
+    elevation: bool = False,
+    period: float = 360.0,
+) -> Tensor:
+    """The mean over trials of the summed strength of the estimates that no source is paired with.
+
+    The angle losses ignore such an estimate, so a model that decides the count itself needs this
+    one beside them. The gradient goes to the strengths alone.
+
+    Args:
+        angles: `(..., E)` degrees, as in `Estimate.angles`; NaN where nothing was found.
+        strengths: `(..., E)` not negative, such as probabilities, or shares of the power.
+        truth: `(..., K)` degrees, with NaN where a trial has fewer sources.
+        elevation: whether both have a last axis of 2, for azimuth and elevation.
+        period: of the azimuth, when it is the only angle. 180 wraps errors to ±90°.
+    """
+    found = as_directions(angles, "angles", elevation).isfinite().all(-1)
+    if strengths.shape != found.shape:
+        raise ValueError(
+            f"strengths must be {tuple(found.shape)}, one for each estimate, got "
+            f"{tuple(strengths.shape)}"
+        )
+    pairing = pair_optimally(angles, truth, elevation=elevation, period=period)
+    paired = (pairing.unsqueeze(-1) == torch.arange(found.shape[-1], device=found.device)).any(-2)
+    return torch.where(found & ~paired, strengths, 0).sum(-1).mean()
 
 
 def spectrum_loss(spectrum: Tensor, truth: Tensor, grid: Grid, *, width: float = 1.0) -> Tensor:

@@ -1,46 +1,59 @@
 """The LightningModule that trains any of the learnable estimators."""
 
 import math
+import os
+import warnings
 from collections import defaultdict
-from collections.abc import Callable
-from contextlib import nullcontext
-from typing import Any
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any, Literal, Self
 
 import torch
-from lightning.pytorch import LightningModule
+from lightning.pytorch import Callback, LightningModule
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
-from torch import Tensor, distributed, nn
+from torch import Tensor, nn
 
 from .._utils.tensors import positive_number
+from ..estimate import Estimate
 from ..estimators.base.estimator import Estimator
 from ..estimators.gcb import GCB
-from ..evaluation.datasets import AnyTrials, as_trials
+from ..evaluation.datasets import AnyTrials, LabelledTrials, as_trials
 from ..geometry.arrays import frozen_copy
-from ..layers.chain import split_chain, through
-from ..saving import CHECKPOINT_KEY, check_version, pack
-from ..simulation.trials import SimulatedTrials
+from ..layers.chain import split_chain
+from ..saving import CHECKPOINT_KEY, check_version, load, pack, read_archive
+from .baselines import PLAIN, Baselines
 from .data import SceneDataModule
+from .feeding import Fed, feed, feed_trials, layers_of, named_input, networks_of
+from .gradients import clipped_outputs
 from .objective import LossWeights, check_objective, hermitian_outputs, loss_terms
-from .scores import bound_sums, error_sums, summarize
+from .scores import RMS, error_rows, traits
+from .stopping import StopStatus
+from .stored_data import StoredDataModule
+from .tables import MODEL, TRAITS_KEY, Table, joined_table, logged_scores
 
 WARM_UP_SHARE = 0.03
 ADAM_BETAS = (0.9, 0.99)
 # Off the CPU, checking a network's output waits for the device, so only these steps do it.
 CHECK_EVERY = 50
-_OPTIMIZER_KEY = "gcb_torch_optimizer"
+_OPTIMIZER_KEY, _SETTINGS_KEY = "gcb_torch_optimizer", "gcb_torch_settings"
 
 
 class EstimatorModule(LightningModule):
     """Trains an estimator with Adam, at a rate that warms up and then falls to 0.
 
-    A batch is `Trials`, or a pair `(data, angles)` from any loader. The data are complex
-    `(B, N, L)` snapshots or `(B, N, N)` covariances, with an axis of F bins after B for a wideband
-    array. The angles are `(B, K)` or `(B, K, 2)` degrees, with NaN where a trial has fewer sources.
+    A batch is `Trials`, or from any loader the data, a pair `(data, angles)`, or a dictionary with
+    `snapshots` or `covariance`. The data are complex `(B, N, L)` snapshots or `(B, N, N)`
+    covariances, with an axis of F bins after B for a wideband array. The `angles` are `(B, K)` or
+    `(B, K, 2)` degrees, with NaN where a trial has fewer sources. A dictionary's other `(B, ...)`
+    tensors are side inputs: a layer or a network gets those that its `forward` names.
 
     Validation logs `val/rmse` (per source) and `val/mean_rms` (the mean over trials of the RMS
     error) in degrees, and the share of trials that are `val/misdetected`. They are logged again
-    ending in `_plain_gcb`, and the errors also in `_bound` where simulated trials have a meaningful
-    one. Testing logs `test/…`.
+    ending in `_classical` for the best of the baselines, and in `_plain_gcb`; the errors also in
+    `_bound` where simulated trials have a meaningful one. A second loader logs `val_outside/…`, and
+    testing logs `test/…`.
 
     Args:
         estimator: one with learnable parts, or an `nn.Sequential` of layers that ends in an
@@ -49,6 +62,10 @@ class EstimatorModule(LightningModule):
         own_loss: a function `(model, trials)` that returns a scalar, which is added to them. It
             gets the whole model and the whole batch, and runs the model itself if it needs to.
         preprocess: a layer to put before the estimator, which makes the two an `nn.Sequential`.
+        takes: what the first layer is given. By default, snapshots if its first argument is named
+            `snapshots`, and else covariances, with a warning unless it is named `covariance`.
+        clip_items: the `limit` of `clip_item_gradients`, for the output of each network.
+        baselines: the untrained methods to compare with, by name; by default, all that suit.
         learning_rate: at its highest.
         period: of the azimuth, in degrees. 180 wraps errors to ±90°.
     """
@@ -60,31 +77,90 @@ class EstimatorModule(LightningModule):
         *,
         own_loss: Callable[[nn.Module, Any], Tensor] | None = None,
         preprocess: nn.Module | None = None,
+        takes: Literal["snapshots", "covariance"] | None = None,
+        clip_items: float | None = None,
+        baselines: dict[str, nn.Module] | None = None,
         learning_rate: float = 3e-3,
         period: float = 360.0,
     ) -> None:
         super().__init__()
         self.estimator = estimator if preprocess is None else nn.Sequential(preprocess, estimator)
-        if losses is None and own_loss is None:
-            raise ValueError("there is nothing to minimise: give losses, or an own_loss")
         check_objective(self.estimator, losses)
         self.losses, self.own_loss = losses, own_loss
+        if takes not in (None, "covariance", *["snapshots"] * bool(layers_of(self.estimator))):
+            raise ValueError(
+                f'takes must be "covariance", or "snapshots" with a layer before the estimator, '
+                f"got {takes!r}"
+            )
+        self.takes = takes or named_input(self.estimator)
+        self.clip_items = None if clip_items is None else positive_number(clip_items, "clip_items")
+        if self.clip_items and not networks_of(self.estimator):
+            raise ValueError(
+                "clip_items acts on a network's output, and this model has none: use the "
+                "trainer's gradient_clip_val"
+            )
         self.learning_rate = positive_number(learning_rate, "learning_rate")
         self.period = positive_number(period, "period")
         last = split_chain(estimator)[1]
-        #: The paper's method on the same grid, as a yardstick.
         most = min(last.num_sources, last.array.num_sensors - 1)
+        #: The paper's method on the same grid, as a yardstick.
         self.plain = GCB(frozen_copy(last.array), most, grid=last.grid)
-        self._sums: dict[str, list[Tensor]] = defaultdict(list)
+        self._baselines = Baselines(baselines)
+        self._batches: dict[str, list[Table]] = defaultdict(list)
+        self._tables: dict[str, Table] = {}
         self._resumed: tuple[str | None, set[str]] | None = None
 
-    def forward(self, covariance: Tensor, num_sources: Tensor | None = None) -> Any:
-        layers, last = split_chain(self.estimator)
-        return last(through(layers, covariance), num_sources)
+    @classmethod
+    def load_from_checkpoint(
+        cls,
+        checkpoint_path: Any,
+        *args: Any,
+        modules: Mapping[str, nn.Module] | None = None,
+        **kwargs: Any,
+    ) -> Self:
+        """The module of a checkpoint, with its estimator, its losses and its other settings.
+
+        `modules` are those of `gcb_torch.load`. Keywords replace what was saved. A checkpoint holds
+        no `own_loss` and no `baselines`, and one of release 1.1 or before holds no settings.
+        """
+        if isinstance(checkpoint_path, str | os.PathLike) and "://" not in str(checkpoint_path):
+            content = read_archive(Path(checkpoint_path).expanduser())
+            if not isinstance(content, dict) or CHECKPOINT_KEY not in content:
+                raise ValueError(f"{checkpoint_path} is no checkpoint: try gcb_torch.load")
+            saved = dict(content.get(_SETTINGS_KEY, {}))
+            saved["losses"] = saved.get("losses") and LossWeights(**saved["losses"])
+            if "estimator" not in kwargs:
+                saved["estimator"] = load(checkpoint_path, modules=modules).train()
+            kwargs = saved | kwargs
+        return super().load_from_checkpoint(checkpoint_path, *args, **kwargs)
+
+    def forward(
+        self, covariance: Tensor, num_sources: Tensor | None = None, **inputs: Tensor
+    ) -> Any:
+        """The estimate from covariances, or snapshots if the model takes those, and side inputs."""
+        inputs |= {} if num_sources is None else {"num_sources": num_sources}
+        return feed(self.estimator, covariance, num_sources, inputs).estimate()
+
+    def setup(self, stage: str) -> None:
+        precision = str(self.trainer.precision)
+        if precision not in ("32-true", "64-true") and not precision.endswith("-mixed"):
+            raise ValueError(
+                f"precision {precision} would round the weights, the angles and the array to two "
+                "or three digits, which nulling cannot bear: use 32-true or bf16-mixed"
+            )
+        if stage == "fit" and self.losses is None and self.own_loss is None:
+            raise ValueError("there is nothing to minimise: give losses, or an own_loss")
+
+    def configure_callbacks(self) -> list[Callback]:
+        known = any(isinstance(each, StopStatus) for each in getattr(self.trainer, "callbacks", ()))
+        return [] if known else [StopStatus()]
 
     def training_step(self, trials: Any) -> Tensor:
-        checked = self.device.type == "cpu" or self.global_step % CHECK_EVERY == 0
-        with hermitian_outputs(self.estimator) if checked else nullcontext():
+        with ExitStack() as hooks:
+            if self.device.type == "cpu" or self.global_step % CHECK_EVERY == 0:
+                hooks.enter_context(hermitian_outputs(self.estimator))
+            if self.clip_items:
+                hooks.enter_context(clipped_outputs(networks_of(self.estimator), self.clip_items))
             loss = self._loss(self._checked(trials), "train")
         if not loss.requires_grad:
             raise ValueError(
@@ -96,17 +172,20 @@ class EstimatorModule(LightningModule):
             loss = loss + 0 * sum(parameter.sum() for parameter in self.parameters())
         return loss
 
-    def validation_step(self, trials: Any) -> None:
-        self._measure(trials, "val")
+    def validation_step(
+        self, trials: Any, batch_idx: int = 0, dataloader_idx: int = 0
+    ) -> Tensor | None:
+        """Each trial's RMS error, if the batch has labels."""
+        return self._measure(trials, "val", batch_idx, dataloader_idx)
 
-    def test_step(self, trials: Any) -> None:
-        self._measure(trials, "test")
+    def test_step(self, trials: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor | None:
+        return self._measure(trials, "test", batch_idx, dataloader_idx)
 
     def on_validation_epoch_end(self) -> None:
-        self._log_scores("val")
+        self._log_scores()
 
     def on_test_epoch_end(self) -> None:
-        self._log_scores("test")
+        self._log_scores()
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
         optimizer = torch.optim.Adam(
@@ -123,7 +202,13 @@ class EstimatorModule(LightningModule):
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint[CHECKPOINT_KEY] = pack(self.estimator)
+        content = checkpoint[CHECKPOINT_KEY] = pack(self.estimator)
+        # A callback may have put other weights in the checkpoint, such as averaged ones.
+        for name in content["weights"]:
+            saved = checkpoint["state_dict"].get(f"estimator.{name}")
+            if isinstance(saved, Tensor):
+                content["weights"][name] = saved.cpu()
+        checkpoint[_SETTINGS_KEY] = settings_of(self)
         checkpoint[_OPTIMIZER_KEY] = self._optimizer_name()
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -158,8 +243,8 @@ class EstimatorModule(LightningModule):
 
     def _checked(self, batch: Any) -> AnyTrials:
         plain, most = self.plain, split_chain(self.estimator)[1].num_sources
-        batch = as_trials(batch, plain.array.num_bins)
-        if (batch.angles.ndim == 3) != (len(plain.grid.ranges()) == 2):
+        batch = as_trials(batch, plain.array.num_bins, most)
+        if batch.angles.shape[1] and (batch.angles.ndim == 3) != (len(plain.grid.ranges()) == 2):
             raise ValueError(
                 "(B, K, 2) angles with an elevation and a SphereGrid go together: give both"
             )
@@ -174,45 +259,76 @@ class EstimatorModule(LightningModule):
                 f"the array has {plain.array.num_sensors} sensors, but the data have {sensors}: "
                 "snapshots must be (B, N, L), with the sensors before the time"
             )
+        could_be_snapshots = not isinstance(batch, LabelledTrials) or batch.snapshots is not None
+        if self.takes is None and could_be_snapshots:
+            self.takes = "covariance"
+            warnings.warn(
+                f"{type(layers_of(self.estimator)[0]).__name__} is given covariances: name its "
+                "first argument `snapshots` or `covariance`, or set `takes` to one of these",
+                stacklevel=2,
+            )
         return batch
 
-    def _loss(self, trials: AnyTrials, split: str, angles: Tensor | None = None) -> Tensor:
-        weights = self.losses
-        terms = loss_terms(self.estimator, weights, trials, self.period, angles) if weights else {}
-        parts = [getattr(weights, name) * term for name, term in terms.items()]
+    def _loss(
+        self, trials: AnyTrials, split: str, fed: Fed | None = None, found: Estimate | None = None
+    ) -> Tensor:
+        terms, parts = {}, []
+        if self.losses is not None:
+            fed = fed or feed_trials(self.estimator, trials, self.takes)
+            terms = loss_terms(fed, self.losses, trials, self.period, found)
+            parts = [getattr(self.losses, name) * term for name, term in terms.items()]
         if self.own_loss is not None:
-            terms["own"] = self.own_loss(self.estimator, trials)
-            parts.append(terms["own"])
+            own = terms["own"] = self.own_loss(self.estimator, trials)
+            if not isinstance(own, Tensor) or own.ndim:
+                came = getattr(own, "shape", type(own).__name__)
+                raise TypeError(f"own_loss must return a tensor of one number, got {came}")
+            parts.append(own)
         total = torch.stack(parts).sum()
         logged = {f"{split}/{name}_loss": term for name, term in terms.items() if len(terms) > 1}
-        self.log_dict({f"{split}/loss": total, **logged}, batch_size=len(trials.angles))
+        logged[f"{split}/loss"] = total
+        self.log_dict(logged, batch_size=len(trials.angles), add_dataloader_idx=False)
         return total
 
-    def _measure(self, batch: Any, split: str) -> None:
+    def _measure(self, batch: Any, split: str, index: int, loader: int) -> Tensor | None:
+        split += ("", "_outside")[loader] if loader < 2 else f"_outside_{loader}"
         trials = self._checked(batch)
-        given = trials.covariance, trials.num_sources
-        angles = self(*given).angles
-        self._loss(trials, split, angles)
-        self._sums[""].append(error_sums(angles, trials.angles, self.period))
+        fed = feed_trials(self.estimator, trials, self.takes)
+        estimate = fed.estimate()
+        if self.losses is not None or self.own_loss is not None:
+            self._loss(trials, split, fed, estimate)
+        if not trials.angles.shape[1]:
+            return None
+        table = {MODEL: error_rows(estimate.angles, trials.angles, self.period)}
+        data, nominal = getattr(self.trainer, "datamodule", None), self.plain.array
+        true = data.array if isinstance(data, SceneDataModule | StoredDataModule) else nominal
         # After a layer such as spatial smoothing, the estimator's array is not the data's.
-        sensors, array = trials.covariance.shape[-1], self.plain.array
-        if trials.angles.shape[1] < sensors == array.num_sensors:
-            plain = self.plain(*given).angles
-            self._sums["_plain_gcb"].append(error_sums(plain, trials.angles, self.period))
-        data = getattr(self.trainer, "datamodule", None)
-        array = data.array if isinstance(data, SceneDataModule) else array
-        if (
-            isinstance(trials, SimulatedTrials)
-            and trials.angles.shape[1] < sensors == array.num_sensors
-        ):
-            self._sums["_bound"].append(bound_sums(array, trials))
+        if trials.covariance.shape[-1] != nominal.num_sensors:
+            nominal = true
+        elif trials.angles.shape[1] <= self.plain.num_sources:
+            plain = feed_trials(self.plain, trials, "covariance").estimate()
+            table[PLAIN] = error_rows(plain.angles, trials.angles, self.period)
+        arrays = nominal, true
+        table |= self._baselines.rows((split, index), trials, self.estimator, arrays, self.period)
+        self._batches[split].append(table | {TRAITS_KEY: traits(trials)})
+        return table[MODEL][:, RMS]
 
-    def _log_scores(self, split: str) -> None:
-        shares = [dict(self._sums)] * self.trainer.world_size
-        if len(shares) > 1:
-            distributed.all_gather_object(shares, shares[0])
-        for suffix in self._sums:
-            sums = torch.stack([each for share in shares for each in share.get(suffix, [])]).sum(0)
-            for name, score in summarize(sums).items():
-                self.log(f"{split}/{name}{suffix}", score, prog_bar=not suffix)
-        self._sums.clear()
+    def _log_scores(self) -> None:
+        ranks = self.trainer.world_size
+        self._tables = {split: joined_table(each, ranks) for split, each in self._batches.items()}
+        self._batches.clear()
+        for split, table in self._tables.items():
+            for name, score in logged_scores(split, table).items():
+                shown = name in (f"{split}/rmse", f"{split}/mean_rms") and "_" not in split
+                self.log(name, score, prog_bar=shown)
+
+
+def settings_of(module: EstimatorModule) -> dict[str, Any]:
+    """The module's arguments that are plain data."""
+    names = ("takes", "clip_items", "learning_rate", "period")
+    losses = module.losses and asdict(module.losses)
+    return {"losses": losses, **{name: getattr(module, name) for name in names}}
+
+
+def last_table(module: EstimatorModule, split: str) -> Table:
+    """The scores of each trial in the latest validation or test; empty if there are none."""
+    return module._tables.get(split, {})

@@ -4,22 +4,30 @@ import math
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from ..estimate import Status
+from ..estimate import Estimate, Status
 from ..estimators.base.estimator import Estimator
 from ..estimators.base.gridless import GridlessEstimator
 from ..estimators.unrolled import UnrolledGCB
 from ..evaluation.datasets import AnyTrials
 from ..geometry.taper import tapered
-from ..layers.chain import split_chain, through
+from ..layers.chain import split_chain
 from ..search.screening import screen
 from ..simulation.trials import extra_arguments
-from .losses import huber_angle_loss, likelihood_loss, rms_angle_loss, spectrum_loss, subspace_loss
+from .feeding import Fed, networks_of
+from .losses import (
+    huber_angle_loss,
+    likelihood_loss,
+    rms_angle_loss,
+    spectrum_loss,
+    spurious_loss,
+    subspace_loss,
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,6 +40,9 @@ class LossWeights:
         spectrum: on the spectrum; for `UnrolledGCB`, on those of all stages.
         subspace: on the covariance that the layers, or the networks of an `UnrolledGCB`, return.
         likelihood: of the data at the true directions, for a weighting or a learnable array.
+        fit: the same at the model's own directions, so it needs no labels.
+        spurious: the share of the power that the model gives to sources that are not there, when
+            it is asked for all its `num_sources`. Use it beside an angle loss.
     """
 
     huber_angle: float = 0.0
@@ -39,6 +50,8 @@ class LossWeights:
     spectrum: float = 0.0
     subspace: float = 0.0
     likelihood: float = 0.0
+    fit: float = 0.0
+    spurious: float = 0.0
 
     def __post_init__(self) -> None:
         weights = asdict(self).values()
@@ -87,22 +100,35 @@ def check_objective(model: nn.Module, weights: LossWeights | None) -> None:
 
 
 def loss_terms(
-    model: nn.Module,
+    fed: Fed,
     weights: LossWeights,
     trials: AnyTrials,
     period: float,
-    angles: Tensor | None = None,
+    estimate: Estimate | None = None,
 ) -> dict[str, Tensor]:
-    """Each loss that has a weight, by name. `angles` are the model's, if they are known already."""
-    layers, estimator = split_chain(model)
-    covariance, truth, terms = through(layers, trials.covariance), trials.angles, {}
-    given = covariance, trials.num_sources
-    for name, loss in (("huber_angle", huber_angle_loss), ("rms_angle", rms_angle_loss)):
-        if getattr(weights, name):
-            angles = estimator(*given).angles if angles is None else angles
-            terms[name] = loss(angles, truth, elevation=truth.ndim == 3, period=period)
+    """Each loss that has a weight, by name. `estimate` is the model's, if it is known already."""
+    estimator, covariance, truth, terms = fed.estimator, fed.covariance, trials.angles, {}
+    space: dict[str, Any] = {"elevation": truth.ndim == 3, "period": period}
+    supervised = [name for name, each in asdict(weights).items() if each and name != "fit"]
+    if supervised and not truth.shape[1]:
+        raise ValueError(
+            f"the {supervised[0]} loss needs the true directions, but the batch has no 'angles': "
+            "add them, or use the fit loss"
+        )
+    if weights.huber_angle or weights.rms_angle or weights.fit:
+        estimate = estimate or fed.estimate()
+        for name, loss in (("huber_angle", huber_angle_loss), ("rms_angle", rms_angle_loss)):
+            if getattr(weights, name):
+                terms[name] = loss(estimate.angles, truth, **space)
+        if weights.fit:
+            terms["fit"] = _fit_loss(estimator, trials.covariance, estimate)
+    if weights.spurious:
+        every = replace(fed, counts=None).estimate()
+        total = (every.powers.sum(-1) + every.noise_power).unsqueeze(-1)
+        shares = every.powers / torch.where(total > 0, total, 1)
+        terms["spurious"] = spurious_loss(every.angles, shares, truth, **space)
     if weights.spectrum:
-        spectra = getattr(estimator, "stage_spectra", estimator.spectrum)(*given)
+        spectra = fed.call(getattr(estimator, "stage_spectra", estimator.spectrum))
         terms["spectrum"] = spectrum_loss(spectra, truth, estimator.grid)
     if weights.likelihood:
         # A layer could raise the likelihood without limit, by changing the data.
@@ -114,18 +140,29 @@ def loss_terms(
             covariance, taper = estimator.weighting(covariance)
             steering = tapered(steering.mT, taper).mT
         if isinstance(estimator, UnrolledGCB):
-            covariance = estimator.final_covariance(*given)
+            covariance = fed.call(estimator.final_covariance)
         terms["subspace"] = subspace_loss(covariance, steering)
     return terms
+
+
+def _fit_loss(estimator: Estimator, measured: Tensor, estimate: Estimate) -> Tensor:
+    """The likelihood loss of the covariance before any layer, at the estimated directions."""
+    array = estimator.array
+    if measured.shape[-1] != array.num_sensors:
+        raise ValueError(
+            "the fit loss needs an estimator on the data's own array: leave out the layer that "
+            "changes the number of sensors"
+        )
+    extra = {name: getattr(estimate, name) for name in filter(None, [array.extra_axis])}
+    directions = torch.atleast_3d(estimate.angles).nan_to_num()
+    found = {name: torch.where(estimate.found, each, 1) for name, each in extra.items()}
+    steering = _only(array.steering(*directions.unbind(-1), **found), estimate.found)
+    return likelihood_loss(measured, steering, estimator.weighting)
 
 
 @contextmanager
 def hermitian_outputs(model: nn.Module) -> Iterator[None]:
     """Raise when a network spoils covariances: the estimator drops them, with their gradients."""
-    layers, estimator = split_chain(model)
-    networks = layers[-1:]
-    if isinstance(estimator, UnrolledGCB):
-        networks += filter(None, [estimator.front, *(estimator.between or ())])
 
     def check(network: nn.Module, _: Any, output: Any) -> None:
         if not isinstance(output, Tensor) or output.shape[-1:] != output.shape[-2:-1]:
@@ -139,7 +176,7 @@ def hermitian_outputs(model: nn.Module) -> Iterator[None]:
             )
 
     with ExitStack() as stack:
-        for network in networks:
+        for network in networks_of(model):
             stack.enter_context(network.register_forward_hook(check))
         yield
 
@@ -149,5 +186,9 @@ def _steering(estimator: Estimator, trials: AnyTrials) -> Tensor:
     array, directions = estimator.array, torch.atleast_3d(trials.angles)
     extra = extra_arguments(array, trials)
     steering = array.steering(*directions.nan_to_num().unbind(-1), **extra)
-    present = directions.isfinite().all(-1).unsqueeze(-2)
-    return steering * (present.unsqueeze(1) if array.num_bins else present)
+    return _only(steering, directions.isfinite().all(-1))
+
+
+def _only(steering: Tensor, present: Tensor) -> Tensor:
+    """`(B, [F,] N, K)` steering vectors, with 0 where the `(B, K)` mask is false."""
+    return steering * present.reshape(len(present), *[1] * (steering.ndim - 2), -1)

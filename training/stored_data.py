@@ -11,12 +11,12 @@ from torch.utils.data import DataLoader, Dataset
 
 from .._utils.tensors import whole_number
 from ..evaluation.datasets import LabelledTrials, StoredTrials
-from ..geometry.arrays import SensorArray
+from ..geometry.arrays import SensorArray, frozen_copy
 from .data import HELD_OUT_BATCH, NumberedBatches
 
 
 class StoredDataModule(NumberedBatches):
-    """The labelled trials of a file, split at random for training, validation and testing.
+    """The trials of a file, split at random for training, validation and testing.
 
     The file holds complex `snapshots` as `(B, N, L)` or `covariance` as `(B, N, N)`, with an axis
     of F bins after B for a wideband array. It also holds `angles` as `(B, K)` or `(B, K, 2)`
@@ -30,6 +30,8 @@ class StoredDataModule(NumberedBatches):
             independent, such as blocks of one recording.
         variable: the name of the snapshots or covariances, where the file leaves a doubt.
         labels: the same for the angles.
+        labelled: false for a file with no angles, and a loss that needs none.
+        snapshots: whether batches hold the snapshots too, for a network that takes them.
         conjugate: whether the data have the opposite phase sign to this package's.
         validation_share: of the trials.
         test_share: of the trials.
@@ -48,6 +50,8 @@ class StoredDataModule(NumberedBatches):
         test_path: str | Path | None = None,
         variable: str | None = None,
         labels: str | None = None,
+        labelled: bool = True,
+        snapshots: bool = False,
         conjugate: bool = False,
         validation_share: float = 0.1,
         test_share: float = 0.1,
@@ -60,8 +64,9 @@ class StoredDataModule(NumberedBatches):
         super().__init__(batch_size, seed, num_workers)
         if steps_per_epoch is not None:
             whole_number(steps_per_epoch, "steps_per_epoch")
-        self.steps_per_epoch = steps_per_epoch
+        self.array, self.steps_per_epoch = frozen_copy(array), steps_per_epoch
         reading: dict[str, Any] = {"variable": variable, "labels": labels, "conjugate": conjugate}
+        reading |= {"labelled": labelled, "snapshots": snapshots}
         self._trials = StoredTrials(
             array,
             path,
@@ -107,8 +112,9 @@ class _Batches(Dataset[LabelledTrials]):
             first = _order(count, self.seed, turn)[start : start + self.size]
             rest = _order(count, self.seed, turn + 1)[: self.size - len(first)]
             chosen = np.sort(self.numbers[np.concatenate([first, rest])])
-        covariance, angles, counts = self.trials.read(chosen)
-        return LabelledTrials(covariance.to(torch.complex64), angles.float(), counts)
+        trials = self.trials.read(chosen)
+        trials = trials.map(lambda part: part.to(torch.complex64) if part.is_complex() else part)
+        return trials._replace(angles=trials.angles.float())
 
 
 @lru_cache(maxsize=2)

@@ -20,6 +20,7 @@ data:
     power_spread_db: 2
     num_snapshots: 50
   faults: {gain_db: 2, phase_deg: 40, noisy_sensors: 4, excess_noise_db: 20, seed: 0}
+  outside: {snr_db: [10, 20], power_spread_db: 10}
   batch_size: 128
   steps_per_epoch: 100
 trainer:

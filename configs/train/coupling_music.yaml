@@ -22,6 +22,7 @@ data:
     snr_db: [-10, 10]
     num_snapshots: 100
   faults: {coupling: 0.3, gain_db: 1, phase_deg: 10, seed: 0}
+  outside: {snr_db: [15, 25], power_spread_db: 10}
   batch_size: 128
   steps_per_epoch: 200
 trainer:

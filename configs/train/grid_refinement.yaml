@@ -21,6 +21,7 @@ data:
     snr_db: [-5, 15]
     power_spread_db: 2
     num_snapshots: 50
+  outside: {power_spread_db: 10}
   batch_size: 256
   steps_per_epoch: 150
 trainer:

@@ -22,6 +22,7 @@ data:
     noise_field_db: 10
     noise_azimuth: 5
     noise_width: 30
+  outside: {snr_db: [-5, 1]}
   batch_size: 128
   steps_per_epoch: 100
 trainer:

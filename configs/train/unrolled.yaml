@@ -22,6 +22,7 @@ data:
     snr_db: [0, 20]
     power_spread_db: 3
     num_snapshots: 100
+  outside: {power_spread_db: 10}
   batch_size: 128
   steps_per_epoch: 100
 trainer:

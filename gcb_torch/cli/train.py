@@ -5,8 +5,9 @@ import itertools
 import logging
 import re
 import sys
+import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, redirect_stdout, suppress
 from pathlib import Path
 from typing import Any
@@ -14,10 +15,10 @@ from typing import Any
 import yaml
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch import LightningDataModule, Trainer
-from lightning.pytorch.callbacks import LearningRateMonitor
+from lightning.pytorch.callbacks import LearningRateMonitor, ModelCheckpoint
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
-from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities.model_helpers import is_overridden
+from torch.multiprocessing.spawn import ProcessException
 
 from .._utils.building import argument_names
 from .._utils.configs import (
@@ -29,11 +30,14 @@ from .._utils.configs import (
     shipped_configs,
 )
 from ..evaluation.sweeps import parsing  # noqa: F401 (lets a list in YAML fill a tensor)
+from ..geometry.arrays import SensorArray
 from ..layers.chain import split_chain
 from ..saving import read_archive, save
 from ..training import EstimatorModule, SceneDataModule, StoredDataModule, TensorBoardReport
+from ..training.callbacks import ForgivingLogger
 from ..training.module import ADAM_BETAS
 from ..training.scores import CURVES
+from ..training.stopping import TERMINATED
 from .console import say
 from .train_help import description
 
@@ -44,6 +48,7 @@ _NOISE = (
     ".*it is recommended to use `Trainer\\(devices=1",
     ".*sync_dist=True",
     ".*LeafSpec",
+    ".*resuming from a checkpoint that ended before the epoch ended",
     ".*configure_optimizers` will be overridden",
 )
 
@@ -55,13 +60,15 @@ def main(argv: list[str]) -> None:
         run = TrainingRun(argv)
         trainer, model, data = run.trainer, run.model, run.datamodule
         resume, output = _checked_paths(run.config["ckpt_path"], run.config["output"])
-        with redirect_stdout(sys.stderr):
+        with redirect_stdout(sys.stderr), _stops_reported(trainer):
             if not _has_loader(data, "val_dataloader"):
                 trainer.limit_val_batches = 0
             elif resume is None and trainer.loggers:
                 # So that the curves begin at the classical method.
                 trainer.validate(model, datamodule=data, verbose=False)
+                _end_if_stopped(trainer)
             trainer.fit(model, datamodule=data, ckpt_path=resume, weights_only=True)
+            _end_if_stopped(trainer)
             if not all(weights.isfinite().all() for weights in model.parameters()):
                 raise ValueError("training diverged to NaN or Inf: lower --model.learning_rate")
             folder = Path(trainer.log_dir or trainer.default_root_dir)
@@ -75,13 +82,50 @@ def main(argv: list[str]) -> None:
         return
     if trainer.loggers:
         say(f"note: to see the run: tensorboard --logdir {folder}")
-    for scores in filter(None, results):
-        print(f"{'test error (deg)':18}{'RMSE':>10}{'mean RMS':>10}")
-        for label, end in CURVES.items():
-            if f"test/rmse{end}" in scores:
-                rmse, mean_rms = scores[f"test/rmse{end}"], scores[f"test/mean_rms{end}"]
-                print(f"{label:18}{rmse:10.4f}{mean_rms:10.4f}")
+    for scores in results[:1]:
+        _print_errors(scores)
     print(f"model file: {output}")
+
+
+def _print_errors(scores: Mapping[str, float]) -> None:
+    if "test/rmse" not in scores:
+        return
+    start = "test_baselines/"
+    errors = {key.removeprefix(start): each for key, each in scores.items() if start in key}
+    notes = {"best classical": f"  {min(errors, key=errors.__getitem__, default='')}"}
+    print(f"{'test error (deg)':18}{'RMSE':>10}{'mean RMS':>10}")
+    for label, end in CURVES.items():
+        if f"test/rmse{end}" in scores:
+            rmse, mean_rms = scores[f"test/rmse{end}"], scores[f"test/mean_rms{end}"]
+            print(f"{label:18}{rmse:10.4f}{mean_rms:10.4f}{notes.get(label, '')}")
+
+
+def _end_if_stopped(trainer: Trainer) -> None:
+    """Lightning forgets a SIGTERM that comes in the last batch of a stage."""
+    if trainer.received_sigterm:
+        raise SystemExit(TERMINATED)
+
+
+@contextmanager
+def _stops_reported(trainer: Trainer) -> Iterator[None]:
+    """When the run is stopped or fails, name the checkpoint that it leaves."""
+    started = time.time()
+    try:
+        yield
+    except BaseException as error:
+        folders = [getattr(each, "dirpath", None) for each in trainer.checkpoint_callbacks]
+        paths = [path for each in filter(None, folders) for path in Path(each).glob("*.ckpt")]
+        newest = max(paths, key=lambda path: path.stat().st_mtime, default=None)
+        if trainer.is_global_zero and newest and newest.stat().st_mtime >= started:
+            say(f"note: the run ended early; to resume it, add --ckpt_path {newest}")
+        if isinstance(error, ProcessException):
+            last_line = str(error).strip().splitlines()[-1]
+            raise ValueError(f"a training process failed: {last_line}") from error
+        raise
+
+
+def _nominal_array(model: EstimatorModule) -> SensorArray:
+    return split_chain(model.estimator)[1].array
 
 
 class TrainingRun(LightningCLI):
@@ -130,25 +174,25 @@ class TrainingRun(LightningCLI):
         )
         if not self._given.names_data_key("array"):
             target = "data.init_args.array" if self.subclass_mode_data else "data.array"
-            parser.link_arguments(
-                "model",
-                target,
-                lambda model: split_chain(model.estimator)[1].array,
-                apply_on="instantiate",
-            )
+            parser.link_arguments("model", target, _nominal_array, apply_on="instantiate")
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         options = self.config_init["trainer"]
         if options["logger"] in (None, True):
-            kwargs["logger"] = TensorBoardLogger(
-                options["default_root_dir"] or "runs", self._given.name
-            )
+            place = options["default_root_dir"] or "runs", self._given.name
+            # The version is fixed here, or each spawned stage would take a folder of its own.
+            version = ForgivingLogger(*place).version
+            kwargs["logger"] = ForgivingLogger(*place, version, default_hp_metric=False)
         if options["logger"] is not False:
             given = options["callbacks"] or []
             given = given if isinstance(given, list) else [given]
             kinds = {TensorBoardReport, LearningRateMonitor} - set(map(type, given))
             kwargs["callbacks"] = [*given, *(kind() for kind in sorted(kinds, key=str))]
-        return super().instantiate_trainer(**kwargs)
+        trainer = super().instantiate_trainer(**kwargs)
+        for callback in trainer.checkpoint_callbacks:
+            if isinstance(callback, ModelCheckpoint):
+                callback.save_on_exception = True
+        return trainer
 
 
 def _checked_paths(*given: str | None) -> tuple[Path | None, Path | None]:

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
@@ -10,9 +10,10 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils import _pytree as pytree
 
 from .._utils.devices import on_host
-from .._utils.tensors import as_complex, as_real, whole_number
+from .._utils.tensors import as_complex, as_real, as_tensor, whole_number
 from ..covariance import sample_covariance
 from ..estimate import Status
 from ..geometry.arrays import SensorArray
@@ -28,33 +29,53 @@ RADIAN_EVIDENCE = 16
 
 
 class LabelledTrials(NamedTuple):
-    """The fields of `simulation.Trials` that measured data have too."""
+    """The fields of `simulation.Trials` that measured data have too.
+
+    Attributes:
+        angles: `(B, 0)` for trials with no labels.
+        num_sources: −1 where a file with no labels does not say.
+        snapshots: `(B, [F,] N, L)`, if they are known.
+        inputs: `(B, ...)` by name, whatever else a batch holds for each trial.
+    """
 
     covariance: Tensor
     angles: Tensor
     num_sources: Tensor
+    snapshots: Tensor | None = None
+    inputs: dict[str, Tensor] | None = None
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "LabelledTrials":
         """The trials with a function applied to each tensor."""
-        return LabelledTrials(*map(function, self))
+        return pytree.tree_map_only(Tensor, function, self)
 
 
 AnyTrials = SimulatedTrials | LabelledTrials
 
 
-def as_trials(batch: Any, num_bins: int | None) -> AnyTrials:
-    """A loader's batch: trials, `(data, angles)`, or a dictionary with `angles` and the data."""
+def as_trials(batch: Any, num_bins: int | None, num_sources: int = 0) -> AnyTrials:
+    """A loader's batch: trials, the data, `(data, angles)`, or a dictionary of these and more.
+
+    Trials with no angles have the batch's `num_sources`, or else the given one.
+    """
+    if isinstance(batch, LabelledTrials) and not batch.angles.shape[1]:
+        return batch._replace(
+            num_sources=batch.num_sources.where(batch.num_sources >= 0, num_sources)
+        )
     if isinstance(batch, AnyTrials):
         return batch
-    if isinstance(batch, Mapping):
-        names = [name for name in ("covariance", "snapshots") if name in batch][:1]
-        batch = [batch[name] for name in (*names, "angles") if name in batch]
-    if not isinstance(batch, tuple | list) or len(batch) != 2:
+    batch = [batch] if isinstance(batch, Tensor) else batch
+    if isinstance(batch, tuple | list) and len(batch) in (1, 2):
+        batch = dict(zip(("snapshots", "angles"), batch, strict=False))
+    named = dict(batch) if isinstance(batch, Mapping) else {}
+    given = [named.pop(name) for name in ("covariance", "snapshots") if name in named]
+    if not given:
         raise TypeError(
-            "a batch must be a pair (snapshots or covariances, angles), or a dictionary with "
-            "'angles' and either 'snapshots' or 'covariance'"
+            "a batch must be snapshots or covariances, a pair of those and angles, or a dictionary "
+            "with 'snapshots' or 'covariance', and any 'angles' and side inputs"
         )
-    data, angles = as_complex(batch[0], "the batch's data"), as_real(batch[1], "the batch's angles")
+    data, last = (as_complex(each, "the batch's data") for each in (given[0], given[-1]))
+    unlabelled = data.real.new_empty((*data.shape[:1], 0))
+    angles = as_real(named.pop("angles", unlabelled), "the batch's angles")
     angles = angles.unsqueeze(-1) if angles.ndim == 1 else angles
     if data.ndim != 3 + bool(num_bins) or angles.shape[:1] != data.shape[:1]:
         raise ValueError(
@@ -62,7 +83,19 @@ def as_trials(batch: Any, num_bins: int | None) -> AnyTrials:
             f"and (B, K) angles, got {tuple(data.shape)} and {tuple(angles.shape)}"
         )
     _check_angles(angles, "the batch's angles")
-    return _labelled(data if _are_covariances(data) else sample_covariance(data), angles)
+    if _are_covariances(data):
+        trials = _labelled(data, angles)._replace(snapshots=last if len(given) > 1 else None)
+    else:
+        trials = _labelled(sample_covariance(data), angles)._replace(snapshots=data)
+    counts = as_tensor(named.pop("num_sources", num_sources), "the batch's num_sources")
+    if not angles.shape[1]:
+        trials = trials._replace(num_sources=counts.to(data.device).expand(len(data)))
+    inputs = {
+        name: values
+        for name, values in named.items()
+        if isinstance(values, Tensor) and values.shape[:1] == data.shape[:1]
+    }
+    return trials._replace(inputs=inputs)
 
 
 class StoredTrials:
@@ -73,6 +106,8 @@ class StoredTrials:
         path: a .npz, .mat, .pt or HDF5 file.
         variable: the name of the snapshots or covariances, where the file leaves a doubt.
         labels: the same for the angles.
+        labelled: false for a file with no angles.
+        snapshots: whether to read the snapshots beside their covariances.
         conjugate: whether the data have the opposite phase sign to this package's.
         validation_share: of the trials.
         test_share: of the trials.
@@ -86,6 +121,8 @@ class StoredTrials:
         *,
         variable: str | None = None,
         labels: str | None = None,
+        labelled: bool = True,
+        snapshots: bool = False,
         conjugate: bool = False,
         validation_share: float = 0.1,
         test_share: float = 0.1,
@@ -97,7 +134,7 @@ class StoredTrials:
                 f"train on, got {validation_share} and {test_share}"
             )
         self.path, self.conjugate = Path(path).expanduser(), conjugate
-        self._opening = (self.path, array.num_sensors, array.num_bins, variable, labels)
+        self._opening = (self.path, array.num_sensors, array.num_bins, variable, labels, labelled)
         self.angles = torch.from_numpy(self._file.angles)
         _check_angles(self.angles, f"the angles in {self.path}")
         self.max_sources, count = self.angles.shape[1], len(self.angles)
@@ -105,6 +142,9 @@ class StoredTrials:
         first = torch.from_numpy(self._file.read(0, self._step))
         #: L, or None for a file of covariances.
         self.num_snapshots = None if _are_covariances(first) else first.shape[-1]
+        if snapshots and self.num_snapshots is None:
+            raise ValueError(f"{self.path} holds covariances, but snapshots were asked for")
+        self.snapshots = snapshots
         self._fits = count * (array.num_bins or 1) * array.num_sensors**2 <= KEPT_NUMBERS
 
         order = np.random.default_rng(whole_number(split_seed, "split_seed", 0)).permutation(count)
@@ -116,8 +156,11 @@ class StoredTrials:
 
     def read(self, numbers: np.ndarray) -> LabelledTrials:
         """The trials with these numbers, in the file's precision."""
-        covariance = self._kept[numbers] if self._fits else self._covariances(numbers)
-        return _labelled(covariance, self.angles[numbers])
+        angles = self.angles[numbers]
+        if self.snapshots:
+            samples = torch.cat(list(self._runs(numbers)))
+            return _labelled(sample_covariance(samples), angles)._replace(snapshots=samples)
+        return _labelled(self._kept[numbers] if self._fits else self._covariances(numbers), angles)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_file"}
@@ -131,19 +174,22 @@ class StoredTrials:
         return self._covariances(self.parts["all"])
 
     def _covariances(self, numbers: np.ndarray) -> Tensor:
-        """Consecutive trials are read together, and become covariances before more are read."""
-        parts = []
+        """Snapshots become covariances before more are read."""
+        runs = self._runs(numbers)
+        return torch.cat(list(runs if self.num_snapshots is None else map(sample_covariance, runs)))
+
+    def _runs(self, numbers: np.ndarray) -> Iterator[Tensor]:
+        """The data of these trials, of which consecutive ones are read together."""
         for run in np.split(numbers, np.flatnonzero(np.diff(numbers) != 1) + 1):
             for start in run[:: self._step].tolist():
                 stop = min(start + self._step, int(run[-1]) + 1)
                 data = torch.from_numpy(self._file.read(start, stop))
-                parts.append(data if self.num_snapshots is None else sample_covariance(data))
-        covariance = torch.cat(parts)
-        return covariance.conj_physical() if self.conjugate else covariance
+                yield data.conj_physical() if self.conjugate else data
 
 
 def _labelled(covariance: Tensor, angles: Tensor) -> LabelledTrials:
-    return LabelledTrials(covariance, angles, torch.atleast_3d(angles).isfinite().all(-1).sum(-1))
+    counts = torch.atleast_3d(angles).isfinite().all(-1).sum(-1)
+    return LabelledTrials(covariance, angles, counts if angles.shape[1] else counts - 1)
 
 
 def _are_covariances(data: Tensor) -> bool:

@@ -40,7 +40,7 @@ def with_heavy_tails(noise: Tensor, freedom: float, generator: torch.Generator |
 
 
 def impulses(
-    like: Tensor, share: float, generator: torch.Generator | None, *, on_all_sensors: bool
+    like: Tensor, share: Tensor | float, generator: torch.Generator | None, *, on_all_sensors: bool
 ) -> Tensor:
     """`(..., N, L)` white noise of power 1 on a random share of the samples or of the snapshots."""
     shape = (*like.shape[:-2], 1, like.shape[-1]) if on_all_sensors else like.shape

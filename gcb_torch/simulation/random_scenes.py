@@ -45,6 +45,8 @@ class RandomScenes:
             fewer, the heavier its tails. All sensors share each snapshot's level.
         spikes: the share of the samples that an impulse strikes, each on one sensor.
         bursts: the share of the snapshots that an impulse strikes, on all sensors.
+        burst_azimuth: if given, a trial's bursts are a wave from one direction of the horizon, in
+            degrees. Otherwise they are independent between the sensors.
         impulse_db: the power of spikes and bursts, against a sound sensor's noise.
         bits: 1 or 2, for a converter with so many in each of I and Q.
         dead_sensors: how many sensors, chosen anew in each trial, give only zeros.
@@ -66,9 +68,10 @@ class RandomScenes:
     noise_azimuth: float | tuple[float, float] = 0.0
     noise_width: float = 360.0
     tail_freedom: float | None = None
-    spikes: float = 0.0
-    bursts: float = 0.0
-    impulse_db: float = 40.0
+    spikes: float | tuple[float, float] = 0.0
+    bursts: float | tuple[float, float] = 0.0
+    burst_azimuth: float | tuple[float, float] | None = None
+    impulse_db: float | tuple[float, float] = 40.0
     bits: int | None = None
     dead_sensors: int | tuple[int, int] = 0
 
@@ -106,6 +109,7 @@ class RandomScenes:
         *,
         faults: ArrayFaults | None = None,
         generator: torch.Generator | None = None,
+        snapshots: bool = False,
     ) -> SimulatedTrials:
         """Simulate `Trials` on the CPU, on an array with any faults.
 
@@ -113,6 +117,8 @@ class RandomScenes:
         a `speed`, the result has one more field, `extra`, which holds their `(B, K)` values. With
         any noise, converter or dead sensors that the fields describe, it also has the
         `snapshots`, the mask of the living `sensors`, and any field's `noise_covariance`.
+        `snapshots=True` gives these in white noise too. The same seed then has the same sources,
+        but other noise, since covariances alone are drawn by a shorter way.
         """
         trials = whole_number(num_trials, "num_trials")
         if self._extra_axes != {array.extra_axis} - {None}:
@@ -144,7 +150,7 @@ class RandomScenes:
         parts = [slice(start, start + group) for start in range(0, trials, group)]
         bins = (None,) if array.num_bins else ()
         # Any other noise is added to the snapshots of the sources alone.
-        white = not needs_snapshots(self)
+        white = not (snapshots or needs_snapshots(self))
         simulated = [
             (simulate_covariance if white else simulate_snapshots)(
                 steering[part],
@@ -183,13 +189,20 @@ class RandomScenes:
             if field is None
             else torch.linalg.cholesky(field)
         )
-        snapshots = [
-            self._received(signals, factors[part], generator) * alive[part, *bins, :, None]
+        waves = None
+        if self.burst_azimuth is not None:
+            origins = self._uniform("burst_azimuth", (trials, 1), generator)
+            waves = faulty.steering(origins, **self._farthest)
+        samples = [
+            self._received(
+                signals, factors[part], waves if waves is None else waves[part], generator
+            )
+            * alive[part, *bins, :, None]
             for part, signals in zip(parts, simulated, strict=True)
         ]
-        padded = [nn.functional.pad(each, (0, int(most) - each.shape[-1])) for each in snapshots]
+        padded = [nn.functional.pad(each, (0, int(most) - each.shape[-1])) for each in samples]
         return NoisyTrials(
-            torch.cat([sample_covariance(each) for each in snapshots]),
+            torch.cat([sample_covariance(each) for each in samples]),
             *truth,
             next(iter(extra.values()), None),
             field,
@@ -206,34 +219,47 @@ class RandomScenes:
         trials, bins = len(noise_power), (None,) if faulty.array.num_bins else ()
         first, last = self._range("noise_azimuth")
         centres = self._uniform("noise_azimuth", (1 if first == last else trials, 1), generator)
-        # The field's waves have the sources' greatest distance or speed.
-        extra: dict[str, Any] = {name: self._range(name)[1] for name in self._extra_axes}
-        field = field_covariance(faulty, centres.double(), self.noise_width, **extra)
+        field = field_covariance(faulty, centres.double(), self.noise_width, **self._farthest)
         powers = 10 ** (self._uniform("noise_field_db", (trials, 1, 1), generator) / 10)
         return field * powers[:, *bins] + noise_power[:, *bins].diag_embed()
 
     def _received(
-        self, signals: Tensor, factor: Tensor, generator: torch.Generator | None
+        self,
+        signals: Tensor,
+        factor: Tensor,
+        wave: Tensor | None,
+        generator: torch.Generator | None,
     ) -> Tensor:
-        """The `(..., N, L)` signals in noise whose covariance has this factor, as converted."""
+        """The `(..., N, L)` signals in noise whose covariance has this factor, as converted.
+
+        `wave` is the bursts' `(..., N, 1)` steering vector, if they have one.
+        """
         noise = factor.to(signals) @ torch.randn(
             signals.shape, dtype=signals.dtype, generator=generator
         )
         if self.tail_freedom is not None:
             noise = with_heavy_tails(noise, self.tail_freedom, generator)
-        amplitude = 10 ** (self.impulse_db / 20)
-        for share, whole in ((self.spikes, False), (self.bursts, True)):
-            if share:
-                noise = noise + amplitude * impulses(noise, share, generator, on_all_sensors=whole)
+
+        def for_each_trial(name: str) -> Tensor | float:
+            low, high = self._range(name)
+            shape = (len(noise), *[1] * (noise.ndim - 1))
+            return low if low == high else self._uniform(name, shape, generator)
+
+        for name, whole in (("spikes", False), ("bursts", True)):
+            if self._range(name)[1]:
+                struck = impulses(noise, for_each_trial(name), generator, on_all_sensors=whole)
+                struck = wave * struck[..., :1, :] if whole and wave is not None else struck
+                noise = noise + 10 ** (for_each_trial("impulse_db") / 20) * struck
         return signals + noise if self.bits is None else quantised(signals + noise, self.bits)
 
     def _check_noise(self) -> None:
-        limits = {
-            "noise_width": (0, 360),
-            "spikes": (0, 1),
-            "bursts": (0, 1),
-            "impulse_db": (0, 100),
-        }
+        for name, most in (("spikes", 1), ("bursts", 1), ("impulse_db", 100)):
+            self._range(name, 0, most)
+        if self.burst_azimuth is not None:
+            self._range("burst_azimuth")
+            if not self._range("bursts")[1]:
+                raise ValueError("burst_azimuth needs a share of bursts, such as 0.1")
+        limits = {"noise_width": (0, 360)}
         limits |= {} if self.tail_freedom is None else {"tail_freedom": (1, 1000)}
         for name, ends in limits.items():
             if isinstance(getattr(self, name), tuple | list):
@@ -250,6 +276,11 @@ class RandomScenes:
     @property
     def _extra_axes(self) -> set[str]:
         return {name for name in ("distance", "speed") if getattr(self, name) is not None}
+
+    @property
+    def _farthest(self) -> dict[str, Any]:
+        """Waves of noise have the sources' greatest distance or speed."""
+        return {name: self._range(name)[1] for name in self._extra_axes}
 
     @property
     def _circular(self) -> bool:
@@ -302,5 +333,5 @@ class RandomScenes:
 def needs_snapshots(scenes: RandomScenes) -> bool:
     """Whether the noise is more than white and Gaussian, so that the samples must be drawn."""
     given = (scenes.noise_field_db, scenes.tail_freedom, scenes.bits)
-    shares = (scenes.spikes, scenes.bursts, scenes._range("dead_sensors")[1])
+    shares = (scenes._range(name)[1] for name in ("spikes", "bursts", "dead_sensors"))
     return any(each is not None for each in given) or any(shares)

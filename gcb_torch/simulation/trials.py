@@ -64,7 +64,7 @@ class ExtendedTrials(NamedTuple):
 
 
 class NoisyTrials(NamedTuple):
-    """The fields of `ExtendedTrials`, for scenes whose noise is not just white and Gaussian.
+    """The fields of `ExtendedTrials`, for scenes that were drawn sample by sample.
 
     Attributes:
         extra: None unless the sources have a distance or a speed.

@@ -10,7 +10,7 @@ from torch.testing import assert_close
 import gcb_torch as gt
 from gcb_torch.evaluation import cramer_rao_bound
 from gcb_torch.evaluation.efficiency import efficient_errors
-from gcb_torch.simulation import ArrayFaults, RandomScenes
+from gcb_torch.simulation import ArrayFaults, RandomScenes, model_covariance
 
 ARRAY = gt.ULA(6)
 
@@ -105,3 +105,29 @@ def test_all_of_it_together_is_seeded(kind):
 def test_a_wrong_option_is_named(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         noise_alone(**options)
+
+
+def test_snapshots_on_request_have_the_same_sources_and_their_covariance():
+    scenes, array = (
+        RandomScenes(num_sources=(1, 2), snr_db=5, num_snapshots=(3000, 4000)),
+        gt.ULA(4),
+    )
+    plain, sampled = (
+        scenes.draw(array, 40, generator=torch.Generator().manual_seed(1), snapshots=wanted)
+        for wanted in (False, True)
+    )
+    torch.testing.assert_close(sampled.angles, plain.angles, equal_nan=True)
+    products = sampled.snapshots @ sampled.snapshots.mH / sampled.num_snapshots[:, None, None]
+    torch.testing.assert_close(products, sampled.covariance, atol=1e-3, rtol=0)
+    exact = model_covariance(array.steering(plain.angles.nan_to_num()), plain.powers)
+    assert (sampled.covariance - exact).abs().max() < 0.6
+
+
+def test_bursts_from_a_direction_and_shares_that_differ_between_trials():
+    options = {"bursts": (0.1, 0.5), "burst_azimuth": 20, "impulse_db": 50, "num_snapshots": 2000}
+    trials = RandomScenes(num_sources=(0, 1), **options).draw(gt.ULA(4), 30)
+    wave = gt.ULA(4).steering(torch.tensor([20.0]))
+    scaled = trials.covariance / trials.covariance[:, :1, :1]
+    torch.testing.assert_close(scaled, (wave @ wave.mH).expand_as(scaled), atol=0.01, rtol=0)
+    shares = (trials.snapshots[:, 0].abs() > 10).float().mean(-1)
+    assert 0.07 < shares.min() < 0.2 and 0.4 < shares.max() < 0.54

@@ -7,7 +7,7 @@ import torch
 from torch import nn
 
 import gcb_torch as gt
-from gcb_torch.training import likelihood_loss
+from gcb_torch.training import clip_item_gradients, likelihood_loss, spurious_loss
 
 LINE, CIRCLE = gt.ULA(6), gt.UCA(6, 0.5)
 
@@ -70,3 +70,22 @@ def test_side_inputs_are_split_with_the_batch():
         model(covariance, inputs={"shfit": shift})
     with pytest.raises(ValueError, match="batch's axes"):
         model.spectrum(covariance, inputs={"shift": shift[0]})
+
+
+def test_each_items_gradient_is_clipped_and_keeps_its_direction():
+    values = torch.zeros(6, 2, 2, dtype=torch.complex64, requires_grad=True)
+    directions = torch.randn(6, 2, 2, dtype=torch.complex64).sgn() / 2
+    sizes = torch.tensor([1, 2, 1e6, 0, 0, math.nan]).reshape(6, 1, 1)
+    clip_item_gradients(values, 3).backward(directions * sizes)
+    wanted = torch.tensor([1, 2, 6, 0, 0, 0]).reshape(6, 1, 1)
+    torch.testing.assert_close(values.grad, directions * wanted)
+
+
+def test_only_an_estimate_with_no_source_is_spurious():
+    angles = torch.tensor([[-40.0, 10.0, 30.0], [5.0, 20.0, math.nan], [0.0, math.nan, math.nan]])
+    truth = torch.tensor([[29.0, -41.0], [21.0, math.nan], [math.nan, math.nan]])
+    strengths = torch.arange(1.0, 10).reshape(3, 3).requires_grad_()
+    loss = spurious_loss(angles, strengths, truth)
+    loss.backward()
+    assert loss.item() == pytest.approx((2 + 4 + 7) / 3)
+    assert (strengths.grad > 0).int().tolist() == [[0, 1, 0], [1, 0, 0], [1, 0, 0]]

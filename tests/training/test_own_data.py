@@ -24,7 +24,7 @@ from gcb_torch.training import EstimatorModule, LossWeights, SceneDataModule, St
 ARRAY = gt.ULA(6)
 PHASES = torch.tensor([0.0, 30, -25, 10, -35, 20])
 TINY = ["--config", str(Path(__file__).parents[1] / "fixtures" / "training_v1.yaml")]
-SILENT = ["--trainer.logger=false", "--trainer.enable_progress_bar=false"]
+SILENT = ["--trainer.logger=false", "--trainer.enable_progress_bar=false", "--model.baselines={}"]
 OWN = """
 import lightning.pytorch, torch
 
@@ -104,7 +104,7 @@ def test_a_file_replaces_the_scenes_of_a_config(capsys):
     options = ["--data.path", "trials.npz", "--trainer.max_epochs=1"]
     assert main(["train", *TINY, *options]) == 0
     lines = capsys.readouterr().out.splitlines()
-    assert [line.split()[0] for line in lines] == ["test", "model", "plain", "model"]
+    assert [line.split()[0] for line in lines] == ["test", "model", "best", "plain", "model"]
     saved = "--config=runs/training_v1/version_0/config.yaml"
     assert main(["train", saved, *SILENT, "--data.validation_share=0", "--data.test_share=0"]) == 0
 
@@ -149,7 +149,7 @@ def fitted(model, array, losses, steps=2, **scene):
     sizes = {"batch_size": 8, "steps_per_epoch": steps, "num_validation_trials": 8}
     run = trainer(max_epochs=1, num_sanity_val_steps=0)
     data = SceneDataModule(array, scenes, faults, **sizes)
-    run.fit(EstimatorModule(model, LossWeights(**losses)), datamodule=data)
+    run.fit(EstimatorModule(model, LossWeights(**losses), baselines={}), datamodule=data)
     return run.callback_metrics
 
 

@@ -23,7 +23,7 @@ from gcb_torch.training import SceneDataModule
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 TINY = ["--config", str(FIXTURES / "training_v1.yaml")]
-SILENT = ["--trainer.logger=false", "--trainer.enable_progress_bar=false"]
+SILENT = ["--trainer.logger=false", "--trainer.enable_progress_bar=false", "--model.baselines={}"]
 
 
 @pytest.fixture(autouse=True)
@@ -42,7 +42,14 @@ def test_a_run_leaves_a_model_a_config_and_a_board(capsys):
     assert main(["train", *TINY, "--trainer.max_epochs=1"]) == 0
     folder = Path("runs/training_v1/version_0")
     lines = capsys.readouterr().out.splitlines()
-    assert [line.split()[0] for line in lines] == ["test", "model", "plain", "bound", "model"]
+    assert [line.split()[0] for line in lines] == [
+        "test",
+        "model",
+        "best",
+        "plain",
+        "bound",
+        "model",
+    ]
     assert lines[-1] == f"model file: {folder / 'model.pt'}"
 
     tags = EventAccumulator(str(folder)).Reload().Tags()
@@ -55,7 +62,8 @@ def test_a_run_leaves_a_model_a_config_and_a_board(capsys):
         "val/rmse_bound",
     }
     assert wanted <= set(tags["scalars"])
-    assert set(tags["images"]) == {"report/errors", "report/spectra", "report/weighting"}
+    figures = ("errors", "breakdown", "spectra", "worst_spectra", "weighting")
+    assert set(tags["images"]) == {f"report/{name}" for name in figures}
     assert "weights/weighting.phase" in tags["histograms"]
 
     assert "version: 1" in (folder / "config.yaml").read_text()

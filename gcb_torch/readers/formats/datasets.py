@@ -45,9 +45,17 @@ class DatasetFile:
 
 
 def open_dataset(
-    path: Path, num_sensors: int, num_bins: int | None, variable: str | None, labels: str | None
+    path: Path,
+    num_sensors: int,
+    num_bins: int | None,
+    variable: str | None,
+    labels: str | None,
+    labelled: bool = True,
 ) -> DatasetFile:
-    """Open a .npz, .mat, .pt or HDF5 file, in which `variable` and `labels` may be named."""
+    """Open a .npz, .mat, .pt or HDF5 file, in which `variable` and `labels` may be named.
+
+    Unless it is `labelled`, no angles are read, and they are `(B, 0)`.
+    """
     suffix = path.suffix.lower()
     if suffix in (".npz", ".mat"):
         variables = read_variables(path)
@@ -59,23 +67,32 @@ def open_dataset(
         raise ValueError(f"a dataset must be a .npz, .mat, .pt or .h5 file, got {path}")
     cubes = [name for name, each in variables.items() if len(each.shape) > 2 and each.is_complex]
     variable = _choose(path, variables, variable, "variable", _DATA, cubes)
+    data = variables[variable]
+    wanted = (num_bins, num_sensors) if num_bins else (num_sensors,)
+    layouts = _LAYOUTS[len(wanted) + 2] if len(data.shape) == len(wanted) + 2 else []
+    layouts = [each for each in layouts if tuple(data.shape[axis] for axis in each[1:-1]) == wanted]
+    expected = (
+        f"{path}: for this array, B trials must be complex (B, {', '.join(map(str, wanted))}, L) "
+        "snapshots or covariances"
+    )
+    if not labelled:
+        if not layouts:
+            raise ValueError(f"{expected}, got `{variable}` {data.shape}")
+        return DatasetFile(np.empty((data.shape[layouts[0][0]], 0)), data, layouts[0])
+
     labels = _choose(path, variables, labels, "labels", _ANGLES, [])
-    data, truth = variables[variable], variables[labels]
+    truth = variables[labels]
     if truth.is_complex or not 1 <= len(truth.shape) <= 3 or not truth.size:
         raise ValueError(f"{path}: `{labels}` must hold real angles, as (B, K) or (B, K, 2)")
-
-    wanted = (num_bins, num_sensors) if num_bins else (num_sensors,)
-    for layout in _LAYOUTS[len(wanted) + 2] if len(data.shape) == len(wanted) + 2 else []:
-        trials, *sizes, _ = (data.shape[axis] for axis in layout)
+    for layout in layouts:
+        trials = data.shape[layout[0]]
         ends = [end for end in ((-1, 0) if layout[0] else (0, -1)) if truth.shape[end] == trials]
-        if tuple(sizes) == wanted and ends:
+        if ends:
             angles = np.moveaxis(truth.read().astype(float), ends[0], 0)
             log.info("%s: %d trials, from `%s` and `%s`", path, trials, variable, labels)
             return DatasetFile(angles[:, None] if angles.ndim == 1 else angles, data, layout)
     raise ValueError(
-        f"{path}: for this array, B trials must be complex (B, {', '.join(map(str, wanted))}, L) "
-        f"snapshots or covariances with (B, K) angles, got `{variable}` {data.shape} and "
-        f"`{labels}` {truth.shape}"
+        f"{expected} with (B, K) angles, got `{variable}` {data.shape} and `{labels}` {truth.shape}"
     )
 
 
