@@ -16,6 +16,7 @@ from .estimators.bartlett import Bartlett
 from .estimators.base.estimator import Estimator
 from .estimators.base.gridless import GridlessEstimator
 from .estimators.capon import Capon
+from .estimators.cyclic import CyclicGCB
 from .estimators.esprit import ESPRIT
 from .estimators.gcb import GCB
 from .estimators.iterative.cgdp import CGDP
@@ -36,6 +37,7 @@ from .inference.counting import count_sources, find_sources
 from .layers.coarray import Coarray
 from .layers.mask import SnapshotMask
 from .layers.network import CovarianceNetwork
+from .layers.score import LearnedScore
 from .layers.smoothing import SpatialSmoothing
 from .layers.weighting import DiagonalWeighting, NoiseWeighting
 from .refinement.base import Refinement

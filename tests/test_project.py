@@ -39,6 +39,7 @@ PUBLIC = {
         robust_covariance save ESPRIT Estimator GridlessEstimator Observation Peaks
         Refinement Sources find_sources Coarray CoupledArray DistanceGrid MeasuredArray
         NearFieldArray PatternedArray SlownessArray SpeedGrid UnrolledLikelihood
+        CyclicGCB LearnedScore
         device_limits Calibration calibrate NoiseWeighting SnapshotMask""",
     ".functional": "gcb",
     ".io": """Bearings Recording Stream locate open_recording read_positions track measure_manifold
@@ -48,6 +49,7 @@ PUBLIC = {
     ".evaluation": """angle_errors cramer_rao_bound misdetected pair_greedily pair_optimally rmse
         rmse_per_source standard_errors Assessment assess""",
     ".training": """EstimatorModule LossWeights SceneDataModule StoredDataModule TensorBoardReport
+        pick_loss
         huber_angle_loss likelihood_loss rms_angle_loss spectrum_loss subspace_loss
         spurious_loss clip_item_gradients""",
 }

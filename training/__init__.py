@@ -13,6 +13,7 @@ from .losses import (
     subspace_loss,
 )
 from .objective import LossWeights
+from .picks import pick_loss
 
 if TYPE_CHECKING:
     from .callbacks import TensorBoardReport
@@ -29,6 +30,7 @@ __all__ = [
     "clip_item_gradients",
     "huber_angle_loss",
     "likelihood_loss",
+    "pick_loss",
     "rms_angle_loss",
     "spectrum_loss",
     "spurious_loss",

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from ..estimators.base.estimator import Estimator
 from ..estimators.capon import Capon
+from ..estimators.cyclic import CyclicGCB
 from ..estimators.gcb import GCB
 from ..estimators.iterative.sbl import SBL
 from ..estimators.music import MUSIC
@@ -76,6 +77,7 @@ def classical_methods(array: SensorArray, like: Estimator) -> dict[str, nn.Modul
 
     recipes: dict[str, Callable[[], nn.Module]] = {
         "likelihood": likelihood,
+        "cyclic": lambda: CyclicGCB(array, count, **parabolic),
         "music": lambda: MUSIC(array, count, **parabolic),
         "capon": lambda: Capon(array, count, loading="auto", **parabolic),
         "sbl": sparse_bayes,

@@ -15,6 +15,7 @@ from ..estimators.base.estimator import Estimator
 from ..estimators.base.gridless import GridlessEstimator
 from ..estimators.unrolled import UnrolledGCB
 from ..evaluation.datasets import AnyTrials
+from ..geometry.axes import RECIPROCALS, joined
 from ..geometry.taper import tapered
 from ..layers.chain import split_chain
 from ..search.screening import screen
@@ -28,6 +29,7 @@ from .losses import (
     spurious_loss,
     subspace_loss,
 )
+from .picks import pick_loss
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,7 +42,8 @@ class LossWeights:
         spectrum: on the spectrum; for `UnrolledGCB`, on those of all stages.
         subspace: on the covariance that the layers, or the networks of an `UnrolledGCB`, return.
         likelihood: of the data at the true directions, for a weighting or a learnable array.
-        fit: the same at the model's own directions, so it needs no labels.
+        pick: on one pick of a `CyclicGCB`'s score, beside some of the true sources.
+        fit: the likelihood at the model's own directions, so it needs no labels.
         spurious: the share of the power that the model gives to sources that are not there, when
             it is asked for all its `num_sources`. Use it beside an angle loss.
     """
@@ -50,6 +53,7 @@ class LossWeights:
     spectrum: float = 0.0
     subspace: float = 0.0
     likelihood: float = 0.0
+    pick: float = 0.0
     fit: float = 0.0
     spurious: float = 0.0
 
@@ -130,6 +134,8 @@ def loss_terms(
     if weights.spectrum:
         spectra = fed.call(getattr(estimator, "stage_spectra", estimator.spectrum))
         terms["spectrum"] = spectrum_loss(spectra, truth, estimator.grid)
+    if weights.pick:
+        terms["pick"] = _pick_loss(fed, trials)
     if weights.likelihood:
         # A layer could raise the likelihood without limit, by changing the data.
         steering = _steering(estimator, trials)
@@ -143,6 +149,19 @@ def loss_terms(
             covariance = fed.call(estimator.final_covariance)
         terms["subspace"] = subspace_loss(covariance, steering)
     return terms
+
+
+def _pick_loss(fed: Fed, trials: AnyTrials) -> Tensor:
+    """`pick_loss`, with the truth in the coordinates of the estimator's grid."""
+    estimator, truth = fed.estimator, trials.angles
+    for name, values in extra_arguments(estimator.array, trials).items():
+        extra = 1 / values if name in RECIPROCALS else values
+        truth = joined(estimator.grid.axes, torch.atleast_3d(truth), extra.unsqueeze(-1))
+
+    def loss(covariance: Tensor, counts: Tensor, sensors: Tensor | None = None) -> Tensor:
+        return pick_loss(estimator, covariance, truth, sensors=sensors)
+
+    return fed.call(loss)
 
 
 def _fit_loss(estimator: Estimator, measured: Tensor, estimate: Estimate) -> Tensor:

@@ -23,7 +23,7 @@ Duration = int | float | str
 Range = tuple[float, float]
 
 # A test holds these equal to the exported estimators.
-METHOD_NAMES = "gcb, bartlett, capon, music, root-music, esprit, iaa, spice, sbl, cgdp"
+METHOD_NAMES = "gcb, cyclic, bartlett, capon, music, root-music, esprit, iaa, spice, sbl, cgdp"
 REFINEMENT_NAMES = ("none", "parabolic", "likelihood")
 COUNT_NAMES = ("greedy", "mdl", "aic")
 

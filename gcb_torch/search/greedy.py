@@ -1,8 +1,8 @@
-"""The greedy loop in PyTorch, which both `GCB` and `UnrolledGCB` run."""
+"""The greedy loop in PyTorch, which `GCB`, `UnrolledGCB` and `CyclicGCB` run."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor, nn
@@ -37,12 +37,12 @@ class StageParameters:
 
 
 class Stage(NamedTuple):
-    """One of the K stages.
+    """What the loop sees before a pick.
 
     Attributes:
         observation: what the stage works on.
         picks: `(B, J)` the grid points in Q so far, with −1 where an item needed no more.
-        spectrum: `(B, M)`. The highest peaks of the last stage's are the answer.
+        spectrum: `(B, M)`. In GCB, the highest peaks of the last stage's are the answer.
     """
 
     observation: Observation
@@ -53,35 +53,65 @@ class Stage(NamedTuple):
 PAPER = StageParameters()
 
 
-def greedy_stages(observation: Observation, parameters: StageParameters = PAPER) -> Iterator[Stage]:
-    """Run GCB, and give each of its stages."""
-    scales, weights = parameters.power_scales, parameters.height_weights
-    interference = Interference(observation, parameters.loading)
-    forms = NodeForms.initial(interference)
-    picks = observation.counts.new_empty(observation.counts.shape[0], 0)
-    added: list[tuple[Tensor, Tensor]] = []
-    for number in range(observation.num_sources - 1):
-        stage = Stage(observation, picks, forms.spectrum())
+class Filling(Protocol):
+    """Q while it is being filled, with the rule by which a source is picked."""
+
+    def stage(self, place: int) -> Stage:
+        """What is seen when the source in this place is to be picked."""
+
+    def pick(self, stage: Stage, place: int) -> None:
+        """Put a source in that place."""
+
+
+def fill(filling: Filling, num_sources: int, sweeps: int = 0) -> Iterator[Stage]:
+    """Pick K sources in turn, then all of them again in each sweep, and give each stage."""
+    for place in list(range(num_sources)) * (1 + sweeps):
+        stage = filling.stage(place)
         yield stage
-        weight = None if weights is None else weights[number]
+        filling.pick(stage, place)
+
+
+class PaperFilling:
+    """The paper's rule: a source stays where it was picked, with the power that it had then."""
+
+    def __init__(self, observation: Observation, parameters: StageParameters) -> None:
+        self.parameters = parameters
+        self.interference = Interference(observation, parameters.loading)
+        self.forms = NodeForms.initial(self.interference)
+        self.picks = observation.counts.new_empty(observation.counts.shape[0], 0)
+        self.added: list[tuple[Tensor, Tensor]] = []
+
+    def stage(self, place: int) -> Stage:
+        return Stage(self.interference.observation, self.picks, self.forms.spectrum())
+
+    def pick(self, stage: Stage, place: int) -> None:
+        observation, parameters = stage.observation, self.parameters
+        if place == observation.num_sources - 1:
+            return  # The last spectrum is the answer.
+        scales, weights = parameters.power_scales, parameters.height_weights
+        weight = None if weights is None else weights[place]
         peaks, shares = pick_next(stage, weight, parameters.temperature)
-        peaks = peaks.masked_fill(observation.counts.unsqueeze(-1) <= number + 1, -1)
+        peaks = peaks.masked_fill(observation.counts.unsqueeze(-1) <= place + 1, -1)
         best = peaks if shares is None else peaks.gather(1, shares.argmax(1, keepdim=True))
-        picks = torch.cat([picks, best], dim=1) if number else best
+        self.picks = torch.cat([self.picks, best], dim=1) if place else best
         shares = peaks >= 0 if shares is None else shares * (peaks >= 0)
-        shares = shares if scales is None else shares * scales[number]
+        shares = shares if scales is None else shares * scales[place]
         for peak, share in zip(peaks.split(1, dim=1), shares.unbind(1), strict=True):
-            added.append((observation.steering_at(peak), share))
-            interference = interference.add(*added[-1])
-            forms = forms.after(interference.updates[-1])
+            self.added.append((observation.steering_at(peak), share))
+            self.interference = self.interference.add(*self.added[-1])
+            self.forms = self.forms.after(self.interference.updates[-1])
         if parameters.between is not None:
             # The covariance changes, so the powers of the sources in Q are estimated again.
-            observation = parameters.between(number, interference)
-            interference = Interference(observation, parameters.loading)
-            for source in added:
-                interference = interference.add(*source)
-            forms = NodeForms.of(interference)
-    yield Stage(observation, picks, forms.spectrum())
+            observation = parameters.between(place, self.interference)
+            self.interference = Interference(observation, parameters.loading)
+            for source in self.added:
+                self.interference = self.interference.add(*source)
+            self.forms = NodeForms.of(self.interference)
+
+
+def greedy_stages(observation: Observation, parameters: StageParameters = PAPER) -> Iterator[Stage]:
+    """Run GCB, and give each of its stages."""
+    return fill(PaperFilling(observation, parameters), observation.num_sources)
 
 
 def last_stage(observation: Observation, parameters: StageParameters = PAPER) -> Stage:

@@ -75,11 +75,12 @@ def powered_unless_all(matrices: Tensor) -> Tensor | None:
 def restricted(observation: Observation, sensors: Tensor, *, at_most: bool) -> Observation:
     """The observation of the `(B, N)` sensors alone, from one whose input was `zeroed` elsewhere.
 
-    An item needs more sensors than sources. With `at_most`, its count is lowered to allow for that.
+    An item that lacks sensors needs more of them than sources. With `at_most`, its count is lowered
+    to allow for that.
     """
     live, counts, status = sensors.sum(-1), observation.counts, observation.status
     counts = counts.minimum((live - 1).clamp_min(1)) if at_most else counts
-    few = ((status == 0) & (live <= counts.clamp_min(1))) | (live == 0)
+    few = ((status == 0) & (live <= counts.clamp(1, sensors.shape[-1] - 1))) | (live == 0)
     status = status.masked_fill(few, Status.TOO_FEW_SENSORS.value)
     good = status == 0
     sensors = sensors | ~good.unsqueeze(-1)

@@ -15,18 +15,19 @@ MAX_WAVE_STEP = 2.0
 STEPS = {1: 2.0, 2: 0.9957}
 
 
-def field_covariance(faulty: FaultyArray, centres: Tensor, width: float, **extra: Any) -> Tensor:
+def field_covariance(faulty: FaultyArray, centres: Tensor, widths: Tensor, **extra: Any) -> Tensor:
     """`(B, [F,] N, N)` of uncorrelated waves from a sector of the horizon, of total power 1.
 
-    The sector is `width` degrees wide, about the `(B, 1)` centres. B is 1 if all trials share it.
+    The sectors have `(B, 1)` centres and widths in degrees. B is 1 if all trials share one.
     """
     phases = faulty.array.phase_positions().detach()
     radius = float((phases - phases.mean(1, keepdim=True)).norm(dim=-1).max())
     # From one wave to the next, no sensor's phase turns by more than half a radian.
-    count = max(math.ceil(width / min(MAX_WAVE_STEP, math.degrees(0.5 / max(radius, 1)))), 1)
-    offsets = ((torch.arange(count, dtype=torch.float64) + 0.5) / count - 0.5) * width
+    step = min(MAX_WAVE_STEP, math.degrees(0.5 / max(radius, 1)))
+    count = max(math.ceil(float(widths.max()) / step), 1)
+    offsets = ((torch.arange(count, dtype=torch.float64) + 0.5) / count - 0.5) * widths
     total = torch.zeros(())
-    for some in offsets.split(faulty.array.num_sensors):
+    for some in offsets.split(faulty.array.num_sensors, dim=-1):
         waves = faulty.steering(centres + some, **extra)
         total = total + waves @ waves.mH
     return total / count

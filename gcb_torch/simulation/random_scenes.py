@@ -66,7 +66,7 @@ class RandomScenes:
     speed: float | tuple[float, float] | None = None
     noise_field_db: float | tuple[float, float] | None = None
     noise_azimuth: float | tuple[float, float] = 0.0
-    noise_width: float = 360.0
+    noise_width: float | tuple[float, float] = 360.0
     tail_freedom: float | None = None
     spikes: float | tuple[float, float] = 0.0
     bursts: float | tuple[float, float] = 0.0
@@ -219,7 +219,11 @@ class RandomScenes:
         trials, bins = len(noise_power), (None,) if faulty.array.num_bins else ()
         first, last = self._range("noise_azimuth")
         centres = self._uniform("noise_azimuth", (1 if first == last else trials, 1), generator)
-        field = field_covariance(faulty, centres.double(), self.noise_width, **self._farthest)
+        narrowest, widest = self._range("noise_width")
+        widths = torch.full((1, 1), widest, dtype=torch.float64)
+        if narrowest < widest:
+            widths = self._uniform("noise_width", (trials, 1), generator).double()
+        field = field_covariance(faulty, centres.double(), widths, **self._farthest)
         powers = 10 ** (self._uniform("noise_field_db", (trials, 1, 1), generator) / 10)
         return field * powers[:, *bins] + noise_power[:, *bins].diag_embed()
 
@@ -259,12 +263,11 @@ class RandomScenes:
             self._range("burst_azimuth")
             if not self._range("bursts")[1]:
                 raise ValueError("burst_azimuth needs a share of bursts, such as 0.1")
-        limits = {"noise_width": (0, 360)}
-        limits |= {} if self.tail_freedom is None else {"tail_freedom": (1, 1000)}
-        for name, ends in limits.items():
-            if isinstance(getattr(self, name), tuple | list):
-                raise TypeError(f"{name} must be one number, got {getattr(self, name)}")
-            self._range(name, *ends)
+        self._range("noise_width", 0, 360)
+        if isinstance(self.tail_freedom, tuple | list):
+            raise TypeError(f"tail_freedom must be one number, got {self.tail_freedom}")
+        if self.tail_freedom is not None:
+            self._range("tail_freedom", 1, 1000)
         if self.noise_field_db is not None:
             self._range("noise_field_db", -100, 100)
         elif self._range("noise_azimuth") != (0, 0) or self.noise_width != 360:

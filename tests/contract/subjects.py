@@ -14,6 +14,8 @@ ESTIMATORS = {
     "gcb+learned": partial(gt.GCB, refine=gt.LearnedRefinement()),
     "bartlett+unrolled": partial(gt.Bartlett, refine=gt.UnrolledLikelihood(7, final_steps=8)),
     "unrolled": gt.UnrolledGCB,
+    "cyclic": gt.CyclicGCB,
+    "cyclic+parabolic": partial(gt.CyclicGCB, refine=gt.ParabolicRefinement()),
     "bartlett": gt.Bartlett,
     "capon": partial(gt.Capon, loading="auto"),
     "music": gt.MUSIC,
@@ -26,7 +28,7 @@ ESTIMATORS = {
 }
 CLASSES = {name: getattr(make, "func", make) for name, make in ESTIMATORS.items()}
 WITHOUT_GRID = {name for name, kind in CLASSES.items() if issubclass(kind, gt.GridlessEstimator)}
-GREEDY = [name for name in ESTIMATORS if name.startswith(("gcb", "unrolled"))]
+GREEDY = [name for name in ESTIMATORS if name.startswith(("gcb", "unrolled", "cyclic"))]
 
 
 def subjects(names=ESTIMATORS, backends=("torch", "numba")):

@@ -131,3 +131,12 @@ def test_bursts_from_a_direction_and_shares_that_differ_between_trials():
     torch.testing.assert_close(scaled, (wave @ wave.mH).expand_as(scaled), atol=0.01, rtol=0)
     shares = (trials.snapshots[:, 0].abs() > 10).float().mean(-1)
     assert 0.07 < shares.min() < 0.2 and 0.4 < shares.max() < 0.54
+
+
+def test_each_trial_draws_the_width_of_its_field():
+    def neighbours(width):
+        return noise_alone(noise_field_db=0, noise_width=width).noise_covariance[:, 0, 1].real
+
+    narrow, drawn, wide = neighbours(10), neighbours((10, 80)), neighbours(80)
+    assert ((wide < drawn) & (drawn < narrow + 1e-4)).all()
+    assert len(drawn.unique()) == len(drawn) > 1

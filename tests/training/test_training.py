@@ -93,6 +93,8 @@ def test_calibration_learns_the_faults_and_estimate_uses_it(capsys):
 @pytest.mark.parametrize("name", shipped_configs("train"))
 def test_each_shipped_config_takes_a_step(name):
     few = ["--data.batch_size=8", "--trainer.max_steps=2", "--trainer.enable_checkpointing=false"]
+    if name.startswith("score"):  # These simulate all their trials before the first step.
+        few += ["--data.num_train_trials=32", "--data.num_validation_trials=4"]
     run = TrainingRun(["--config", name, *few, *SILENT])
     start = copy.deepcopy(run.model.estimator)
     run.trainer.fit(run.model, datamodule=run.datamodule)

@@ -87,7 +87,7 @@ class Estimator(nn.Module):
         # Within the package, estimators may share their tables by passing these as the grid.
         self._space = grid if isinstance(grid, SearchSpace) else SearchSpace(array, grid)
         self.array, self.grid = array, self._space.grid
-        self.num_sources = check_num_sources(num_sources, array.num_sensors, self.grid.size)
+        self.num_sources = self._checked_num_sources(num_sources)
         if array.num_bins and not self.wideband:
             raise ValueError(
                 f"{type(self).__name__} is a narrowband method, but the array has "
@@ -161,6 +161,9 @@ class Estimator(nn.Module):
 
     def extra_repr(self) -> str:
         return f"num_sources={self.num_sources}, grid={self.grid}"
+
+    def _checked_num_sources(self, num_sources: int) -> int:
+        return check_num_sources(num_sources, self.array.num_sensors, self.grid.size)
 
     def _method_backend(self) -> str:
         """The back end of the method's own jobs, whose kernels would pass a user's hook by."""

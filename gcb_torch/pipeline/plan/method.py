@@ -33,7 +33,7 @@ from ..options import Options
 
 
 def _method_name(kind: type) -> str:
-    return re.sub(r"(?<=[a-z])(?=[A-Z])", "-", kind.__name__).lower()
+    return re.sub(r"(?<=[a-z])(?=[A-Z])", "-", kind.__name__).lower().removesuffix("-gcb")
 
 
 # Every exported method can be chosen by name. `gcb` stands for `AudioGCB` on sound, and an
