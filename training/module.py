@@ -286,7 +286,12 @@ class EstimatorModule(LightningModule):
         total = torch.stack(parts).sum()
         logged = {f"{split}/{name}_loss": term for name, term in terms.items() if len(terms) > 1}
         logged[f"{split}/loss"] = total
-        self.log_dict(logged, batch_size=len(trials.angles), add_dataloader_idx=False)
+        self.log_dict(
+            logged,
+            batch_size=len(trials.angles),
+            add_dataloader_idx=False,
+            sync_dist=split != "train",
+        )
         return total
 
     def _measure(self, batch: Any, split: str, index: int, loader: int) -> Tensor | None:
@@ -319,7 +324,7 @@ class EstimatorModule(LightningModule):
         for split, table in self._tables.items():
             for name, score in logged_scores(split, table).items():
                 shown = name in (f"{split}/rmse", f"{split}/mean_rms") and "_" not in split
-                self.log(name, score, prog_bar=shown)
+                self.log(name, score, prog_bar=shown, sync_dist=True)
 
 
 def settings_of(module: EstimatorModule) -> dict[str, Any]:

@@ -5,7 +5,7 @@ import itertools
 import logging
 import re
 import sys
-import time
+import threading
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, redirect_stdout, suppress
@@ -18,7 +18,6 @@ from lightning.pytorch import LightningDataModule, Trainer
 from lightning.pytorch.callbacks import LearningRateMonitor, ModelCheckpoint
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.utilities.model_helpers import is_overridden
-from torch.multiprocessing.spawn import ProcessException
 
 from .._utils.building import argument_names
 from .._utils.configs import (
@@ -37,16 +36,15 @@ from ..training import EstimatorModule, SceneDataModule, StoredDataModule, Tenso
 from ..training.callbacks import ForgivingLogger
 from ..training.module import ADAM_BETAS
 from ..training.scores import CURVES
-from ..training.stopping import TERMINATED
 from .console import say
 from .train_help import description
+from .train_stops import end_if_stopped, stops_reported
 
 _TRAINER_DEFAULTS = {"max_epochs": 10, "num_sanity_val_steps": 0, "log_every_n_steps": 10}
 # Lightning's advice that does not apply here.
 _NOISE = (
     ".*does not have many workers",
     ".*it is recommended to use `Trainer\\(devices=1",
-    ".*sync_dist=True",
     ".*LeafSpec",
     ".*resuming from a checkpoint that ended before the epoch ended",
     ".*configure_optimizers` will be overridden",
@@ -60,15 +58,15 @@ def main(argv: list[str]) -> None:
         run = TrainingRun(argv)
         trainer, model, data = run.trainer, run.model, run.datamodule
         resume, output = _checked_paths(run.config["ckpt_path"], run.config["output"])
-        with redirect_stdout(sys.stderr), _stops_reported(trainer):
+        with redirect_stdout(sys.stderr), stops_reported(trainer):
             if not _has_loader(data, "val_dataloader"):
                 trainer.limit_val_batches = 0
             elif resume is None and trainer.loggers:
                 # So that the curves begin at the classical method.
                 trainer.validate(model, datamodule=data, verbose=False)
-                _end_if_stopped(trainer)
+                end_if_stopped(trainer)
             trainer.fit(model, datamodule=data, ckpt_path=resume, weights_only=True)
-            _end_if_stopped(trainer)
+            end_if_stopped(trainer)
             if not all(weights.isfinite().all() for weights in model.parameters()):
                 raise ValueError("training diverged to NaN or Inf: lower --model.learning_rate")
             folder = Path(trainer.log_dir or trainer.default_root_dir)
@@ -98,30 +96,6 @@ def _print_errors(scores: Mapping[str, float]) -> None:
         if f"test/rmse{end}" in scores:
             rmse, mean_rms = scores[f"test/rmse{end}"], scores[f"test/mean_rms{end}"]
             print(f"{label:18}{rmse:10.4f}{mean_rms:10.4f}{notes.get(label, '')}")
-
-
-def _end_if_stopped(trainer: Trainer) -> None:
-    """Lightning forgets a SIGTERM that comes in the last batch of a stage."""
-    if trainer.received_sigterm:
-        raise SystemExit(TERMINATED)
-
-
-@contextmanager
-def _stops_reported(trainer: Trainer) -> Iterator[None]:
-    """When the run is stopped or fails, name the checkpoint that it leaves."""
-    started = time.time()
-    try:
-        yield
-    except BaseException as error:
-        folders = [getattr(each, "dirpath", None) for each in trainer.checkpoint_callbacks]
-        paths = [path for each in filter(None, folders) for path in Path(each).glob("*.ckpt")]
-        newest = max(paths, key=lambda path: path.stat().st_mtime, default=None)
-        if trainer.is_global_zero and newest and newest.stat().st_mtime >= started:
-            say(f"note: the run ended early; to resume it, add --ckpt_path {newest}")
-        if isinstance(error, ProcessException):
-            last_line = str(error).strip().splitlines()[-1]
-            raise ValueError(f"a training process failed: {last_line}") from error
-        raise
 
 
 def _nominal_array(model: EstimatorModule) -> SensorArray:
@@ -284,6 +258,11 @@ def _plain_messages() -> Iterator[None]:
     """Hide Lightning's informational messages, and turn its errors into one-line `ValueError`s."""
     loggers = [logging.getLogger(f"lightning.{part}") for part in ("pytorch", "fabric")]
     levels = [logger.level for logger in loggers]
+    # TensorBoard writes in a thread, whose failure would otherwise print a traceback.
+    hook, threading.excepthook = (
+        threading.excepthook,
+        lambda failure: say(f"warning: {failure.exc_value}"),
+    )
     try:
         for logger in loggers:
             logger.setLevel(logging.WARNING)
@@ -294,5 +273,6 @@ def _plain_messages() -> Iterator[None]:
     except (argparse.ArgumentError, MisconfigurationException) as error:
         raise ValueError(" ".join(str(error).split())) from error
     finally:
+        threading.excepthook = hook
         for logger, level in zip(loggers, levels, strict=True):
             logger.setLevel(level)
