@@ -84,8 +84,8 @@ def test_the_round_trips_cover_every_exported_module(path):
     covered = {type(part) for make in MODELS.values() for part in make().modules()}
     exported = [getattr(gt, name) for name in gt.__all__]
     modules = {kind for kind in exported if inspect.isclass(kind) and issubclass(kind, nn.Module)}
-    # Estimators, responses and the coarray go through files in their own tests.
-    elsewhere = (gt.Estimator, gt.SensorArray, gt.Coarray)
+    # Estimators, responses, the coarray and the mask go through files in their own tests.
+    elsewhere = (gt.Estimator, gt.SensorArray, gt.Coarray, gt.SnapshotMask)
     uncovered = {kind for kind in modules - covered if not issubclass(kind, elsewhere)}
     assert uncovered == {gt.WidebandCovariance, gt.Refinement}
 
