@@ -47,7 +47,7 @@ def assess(
         covariance: `(..., N, N)`, or `(..., F, N, N)` for a wideband array.
         array: the sensors.
         estimate: what an estimator returned for this covariance.
-        num_snapshots: L, if it is known. Only `significant` depends on it.
+        num_snapshots: L, if it is known. It serves `significant`, and the bars of N − 1 sources.
         grid: the estimator's; needed if the estimate has more than azimuths.
         calibration_error: as for `count_sources`.
         weighting: the estimator's, if it has one.
@@ -85,7 +85,7 @@ def assess_with(
 
     def work(observation: Observation, angles: Tensor, found: Tensor) -> tuple[Tensor, ...]:
         data, places, present = significant_sources(observation, test)
-        return _judged(data, angles, found, (places, present), is_count=False)
+        return _judged(data, angles, found, (places, present), test, is_count=False)
 
     verdicts = counter.map(work, matrices, directions, estimate.found, sensors=sensors)
     return _assessment(estimate, counter.grid, *verdicts)
@@ -103,7 +103,8 @@ def find_and_assess(
         # Judging an answer must see all the sources, however few were asked for.
         is_count = counter.limit == counter.num_sources
         angles = directions_in(estimate, counter.grid)
-        return estimate, _judged(data, angles, estimate.found, (places, present), is_count=is_count)
+        counted = (places, present)
+        return estimate, _judged(data, angles, estimate.found, counted, test, is_count=is_count)
 
     estimate, verdicts = counter.map(work, covariance)
     return estimate, _assessment(estimate, counter.grid, *verdicts)
@@ -114,6 +115,7 @@ def _judged(
     angles: Tensor,
     found: Tensor,
     counted: tuple[Tensor, Tensor],
+    test: SourceTest,
     *,
     is_count: bool,
 ) -> tuple[Tensor, ...]:
@@ -124,7 +126,7 @@ def _judged(
     # Only the significant sources explain the signal, if any are.
     detected = significant.any(-1)
     answer = project(data.equalized, angles, torch.where(detected[:, None], significant, found))
-    errors = empirical_errors(data.for_accuracy(answer), angles, significant)
+    errors = empirical_errors(data.for_accuracy(answer), angles, significant, test)
     places, present = counted
     if may_be_spread(data, places, present & (found.sum(-1) < present.sum(-1)).unsqueeze(-1)):
         # Two error bars of a spread source span its RMS width, since it may be several sources.
