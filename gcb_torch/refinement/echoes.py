@@ -3,7 +3,7 @@
 The array's error is one draw of noise on those eigenvectors, however many snapshots there are. So
 an echo must pass the test of one snapshot, which takes the size of the error from the misfit that
 remains. A small array has too few degrees of freedom for that. There it is enough that the misfit
-falls to what the calibration error ε explains.
+falls to what the calibration error ε explains, and by as large a factor as a strong echo gives.
 """
 
 import math
@@ -21,6 +21,9 @@ from .evidence import beam_evidence, freedom_left, joint_evidence
 
 # About how often an error of the array, of whatever size, passes for an echo.
 FALSE_ECHOES = 0.01
+# The share of the signal that one source misses of a pair 6 dB apart. That is a fifth where their
+# steering vectors are orthogonal, and a quarter less where they overlap as a beam's neighbours do.
+STRONG_ECHO = 0.15
 
 
 class Echoes:
@@ -82,7 +85,9 @@ class Echoes:
         # Errors of ε leave a gamma variate with ν degrees of freedom, which is under 1 + 3ν in 98%
         # or more. Several echoes at once have many more chances to get there by luck.
         freedom = freedom_left(self._signal, 1, count)
-        fits = missed[:, -1] * places[:, -1] ** 2 < self._expected * (1 + 3 * freedom)
+        allowed = self._expected * (1 + 3 * freedom) / places[:, -1].clip(1, None) ** 2
+        # An error of a few ε can fall that far too, but not by the same factor.
+        fits = missed[:, -1] < allowed * (missed[:, -2] / (STRONG_ECHO * sensors)).clip(None, 1)
         is_echo = (evidence > -math.log(FALSE_ECHOES)) | fits
         # Errors with a pattern can put their whole leak, ε² of the power, in one beam.
         strong = missed[:, -2] - missed[:, -1] > self._squared_error * sensors
