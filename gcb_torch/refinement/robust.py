@@ -18,7 +18,7 @@ from ..search.sources import Sources
 from .detection import detect
 from .optimum import likeliest_sources
 from .significance import SourceTest
-from .spread import FEWEST_PARTS, joined, neighbours
+from .spread import joined, neighbours
 
 # A source that the caller has asked for needs less evidence than one that is counted.
 FALSE_ALARMS = 0.05
@@ -65,7 +65,7 @@ def _without_split_sources(data: ImperfectData, sources: Sources) -> Sources:
     """
     observation, asked = data.measured, data.measured.counts
     most = min(observation.covariance.shape[-1] - 1, DEFAULT_MOST, observation.grid.size)
-    if observation.num_sources < 2 or most < FEWEST_PARTS:
+    if observation.num_sources < 2 or most < 3:
         return sources
     # Two sources are neighbours, or an eigenvalue is left over.
     values, _, power, _ = data.floor
@@ -80,7 +80,7 @@ def _without_split_sources(data: ImperfectData, sources: Sources) -> Sources:
     data = ImperfectData.of(some, data.calibration_error)
     parts = polish(data, *detect(data, SourceTest(None, data.calibration_error, FALSE_ALARMS)))
     whole = joined(data, parts)
-    better = (whole.found != parts.found).any(-1) & (parts.found.sum(-1) > asked[items])
+    better = (whole.found != parts.found).any(-1) & (whole.found.sum(-1) >= asked[items])
     whole = strongest(whole, some.scale, observation.num_sources)
     wanted = whole.found & observation.wanted[items]
     whole = replace(whole, found=wanted, powers=whole.powers * wanted.unsqueeze(1))

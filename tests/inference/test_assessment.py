@@ -21,7 +21,7 @@ from gcb_torch import (
 from gcb_torch._utils.arithmetic import Arithmetic
 from gcb_torch.evaluation import assess, cramer_rao_bound
 from gcb_torch.inference import error_bars
-from gcb_torch.simulation import simulate_covariance, simulate_snapshots
+from gcb_torch.simulation import ArrayFaults, simulate_covariance, simulate_snapshots
 
 
 def assessed(array, covariance, count, refine=None, **options):
@@ -51,6 +51,21 @@ def test_two_error_bars_cover_95_percent_on_an_exact_array(array, angles, snapsh
     estimate, assessment = assessed(array, covariance, len(angles))
     covered = (estimate.angles - torch.tensor(angles)).abs() <= 2 * assessment.errors
     assert 0.92 <= covered.double().mean() <= 0.98
+
+
+@pytest.mark.parametrize("gain_db", [0, 0.5])
+@pytest.mark.parametrize(
+    ("sensors", "angles"), [(2, [10.0]), (8, [10.0]), (20, [-30.0, 25.0])]
+)
+def test_they_hold_whatever_share_of_an_arrays_error_is_in_its_phases(sensors, angles, gain_db):
+    faults = ArrayFaults(gain_db=gain_db, phase_deg=5, seed=None)
+    steering = faults.draw(ULA(sensors), batch_shape=(500,)).steering(angles)
+    estimate, assessment = assessed(
+        ULA(sensors), simulate_covariance(steering, 30.0, 200), len(angles)
+    )
+    errors = (estimate.angles - torch.tensor(angles)).abs()
+    assert (errors <= 2 * assessment.errors).double().mean() >= 0.88
+    assert assessment.errors.median() < 2 * errors.square().mean().sqrt()
 
 
 def test_on_a_large_array_they_are_the_bound_in_both_angles():

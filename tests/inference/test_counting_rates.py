@@ -8,6 +8,7 @@ from torch.testing import assert_close
 
 import gcb_torch as gt
 from gcb_torch import UCA, ULA, count_sources
+from gcb_torch.evaluation import assess
 from gcb_torch.io import locate, track
 from gcb_torch.simulation import ArrayFaults, simulate_covariance, simulate_snapshots
 
@@ -85,6 +86,35 @@ def test_a_moving_source_is_one_and_keeps_a_weaker_one():
         assert estimate.powers[:, 0].median() == pytest.approx(10, rel=0.1)
 
 
+@pytest.mark.parametrize("other_db", [0, 35])
+def test_a_narrow_spread_source_is_one_beside_a_weak_or_a_strong_one(other_db):
+    rays = -25 + 5 * torch.special.ndtri((torch.arange(40) + 0.5) / 40)
+    steering = faulty(ULA(8), 200, ORDINARY).steering([*rays.tolist(), 35.0])
+    covariance = simulate_covariance(steering, [0.25] * 40 + [10 ** (other_db / 10)], 1000)
+    estimate = gt.find_sources(covariance, ULA(8), 1000)
+    assert share(estimate.found.sum(-1) == 2) >= 0.9
+    assert estimate.angles[:, 0].median() == pytest.approx(-25, abs=0.5)
+    assert assess(covariance, ULA(8), estimate).errors[:, 0].median() == pytest.approx(2.5, rel=0.2)
+
+
+def test_a_source_that_moves_in_both_angles_is_one():
+    array, path = gt.URA(5, 5), torch.linspace(-1, 1, 30)
+    steering = faulty(array, 40, ORDINARY).steering(20 + 12 * path, 30 + 10 * path)
+    covariance = simulate_covariance(steering, 0.5, 1000)
+    estimate = gt.find_sources(covariance, array, 1000, grid=gt.SphereGrid(step=3))
+    assert share(estimate.found.sum(-1) == 1) >= 0.9
+    assert_close(estimate.angles[:, 0].median(0).values, torch.tensor([20.0, 30]), atol=1, rtol=0)
+
+
+@pytest.mark.parametrize(("array", "rate"), [(UCA(5, 0.3), 0.75), (ULA(6), 0.85), (ULA(8), 0.85)])
+def test_many_weak_echoes_are_no_second_source(array, rate):
+    """Twelve echoes from the source's own side are 12 dB below it in all."""
+    paths = torch.randn(500, 13, 1, dtype=torch.complex64) * 0.25 / 12**0.5
+    paths[:, 0] = 1
+    wave = faulty(array, 500, ORDINARY).steering(160 * torch.rand(500, 13) - 80) @ paths
+    assert share(count_sources(simulate_covariance(wave, 30.0, 256), array, 256) == 1) >= rate
+
+
 def test_the_centre_of_a_spread_source_has_a_gradient():
     """On an exact array, where the parts have a regular optimum."""
     steering = ULA(8).steering([*torch.linspace(-28, -12, 20).tolist(), 35.0])
@@ -101,7 +131,7 @@ def test_the_centre_of_a_spread_source_has_a_gradient():
     assert_close(torch.autograd.functional.jacobian(angles, step), expected, rtol=0.02, atol=0.002)
 
 
-@pytest.mark.parametrize("angles", [[10.0, 14.0], [-11.0, 0.0, 11.0]])
+@pytest.mark.parametrize("angles", [[10.0, 14.0], [-11.0, 0.0, 11.0], [-7.0, 0.0, 7.0]])
 def test_close_point_sources_stay_apart(angles):
     covariance = simulate_covariance(faulty(ULA(8), 200, ORDINARY).steering(angles), 10.0, 1000)
     assert share(count_sources(covariance, ULA(8), 1000) == len(angles)) >= 0.95

@@ -175,6 +175,14 @@ def test_noise_that_passes_for_sources_is_warned_of(colour):
     assert sum(map(warned_of_colour, data)) >= 17
 
 
+def test_a_source_that_is_spread_within_the_beam_gets_a_note_and_no_warning(caplog):
+    steering = ULA(8).steering(torch.linspace(12, 28, 30))
+    with caplog.at_level("INFO", "gcb_torch"):
+        found = locate(snapshots(steering, decibels=[0] * 30, error=0.1), "ula:8")
+    assert found.azimuth == pytest.approx([20], abs=1.5)
+    assert "one spread or moving source" in caplog.text
+
+
 def test_close_unequal_or_coherent_sources_are_no_noise():
     steering = ULA(8).steering([-12.0, 0.0, 12.0])
     scenes = [

@@ -5,8 +5,7 @@ import warnings
 import torch
 from torch import Tensor
 
-from ..._utils.messages import option
-from ...geometry.angles import wrap_azimuth
+from ..._utils.messages import log, option
 from ...inference.counting import source_test
 from ...inference.noise_field import noise_field
 from ...refinement.robust import polish
@@ -14,6 +13,7 @@ from ...refinement.spread import may_be_spread, with_widths
 from ...search.leakage import ImperfectData
 from ...search.noise import USUAL_SNAPSHOTS
 from ...search.observation import Observation
+from ...search.projection import similarities
 from ..plan.gains import DOMINANCE
 from ..plan.method import assumed_error
 from ..stage import Answer, Watcher
@@ -26,7 +26,7 @@ class ColourCheck(Watcher[Answer]):
         self._seen = self._judged = 0
         # The sector's ends, and whether it is reported as one source.
         self._fields: list[tuple[float, float, bool]] = []
-        self._name, self._warned = "", False
+        self._name, self._warned, self._noted = "", False, False
 
     def see(self, item: Answer) -> None:
         batch, covariance = item.batch, item.batch.statistics
@@ -46,17 +46,27 @@ class ColourCheck(Watcher[Answer]):
             if data.floor.rank.max() == 1 and first > DOMINANCE * second:  # Echoes are no noise.
                 return found
             has_fewer = len(item.bearings.azimuth) < found.sum()
-            parts = _joined_parts(data, directions, found) if has_fewer else None
+            sector, is_wide = _joined_parts(data, directions, found) if has_fewer else (None, False)
             directions = directions[0, found[0]]
             directions = directions[directions[:, 0].argsort()]
-            if field := noise_field(observation, directions, length or USUAL_SNAPSHOTS) or parts:
-                self._fields.append((*field, parts is not None))
+            field = noise_field(observation, directions, length or USUAL_SNAPSHOTS)
+            if sector and not is_wide and (field is None or field[1] - field[0] < 360):
+                self._note(*sector)
+            elif field := field or sector:
+                self._fields.append((*field, sector is not None))
             return found
 
         with torch.inference_mode():
             counter.map(work, covariance[item.index].cpu())
         if len(self._fields) > 1:
             self.end()
+
+    def _note(self, first: float, last: float) -> None:
+        if not self._noted:
+            self._noted = True
+            log.info(
+                f"what comes from {first:z.0f}° to {last:z.0f}° is one spread or moving source"
+            )
 
     def end(self) -> None:
         if self._warned or not self._fields or 2 * len(self._fields) < self._judged:
@@ -79,16 +89,21 @@ class ColourCheck(Watcher[Answer]):
 
 def _joined_parts(
     data: ImperfectData, directions: Tensor, found: Tensor
-) -> tuple[float, float] | None:
-    """The azimuths of the first and the last of the parts that are taken for a spread source."""
+) -> tuple[tuple[float, float] | None, bool]:
+    """The azimuths between which the widest spread source lies, and whether it is very wide.
+
+    That is an RMS width beyond the beam's half-power point. Such a source may as well be noise
+    from a sector.
+    """
     if not may_be_spread(data, directions, found):
-        return None
-    parts = polish(data, directions, found)
-    whole, widths = with_widths(data, parts)
-    # A spread source takes the place of its first part, and the other parts are dropped.
-    is_part = parts.found & (~whole.found | widths.any(-1))
-    if not len(azimuths := parts.directions[is_part][:, 0]):
-        return None
-    # Offsets from one of them keep a sector that crosses ±180° in one piece.
-    unwrapped = azimuths[0] + wrap_azimuth(azimuths - azimuths[0])
-    return float(unwrapped.min()), float(unwrapped.max())
+        return None, False
+    whole, widths = with_widths(data, polish(data, directions, found))
+    if not widths.any():
+        return None, False
+    centres, observation = whole.directions, data.measured
+    edges = observation.grid.confined(centres + widths)
+    overlaps = similarities(*map(observation.steering_towards, (centres, edges)))[0].diagonal()
+    widest = int(overlaps.masked_fill(~widths[0].any(-1), torch.inf).argmin())
+    # An even sector reaches √3 of its RMS width to each side.
+    centre, half = float(centres[0, widest, 0]), 3**0.5 * float(widths[0, widest, 0])
+    return (centre - half, centre + half), bool(overlaps[widest] < 0.5)
