@@ -23,6 +23,19 @@ OUTSIDE: dict[str, tuple[int, dict[str, Any]]] = {
     "12 snapshots": (8, {"num_snapshots": 12}),
     "Gaussian noise alone": (8, GAUSSIAN),
 }
+# The fixed rule halves a sample, and a snapshot's weight, at these ratios of power. The second is
+# the best of 0.1, 0.15, 0.2 and 0.3 on the config's validation set.
+SAMPLE_RATIO, SNAPSHOT_RATIO, LEAST_LEVEL = 6.0, 0.15, 0.7
+
+
+def shrunk_covariance(snapshots: torch.Tensor) -> torch.Tensor:
+    """A rival with no training: shrink samples that stand out, and then loud snapshots."""
+    powers = snapshots.abs().square()
+    unit = powers.flatten(-2).median(-1).values[..., None, None]
+    levels = powers.median(-2, keepdim=True).values.maximum(LEAST_LEVEL * unit)
+    samples = snapshots / (1 + (powers / (SAMPLE_RATIO * levels)).square())
+    loudness = (samples.abs().square() / unit).mean(-2)
+    return gt.sample_covariance(samples, 1 / (1 + (loudness / SNAPSHOT_RATIO).square()))
 
 
 def main(arguments: list[str]) -> None:
@@ -40,13 +53,17 @@ def main(arguments: list[str]) -> None:
         sets[name] = sensors, [trials]
 
     print(
-        "| trials | trained mask | `robust_covariance` | sample covariance |\n" + "| --- " * 4 + "|"
+        "| trials | trained mask | fixed rule | `robust_covariance` | sample covariance |\n"
+        + "| --- " * 5
+        + "|"
     )
     for name, (sensors, batches) in sets.items():
         count = batches[0].angles.shape[1]
-        search = gt.GCB(gt.ULA(sensors), count, grid=trained.grid, refine=gt.LikelihoodRefinement())
+        search = gt.CyclicGCB(
+            gt.ULA(sensors), count, grid=trained.grid, refine=gt.ParabolicRefinement()
+        )
         truth, errors = torch.cat([each.angles for each in batches]), []
-        for front in (mask, gt.robust_covariance, gt.sample_covariance):
+        for front in (mask, shrunk_covariance, gt.robust_covariance, gt.sample_covariance):
             with torch.no_grad():
                 found = [search(front(each.snapshots), each.num_sources).angles for each in batches]
             errors.append(f"{rms_angle_loss(torch.cat(found), truth):#.3g}")

@@ -84,6 +84,7 @@ def classical_methods(array: SensorArray, like: Estimator) -> dict[str, nn.Modul
         "smoothed_music": smoothed,
         "coarray_likelihood": on_coarray,
         "robust_likelihood": lambda: nn.Sequential(RobustCovariance(), likelihood()),
+        "robust_cyclic": lambda: nn.Sequential(RobustCovariance(), recipes["cyclic"]()),
     }
     methods = {}
     for name, build in recipes.items():

@@ -5,12 +5,12 @@ seed_everything: 0
 model:
   preprocess: {class_path: gcb_torch.SnapshotMask}
   estimator:
-    class_path: gcb_torch.GCB
+    class_path: gcb_torch.CyclicGCB
     init_args:
       array: {class_path: gcb_torch.ULA, init_args: {n: 8}}
       num_sources: 3
       grid: {class_path: gcb_torch.AzimuthGrid, init_args: {start: -60, stop: 60, step: 1}}
-      refine: {class_path: gcb_torch.LikelihoodRefinement}
+      refine: {class_path: gcb_torch.ParabolicRefinement}
   losses: {subspace: 1.0}
   learning_rate: 0.01
   clip_items: 3
