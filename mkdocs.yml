@@ -40,6 +40,7 @@ nav:
       - Training: training.md
       - Evaluation: evaluation.md
       - Speed: speed.md
+      - GPU kernels: triton.md
   - Results:
       - Benchmarks: benchmarks.md
       - The paper: paper.md

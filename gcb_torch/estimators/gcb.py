@@ -32,7 +32,8 @@ class GCB(Estimator):
         refine: a module that moves the peaks off the grid, such as `LikelihoodRefinement()`.
         weighting: a `DiagonalWeighting` for unequal sensors, or a `NoiseWeighting`.
         backend: `"numba"` searches in a compiled kernel, which takes narrowband CPU tensors;
-            `"torch"` runs anywhere; `"auto"` takes the kernel where it can. Gradients flow in all.
+            `"triton"` in one for CUDA tensors; `"torch"` runs anywhere; `"auto"` takes a kernel
+            where it can. Gradients flow in all.
 
     Examples:
         >>> from gcb_torch import GCB, ULA, LikelihoodRefinement

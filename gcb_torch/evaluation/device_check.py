@@ -14,6 +14,7 @@ from .. import CGDP, ESPRIT, GCB, IAA, MUSIC, SBL, SPICE, ULA, Bartlett, Capon, 
 from ..estimate import Estimate
 from ..estimators.unrolled import UnrolledGCB
 from ..inference.counting import find_sources
+from ..kernels import runtime
 from ..refinement.likelihood import LikelihoodRefinement
 from ..refinement.parabolic import ParabolicRefinement
 from ..simulation import simulate_covariance
@@ -50,6 +51,8 @@ METHODS: dict[str, Callable[..., nn.Module]] = {
     "SBL": partial(SBL, max_iterations=100),
     "CGDP": partial(CGDP, num_snapshots=SNAPSHOTS, max_iterations=100),
 }
+# These have Triton kernels, which are also checked by name: "auto" would hide a failure.
+FUSED = ("GCB", "GCB, parabolic")
 
 
 class Finding(NamedTuple):
@@ -93,18 +96,25 @@ def paper_scene(batch: int, snr_db: float = 0.0, seed: int = 0) -> tuple[Tensor,
 def check_device(device: torch.device, batch: int) -> Iterator[Finding]:
     """A finding for each method. Throughput is taken at batches of up to `batch`."""
     covariances = paper_scene(max(batch, COMPARED_ITEMS))[0]
-    for name, make in METHODS.items():
+    rows = [(name, make, "auto") for name, make in METHODS.items()]
+    if (device.type == "cuda" or runtime.interpreting()) and runtime.BACKENDS["triton"].runs():
+        rows += [(f"{name}, Triton", METHODS[name], "triton") for name in FUSED]
+    for name, make, backend in rows:
         try:
-            yield _check(name, make, covariances, device)
+            yield _check(name, make, backend, covariances, device)
         except Exception as error:  # Whatever a device lacks, the other methods may still work.
             yield Finding(name, error=f"{type(error).__name__}: {error}".splitlines()[0])
 
 
 def _check(
-    name: str, make: Callable[..., nn.Module], covariances: Tensor, device: torch.device
+    name: str,
+    make: Callable[..., nn.Module],
+    backend: str,
+    covariances: Tensor,
+    device: torch.device,
 ) -> Finding:
     reference = make(ARRAY, len(AZIMUTHS), backend="torch")
-    method = copy.deepcopy(make(ARRAY, len(AZIMUTHS), backend="auto")).to(device)
+    method = copy.deepcopy(make(ARRAY, len(AZIMUTHS), backend=backend)).to(device)
     few = covariances[:COMPARED_ITEMS]
     angles, gradient = _answers(reference, few.to(torch.complex128))
     own_angles, own_gradient = _answers(method, few.to(device))
@@ -121,12 +131,17 @@ def _check(
 
 
 def _answers(method: nn.Module, covariances: Tensor) -> tuple[Tensor, Tensor]:
-    """The angles, and each item's gradient of the sum of its angles and powers."""
+    """The angles, and each item's gradient of the sum of its angles and powers.
+
+    A call with no gradient may take other kernels, so the angles of both kinds are given.
+    """
     given = covariances.clone().requires_grad_()
     estimate = method((given + given.mH) / 2)
     (estimate.angles.nan_to_num().sum() + estimate.powers.sum()).backward()
     assert given.grad is not None
-    return estimate.angles.detach().cpu().double().nan_to_num(1e3), given.grad.cpu().flatten(1)
+    with torch.no_grad():
+        angles = torch.stack([estimate.angles, method(covariances).angles])
+    return angles.cpu().double().nan_to_num(1e3), given.grad.cpu().flatten(1)
 
 
 def throughput(work: Callable[[Tensor], object], items: Tensor) -> float:

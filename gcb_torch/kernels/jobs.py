@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from .._utils.tensors import needs_gradient
+from ..geometry.axes import ANGLES
 from ..geometry.taper import is_full
 from ..search import hermitian, roots
 from ..search.forms import LineEvaluator
@@ -22,7 +23,7 @@ from ..search.observation import Observation
 from ..search.peaks import Topology
 from ..search.tables import SearchSpace
 from . import pytorch
-from .runtime import MAX_GRID_AXES, Job
+from .runtime import MAX_GPU_SENSORS, MAX_GPU_SOURCES, MAX_GRID_AXES, Job
 
 # The kernels hold many matrices at once. Larger ones outgrow the cache, and LAPACK is faster.
 MAX_KERNEL_SIZE = 96
@@ -131,6 +132,27 @@ def few_axes(_: Tensor, topology: Topology, *__: Any) -> bool:
     return len(topology.shape) <= MAX_GRID_AXES
 
 
+def fits_gpu(problem: Observation | Call, *_: Any) -> bool:
+    """Some items in single precision, on a grid of angles, with few sensors and sources."""
+    covariance = problem.covariance
+    grid = problem.space.grid if isinstance(problem, Call) else problem.grid
+    return (
+        covariance.dtype == torch.complex64
+        and covariance.numel() > 0
+        and tuple(axis.name for axis in grid.axes) in (ANGLES[:1], ANGLES)
+        and covariance.shape[-1] <= MAX_GPU_SENSORS
+        and problem.num_sources <= MAX_GPU_SOURCES
+    )
+
+
+def unmasked(call: Call, *_: Any) -> bool:
+    return call.sensors is None
+
+
+# What the GPU's kernels need of a whole call, and of an observation.
+GPU_CALL = (plain_call, unmasked, fits_gpu)
+GPU_OBSERVATION = (narrowband, plane_waves, fixed_array, bare_steering, fits_gpu)
+
 # The table. Each row gives the function in PyTorch, and then each back end's function and its
 # conditions. The functions of a row take the same arguments.
 
@@ -144,10 +166,18 @@ noise_projector = Job(
     hermitian.noise_projector, numba=("eigen.noise_projector", small, no_gradient)
 )
 polish_roots = Job(roots.polish_roots, numba=("roots.polish", double))
-greedy_peaks = Job(pytorch.greedy_peaks, numba=("api.greedy_peaks", narrowband, known_steering))
+greedy_peaks = Job(
+    pytorch.greedy_peaks,
+    numba=("api.greedy_peaks", narrowband, known_steering),
+    triton=("api.greedy_peaks", *GPU_OBSERVATION),
+)
 
 # Otherwise the estimator takes its steps one by one, in `Estimator._map`.
-greedy_estimate = Job(None, numba=("api.greedy_estimate", plain_call, at_most_parabolic))
+greedy_estimate = Job(
+    None,
+    numba=("api.greedy_estimate", plain_call, at_most_parabolic),
+    triton=("api.greedy_estimate", *GPU_CALL, at_most_parabolic),
+)
 spectral_estimate = Job(None, numba=("api.spectral_estimate", plain_call, unrefined, small))
 # Otherwise the peaks of the estimator's `scan`, in `Estimator._search`.
 spectral_peaks = Job(

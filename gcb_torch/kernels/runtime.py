@@ -30,6 +30,8 @@ MIN_SHARE = 2**22
 # Each thread takes several shares of the batch, which evens out unequal items and threads.
 SHARES_PER_THREAD = 8
 MAX_GRID_AXES = 3
+# The GPU's kernels hold matrices in registers, of which larger ones would run out.
+MAX_GPU_SENSORS, MAX_GPU_SOURCES = 32, 16
 
 #: Held while a kernel is loaded or compiled.
 lock = threading.RLock()
@@ -41,7 +43,7 @@ _pool: ThreadPoolExecutor | None = None
 
 
 class NotReady(Exception):
-    """The kernel is still being compiled, so PyTorch must answer this call."""
+    """The kernel is still being compiled, or has not passed its trial, so PyTorch must answer."""
 
 
 class Backend(NamedTuple):
@@ -51,25 +53,55 @@ class Backend(NamedTuple):
         package: where the modules that the table names are.
         reads: whether it can work on a tensor where that is.
         runs: whether its compiler loads. This is asked last, as loading takes a while.
+        trial: the function of that package through which `"auto"` calls the others, if any.
     """
 
     package: str
     reads: Callable[[Tensor], bool]
     runs: Callable[[], bool]
+    trial: str | None = None
 
 
-@functools.cache
-def _numba_runs() -> bool:
-    """Whether Numba can be loaded. If it cannot, this warns once."""
+def _loads(module: str, note: str) -> bool:
+    """Whether a module that needs a compiler can be imported. If it cannot, this warns."""
     try:
-        importlib.import_module(".cpu.jit", __package__)
-    except Exception as error:  # A Numba that does not suit NumPy or the system raises anything.
-        warnings.warn(f"Numba cannot run ({error}); using the slower PyTorch path", stacklevel=2)
+        importlib.import_module(module, __package__)
+    except Exception as error:  # A compiler that does not suit the system raises anything.
+        warnings.warn(note.format(error), stacklevel=3)
         return False
     return True
 
 
-BACKENDS = {"numba": Backend(f"{__package__}.cpu", on_host, _numba_runs)}
+@functools.cache
+def _numba_runs() -> bool:
+    return _loads(".cpu.jit", "Numba cannot run ({}); using the slower PyTorch path")
+
+
+@functools.cache
+def _triton_runs() -> bool:
+    return _loads(".gpu.api", 'Triton cannot run ({}); using PyTorch, as backend="torch" does')
+
+
+def interpreting() -> bool:
+    """Whether Triton is set to run its kernels in NumPy, which is for tests."""
+    return os.environ.get("TRITON_INTERPRET") == "1"
+
+
+def _triton_reads(tensor: Tensor) -> bool:
+    """Whether the tensor has memory of its own on a GPU, or the interpreter was asked for."""
+    reached = tensor.is_cuda or (tensor.is_cpu and _backend.get() == "triton" and interpreting())
+    return (
+        reached
+        and type(tensor) in (Tensor, torch.nn.Parameter)
+        and torch.func.debug_unwrap(tensor) is tensor
+        and not torch.jit.is_tracing()
+    )
+
+
+BACKENDS = {
+    "numba": Backend(f"{__package__}.cpu", on_host, _numba_runs),
+    "triton": Backend(f"{__package__}.gpu", _triton_reads, _triton_runs, "trial.if_proven"),
+}
 
 
 class Job:
@@ -96,14 +128,17 @@ class Job:
         tensor = arguments[0] if isinstance(arguments[0], Tensor) else arguments[0].covariance
         for name, (function, *conditions) in self.compiled.items():
             backend = BACKENDS[name]
-            if allowed not in ("auto", name):
+            if allowed not in ("auto", name) or not backend.reads(tensor):
                 continue
             for holds in conditions:
                 if not holds(*arguments):
                     break
             else:
-                if backend.reads(tensor) and backend.runs():
-                    return _load(backend.package, function)
+                if backend.runs():
+                    code = _load(backend.package, function)
+                    if allowed == name or backend.trial is None:
+                        return code
+                    return functools.partial(_load(backend.package, backend.trial), code)
         return None
 
 
@@ -130,7 +165,7 @@ class using:
 def check_backend(backend: str) -> str:
     """The name of a back end, or an error that lists them."""
     if backend not in ("auto", "torch", *BACKENDS):
-        raise ValueError(f'backend must be "auto", "torch" or "numba", got {backend!r}')
+        raise ValueError(f'backend must be "auto", "torch", "numba" or "triton", got {backend!r}')
     return backend
 
 
@@ -139,6 +174,10 @@ def check_device(backend: str, covariance: Tensor) -> None:
     if backend == "numba" and not covariance.is_cpu:
         raise ValueError(
             f'backend="numba" needs a CPU tensor, got one on {covariance.device}: use "auto"'
+        )
+    if backend == "triton" and not (covariance.is_cuda or (covariance.is_cpu and interpreting())):
+        raise ValueError(
+            f'backend="triton" needs a CUDA tensor, got one on {covariance.device}: use "auto"'
         )
 
 

@@ -59,9 +59,9 @@ class Estimator(nn.Module):
         grid: the directions to search; by default, those that the array can tell apart.
         refine: a module that moves the peaks off the grid.
         weighting: a `DiagonalWeighting` for unequal sensors, or a `NoiseWeighting`.
-        backend: `"numba"` works in compiled CPU kernels, `"torch"` runs anywhere, and `"auto"`
-            takes the kernels where it can, once they have been compiled in the background.
-            Gradients flow in all.
+        backend: `"numba"` works in compiled CPU kernels, `"triton"` in those for CUDA, and
+            `"torch"` runs anywhere. `"auto"` takes the CPU's kernels once they have been compiled
+            in the background, and a GPU's once they have passed a trial. Gradients flow in all.
     """
 
     #: Whether the method takes the `(..., F, N, N)` covariances of a wideband array.

@@ -1,0 +1,1 @@
+"""The kernels for GPUs, compiled by Triton. All but `trial` load it."""
