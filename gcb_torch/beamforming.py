@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from ._utils import linalg
 from ._utils.devices import full_precision, widest_real
 from .estimate import Estimate
 from .geometry.arrays import SensorArray
@@ -69,7 +70,7 @@ def beamformer_weights(
             steering = taper @ steering
         gram = steering.mH @ steering
         small = powers.unsqueeze(-1) * gram + torch.diag_embed(noise.expand_as(powers))
-        weights = steering @ torch.linalg.inv_ex(small).inverse
+        weights = steering @ linalg.inverse(small)
         gain = torch.linalg.vecdot(steering, weights, dim=-2)
         if weighting is not None:
             weights = whitening.mH @ weights

@@ -17,6 +17,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ._utils import linalg
 from ._utils.devices import full_precision
 from ._utils.tensors import TensorLike, squared_magnitude
 from .covariance import as_snapshots, sample_covariance
@@ -111,7 +112,7 @@ def _rounds(samples: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         # The noise is the eigenvalues' harmonic mean, which strong sources hardly raise.
         for _ in range(2):
             covariance = loaded(plain, loading * noise + 100 * eps * sensors)
-            precision = torch.linalg.inv_ex(covariance).inverse
+            precision = linalg.inverse(covariance)
             diagonal = precision.diagonal(dim1=-2, dim2=-1).real.unsqueeze(-1)
             noise = 1 / diagonal.mean((-2, -1))
         # Two spikes in a snapshot spoil each other's prediction, until one is repaired.
@@ -130,10 +131,10 @@ def _rounds(samples: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         count = bursts.sum(-1, keepdim=True)
         added = bursts / (count + 1) * (sensors + 1) / (before.clamp_min(sensors) + 1)
         with_bursts = covariance + (repaired * added) @ repaired.mH
-        other = torch.linalg.inv_ex(with_bursts).inverse
+        other = linalg.inverse(with_bursts)
         burst_distances = _left_out(repaired, other, shares + added) / unit
         odds = (sensors + 1) * ((distances + 1) / (burst_distances + 1)).log()
-        odds = odds - torch.linalg.slogdet(precision @ with_bursts).logabsdet[..., None, None]
+        odds = odds - linalg.log_determinant(precision @ with_bursts)[..., None, None]
         smallness = (distances / (sensors * SMALL_RATIO)).clamp(eps, 1).log()
         bursts = (odds + ((count + 0.1) / length).log() + SMALL_POWER * smallness).sigmoid()
         limit = 1 + TAIL_DEVIATIONS / math.sqrt(sensors)

@@ -5,6 +5,7 @@ import warnings
 import torch
 from torch import Tensor, nn
 
+from .._utils import linalg
 from .._utils.devices import full_precision, on_host, widest_real
 from .._utils.tensors import positive_number
 from ..evaluation.metrics import angle_errors, pair_optimally
@@ -193,7 +194,7 @@ def likelihood_loss(
         whitened, taper = weighting(measured)
         steering = tapered(steering.masked_fill(steering.isnan(), 0).mT.to(measured), taper).mT
         if is_full(taper):
-            jacobian = 2 * torch.linalg.slogdet(taper).logabsdet
+            jacobian = 2 * linalg.log_determinant(taper)
         else:
             jacobian = (_diagonal(whitened) / _diagonal(measured)).log().sum(-1)
     with full_precision(measured.device):
@@ -202,7 +203,7 @@ def likelihood_loss(
     absent = _diagonal(inside) == 0
     room = measured.shape[-1] - (~absent).sum(-1)
     noise = (_diagonal(whitened).sum(-1) - _diagonal(inside).sum(-1)) / room
-    signal = _diagonal(torch.linalg.cholesky_ex(inside + torch.diag_embed(absent)).L)
+    signal = _diagonal(linalg.cholesky(inside + torch.diag_embed(absent))[0])
     losses = 2 * signal.log().sum(-1) + room * noise.log() - jacobian
     return (losses * usable.reshape(losses.shape)).mean().to(covariance.dtype.to_real())
 
@@ -223,8 +224,8 @@ def _basis(steering: Tensor) -> Tensor:
     # The ridge lets two sources coincide.
     ridge = 16 * torch.finfo(columns.real.dtype).eps * columns.shape[-2]
     gram = columns.mH @ columns + torch.diag_embed(absent.to(columns.real.dtype) + ridge)
-    factor = torch.linalg.cholesky_ex(gram).L
-    return torch.linalg.solve_triangular(factor, columns.mH, upper=False).mH
+    factor = linalg.cholesky(gram)[0]
+    return linalg.solve_triangular(factor, columns.mH, upper=False).mH
 
 
 def _diagonal(matrices: Tensor) -> Tensor:

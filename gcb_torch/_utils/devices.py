@@ -9,11 +9,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
+from torch.utils.weak import WeakIdKeyDictionary
 
 from .messages import option
 
 # The kinds of device that have no float64.
 SINGLE_PRECISION_DEVICES = {"mps"}
+# The kinds that are known to solve complex systems. Apple's GPUs do not.
+COMPLEX_SOLVER_DEVICES = {"cpu", "cuda"}
 # A chunk of the batch takes at most this many bytes, and this share of a device's free memory.
 DEVICE_MEMORY, FREE_SHARE = 2**31, 0.5
 
@@ -23,13 +26,18 @@ _PRODUCTS = {torch.matmul, torch.mm, torch.bmm, torch.baddbmm, Tensor.matmul, Te
 class _Limits(NamedTuple):
     wait: bool = True
     memory: int | None = None
+    exhaustive: bool | None = None
 
 
 _limits = contextvars.ContextVar("limits", default=_Limits())  # noqa: B039
+# For each constant that is alive, by device and type: the values that were uploaded, and the copy.
+_copies = WeakIdKeyDictionary()
 
 
 @contextmanager
-def device_limits(*, wait: bool | None = None, memory: int | None = None) -> Iterator[None]:
+def device_limits(
+    *, wait: bool | None = None, memory: int | None = None, exhaustive: bool | None = None
+) -> Iterator[None]:
     """Limit what estimators may do within a `with` block, in this thread.
 
     Args:
@@ -39,11 +47,19 @@ def device_limits(*, wait: bool | None = None, memory: int | None = None) -> Ite
             treated in the same way, which shows what that costs on your data.
         memory: about how many bytes each chunk of a batch may take. By default 2 GiB or half of a
             device's free memory, whichever is less, and what suits the cache on a CPU.
+        exhaustive: whether the likelihood and counting search until each item is settled, in double
+            precision, as they do by default on the CPU. That waits at every step. By default any
+            other device takes a search of bounded depth, in the input's precision. With `False`
+            CPU tensors take that one too.
     """
     if memory is not None and not 1 <= memory < math.inf:
         raise ValueError(f"memory must be a positive, finite number of bytes, got {memory}")
     old = _limits.get()
-    token = _limits.set(_Limits(old.wait if wait is None else wait, int(memory or 0) or old.memory))
+    wait = old.wait if wait is None else wait
+    if exhaustive and not wait:
+        raise ValueError("the exhaustive search must wait for the device: pass wait=True with it")
+    exhaustive = old.exhaustive if exhaustive is None else exhaustive
+    token = _limits.set(_Limits(wait, int(memory or 0) or old.memory, exhaustive))
     try:
         yield
     finally:
@@ -64,12 +80,27 @@ def may_wait(tensor: Tensor) -> bool:
 
 def on_host(tensor: Tensor) -> bool:
     """Whether the values can be read at no cost."""
-    return may_wait(tensor) and tensor.is_cpu
+    return tensor.is_cpu and is_exhaustive(tensor)
+
+
+def is_exhaustive(tensor: Tensor) -> bool:
+    """Whether the values may steer every step. A bounded search reads them at most twice."""
+    return may_wait(tensor) and _spares_no_work(tensor)
+
+
+def _spares_no_work(tensor: Tensor) -> bool:
+    asked = None if torch.compiler.is_compiling() else _limits.get().exhaustive
+    return tensor.is_cpu if asked is None else asked
 
 
 def may_be_any(mask: Tensor) -> bool:
-    """Whether work is due for a mask's items: always, if the mask cannot be read."""
-    return not may_wait(mask) or bool(mask.any())
+    """Whether work is due for a mask's items: always, unless the search is exhaustive."""
+    return not is_exhaustive(mask) or bool(mask.any())
+
+
+def any_of_each(*masks: Tensor) -> list[bool]:
+    """Whether each of the `(B,)` masks has any item. This waits once."""
+    return torch.stack(masks).any(-1).tolist()
 
 
 def memory_budget(device: torch.device, on_cpu: int) -> int:
@@ -89,6 +120,44 @@ def memory_budget(device: torch.device, on_cpu: int) -> int:
 def widest_real(device: torch.device) -> torch.dtype:
     """float64, except on Apple's GPUs, which lack it."""
     return torch.float32 if device.type in SINGLE_PRECISION_DEVICES else torch.float64
+
+
+def working_real(like: Tensor) -> torch.dtype:
+    """The precision for work on a tensor: its own, or the widest if the search is exhaustive."""
+    if like.dtype in (torch.float64, torch.complex128):
+        return torch.float64
+    return widest_real(like.device) if _spares_no_work(like) else torch.float32
+
+
+def moved(values: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
+    """`values.to(device, dtype)`, with any cast done on the host, which has every precision."""
+    return values.to(dtype).to(device) if values.is_cpu else values.to(device).to(dtype)
+
+
+def resident(values: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
+    """The same, where a constant on the host is uploaded only when it changes."""
+    if (
+        device.type == "cpu"
+        or not values.is_cpu
+        or torch.compiler.is_compiling()
+        or type(values) is not Tensor
+        or values.requires_grad
+        or torch.func.debug_unwrap(values) is not values
+    ):
+        return moved(values, device, dtype)
+    copies = _copies.setdefault(values, {})
+    if (kept := copies.get((device, dtype))) is None or not torch.equal(kept[0], values):
+        # A copy made in inference mode could never be used for training.
+        with torch.inference_mode(False):
+            kept = (values.clone(), moved(values, device, dtype))
+        # One that was made inside a transform of `torch.func` belongs to it.
+        copies[device, dtype] = kept = tuple(map(torch.func.debug_unwrap, kept))
+    return kept[1]
+
+
+def has_complex_solvers(device: torch.device) -> bool:
+    """Whether the device inverts and factors complex matrices."""
+    return device.type in COMPLEX_SOLVER_DEVICES
 
 
 @contextmanager

@@ -39,6 +39,13 @@ def as_real(values: TensorLike, name: str) -> Tensor:
     return tensor if tensor.dtype == torch.float64 else tensor.float()
 
 
+def real_like(values: TensorLike, name: str, like: Tensor) -> Tensor:
+    """At least `(1,)` reals on the device and in the type of `like`. A number is not uploaded."""
+    if isinstance(values, float):
+        return like.new_full((1,), values)
+    return torch.atleast_1d(as_real(values, name)).to(like)
+
+
 def as_complex(values: TensorLike, name: str) -> Tensor:
     """A complex64 or complex128 tensor of the values, whichever keeps their digits."""
     tensor = as_tensor(values, name)

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from .._utils import linalg
 from ..geometry.taper import as_matrix
 from ..search.hermitian import identity_like, inverse_root, noise_projector, signal_basis
 from ..search.observation import Observation
@@ -39,7 +40,7 @@ class ESPRIT(GridlessEstimator):
         first, second = basis[:, :-1], basis[:, 1:]
         if observation.taper is not None:
             # Undo the taper, and whiten both subarrays alike, by the mean of their noises.
-            undo = torch.linalg.inv_ex(as_matrix(observation.taper)[:, 0]).inverse
+            undo = linalg.inverse(as_matrix(observation.taper)[:, 0])
             basis, noise = undo @ basis, undo @ undo.mH
             root, _ = inverse_root((noise[:, :-1, :-1] + noise[:, 1:, 1:]) / 2)
             first, second = root @ basis[:, :-1], root @ basis[:, 1:]
@@ -53,10 +54,10 @@ class ESPRIT(GridlessEstimator):
             (~present).to(basis.real.dtype) + 16 * eps
         )
         # PyTorch's `solve` has a wrong second derivative in forward mode, and its `inv` has not.
-        rotation = torch.linalg.inv_ex(leading).inverse @ span[:, :most, most:]
+        rotation = linalg.inverse(leading) @ span[:, :most, most:]
         # Distinct offsets keep the eigenvectors independent, which the gradient needs.
         offsets = eps * torch.arange(1, most + 1, dtype=basis.real.dtype, device=basis.device)
-        steps = torch.linalg.eigvals(rotation + offsets.diag_embed())
+        steps = linalg.decompose(torch.linalg.eigvals, rotation + offsets.diag_embed())
 
         steps = steps.gather(1, steps.detach().abs().argsort(descending=True))
         found = present & (steps.detach().abs() > MIN_MODULUS)

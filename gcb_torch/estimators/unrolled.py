@@ -8,6 +8,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
+from .._utils import linalg
 from .._utils.building import overrides
 from .._utils.tensors import TensorLike, positive_number
 from ..estimate import Estimate
@@ -261,4 +262,4 @@ def _as_matrix(interference: Interference) -> Tensor:
     """`(B, F, N, N)` Q."""
     like = interference.observation.covariance
     identity = torch.eye(like.shape[-1], dtype=like.dtype, device=like.device).expand_as(like)
-    return torch.linalg.inv_ex(interference.solve(identity).mT).inverse
+    return linalg.inverse(interference.solve(identity).mT)

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from .._utils.devices import may_wait, widest_real
+from .._utils.devices import may_wait, resident, widest_real, working_real
 from .._utils.tensors import TensorLike, as_real, leaves_behind, positive_number, whole_number
 from .angles import allows_padding, stack_angles, unit_vectors
 from .axes import RECIPROCALS
@@ -91,8 +91,8 @@ class SensorArray(nn.Module):
             `(..., N, K)`, or `(..., F, N, K)` for a wideband array.
         """
         directions = stack_angles(angles, elevation)
-        wide = directions.to(widest_real(directions.device))
-        return as_steering(self, steer(self.phase_positions().to(wide), wide).mT, directions)
+        wide = directions.to(working_real(directions))
+        return as_steering(self, steer(phase_positions_like(self, wide), wide).mT, directions)
 
     def steering_derivatives(
         self, angles: TensorLike, elevation: TensorLike | None = None, **extra: TensorLike
@@ -119,7 +119,9 @@ class SensorArray(nn.Module):
                 steps.append(RELATIVE_STEP * (most - least))
             else:
                 steps.append(RELATIVE_STEP * value.detach())
-        return partial_derivatives(steering, values[:-1], steps)
+        # In single precision the differences are rough, so they judge only a user's own response.
+        trusted = working_real(first) == torch.float32 and is_built_in(self)
+        return partial_derivatives(steering, values[:-1], steps, trusted)
 
     def phase_positions(self) -> Tensor:
         """`(F, N, 3)` positions in radians, 2π p / λ, with F = 1 for a narrowband array."""
@@ -129,9 +131,7 @@ class SensorArray(nn.Module):
                 "changed since: build the array in each step, or pass an nn.Parameter and map it "
                 "with torch.nn.utils.parametrize.register_parametrization"
             )
-        points = self.positions.to(widest_real(self.positions.device))
-        points = nn.functional.pad(points, (0, 3 - points.shape[1]))
-        return points * (2 * math.pi / self.wavelength.to(points).reshape(-1, 1, 1))
+        return _in_radians(self, self.positions.device, widest_real(self.positions.device))
 
     def is_uniform_line(self) -> bool:
         """Whether the sensors are fixed, in order and evenly spaced on a line."""
@@ -201,6 +201,20 @@ class URA(SensorArray):
         return f"{self.rows}, {self.columns}, spacing={self.spacing:g}"
 
 
+def phase_positions_like(array: SensorArray, like: Tensor) -> Tensor:
+    """`phase_positions` on the device and in the precision of a real tensor, with no upload."""
+    own = type(array).phase_positions is not SensorArray.phase_positions
+    if like.is_cpu or own or array._origins:
+        return array.phase_positions().to(like)
+    return _in_radians(array, like.device, like.dtype)
+
+
+def _in_radians(array: SensorArray, device: torch.device, real: torch.dtype) -> Tensor:
+    points, lengths = (resident(each, device, real) for each in (array.positions, array.wavelength))
+    points = nn.functional.pad(points, (0, 3 - points.shape[1]))
+    return points * (2 * math.pi / lengths.reshape(-1, 1, 1))
+
+
 def steer(phase_positions: Tensor, directions: Tensor) -> Tensor:
     """`(..., F, K, N)` steering vectors, as rows, for `(..., K, D)` directions in degrees."""
     if directions.shape[-1] == 1:
@@ -259,6 +273,15 @@ def extra_range(array: SensorArray) -> tuple[float, float]:
 def has_plane_waves(array: SensorArray) -> bool:
     """Whether the response is the built-in one, for which closed forms and kernels exist."""
     return type(array).steering is SensorArray.steering and "steering" not in array.__dict__
+
+
+def is_built_in(array: SensorArray) -> bool:
+    """Whether all of the response is this package's, which runs on any device and in autograd."""
+    return all(
+        type(part).steering.__module__.startswith("gcb_torch.") and "steering" not in part.__dict__
+        for part in array.modules()
+        if isinstance(part, SensorArray)
+    )
 
 
 def has_parameters(array: SensorArray) -> bool:

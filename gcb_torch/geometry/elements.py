@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._utils.devices import widest_real
+from .._utils.devices import resident, working_real
 from .._utils.tensors import TensorLike, as_complex, as_real
 from .angles import allows_padding, stack_angles, unit_vectors
 from .arrays import SensorArray, has_plane_waves
@@ -41,7 +41,7 @@ class _WrappedArray(SensorArray):
         self.parts = nn.Parameter(parts.float()) if self.learnable else parts
 
     def _values(self, like: Tensor | None = None) -> Tensor:
-        parts = self.parts if like is None else self.parts.to(like.real)
+        parts = self.parts if like is None else resident(self.parts, like.device, like.real.dtype)
         return torch.complex(parts[..., 0], parts[..., 1])
 
 
@@ -82,7 +82,7 @@ class CoupledArray(_WrappedArray):
         if overridden or not has_plane_waves(self.array):
             return super().steering_derivatives(angles, elevation, **extra)
         directions = stack_angles(angles, elevation)
-        rows = partial_rows(self.array, directions.to(widest_real(directions.device)))
+        rows = partial_rows(self.array, directions.to(working_real(directions)))
         nominal = (
             rows.movedim(-1, -3)
             .flatten(-2)
@@ -139,10 +139,9 @@ class PatternedArray(_WrappedArray):
         self, angles: TensorLike, elevation: TensorLike | None = None, **extra: Any
     ) -> Tensor:
         nominal = self.array.steering(angles, elevation, **extra)
-        axes = self.facing if self.facing.ndim == 2 else self.facing.reshape(-1, 1)
-        cosines = (
-            unit_vectors(axes.to(nominal.real)) @ unit_vectors(stack_angles(angles, elevation)).mT
-        )
+        axes = resident(self.facing, nominal.device, nominal.real.dtype)
+        axes = axes if axes.ndim == 2 else axes.reshape(-1, 1)
+        cosines = unit_vectors(axes) @ unit_vectors(stack_angles(angles, elevation)).mT
         cosines = cosines.unsqueeze(-3) if self.num_bins else cosines
         gains = torch.zeros_like(nominal)
         for coefficient in self._values(nominal).flip(-1).split(1, dim=-1):

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._utils.devices import resident
 from .._utils.tensors import squared_magnitude
 
 # A larger table is thinned evenly to this many directions: about 5° apart on a whole sphere.
@@ -21,6 +22,9 @@ WIDTH_FACTOR, MAX_WIDTH = 1.4, 2.0
 NOISE_RANGE = (1e-12, 1.0)
 # With more noise than this, each direction may have a phase and a scale of its own.
 ROUGH = 1e-5
+# The least noise for which weights are fitted that are used in single precision, times width².
+# Less would make them so large that they magnify the kernel's rounding.
+SINGLE_NOISE = 1e-7
 
 
 class Interpolant(NamedTuple):
@@ -29,23 +33,26 @@ class Interpolant(NamedTuple):
     Attributes:
         centres: `(T, 3)` the unit vectors c.
         weights: `(F, N, T)` complex w.
+        single_weights: the same for single precision.
         width: in radians.
         noise: the share of the table's power that was taken for noise.
     """
 
     centres: Tensor
     weights: Tensor
+    single_weights: Tensor
     width: float
     noise: float
 
     def __call__(self, vectors: Tensor) -> Tensor:
         """`(..., F, N, K)` at `(..., K, 3)` unit vectors."""
-        weights = self.weights.to(
-            vectors.device, torch.promote_types(vectors.dtype, torch.complex64)
-        )
+        kind = torch.promote_types(vectors.dtype, torch.complex64)
+        weights = self.weights if kind == torch.complex128 else self.single_weights
+        weights = resident(weights, vectors.device, kind)
+        centres = resident(self.centres, vectors.device, vectors.dtype)
         parts = torch.cat([weights.real, weights.imag]).flatten(0, 1)
         pieces = [
-            _kernel(piece, self.centres.to(piece), self.width) @ parts.T
+            _kernel(piece, centres, self.width) @ parts.T
             for piece in vectors.split(max(2**22 // len(self.centres), 1), dim=-2)
         ]
         real, imaginary = (
@@ -89,11 +96,14 @@ def _likeliest(vectors: Tensor, values: Tensor, step: float) -> Interpolant:
         if cost > least + 0.5:
             break
         if cost < least:
-            weights = (spectra / totals[index]) @ basis.T.to(values.dtype)
+            weights, single = (
+                (spectra / each) @ basis.T.to(values.dtype)
+                for each in (totals[index], totals[index] + SINGLE_NOISE / width**2)
+            )
             noise = float(
                 noises[index] * energy[index] / squared_magnitude(values).sum((0, 1)).mean()
             )
-            best, least = Interpolant(vectors, weights, width, noise), float(cost)
+            best, least = Interpolant(vectors, weights, single, width, noise), float(cost)
         width *= WIDTH_FACTOR
     assert best is not None
     return best

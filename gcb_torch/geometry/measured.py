@@ -5,7 +5,7 @@ import warnings
 import torch
 from torch import Tensor
 
-from .._utils.devices import widest_real
+from .._utils.devices import resident, working_real
 from .._utils.tensors import TensorLike, as_complex, as_real
 from .angles import allows_padding, stack_angles, unit_vectors, wrap_azimuth
 from .arrays import SensorArray, as_steering, steer
@@ -97,7 +97,7 @@ class MeasuredArray(SensorArray):
         if elevation is not None and self.elevations is None:
             raise ValueError(_NO_ELEVATIONS)
         directions = stack_angles(angles, elevation)
-        wide = directions.to(widest_real(directions.device))
+        wide = directions.to(working_real(directions))
         columns = self._interpolant(unit_vectors(wide)) * self._plane_waves(wide)
         return as_steering(self, columns, directions)
 
@@ -134,4 +134,4 @@ class MeasuredArray(SensorArray):
         )
 
     def _plane_waves(self, directions: Tensor) -> Tensor:
-        return steer(self._carrier.to(directions), directions).mT
+        return steer(resident(self._carrier, directions.device, directions.dtype), directions).mT

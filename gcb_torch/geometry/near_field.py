@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor, nn
 
-from .._utils.devices import widest_real
-from .._utils.tensors import TensorLike, as_real
+from .._utils.devices import resident, working_real
+from .._utils.tensors import TensorLike, real_like
 from .angles import allows_padding, stack_angles, unit_vectors
 from .arrays import SensorArray, as_steering
 from .grids import check_range
@@ -43,19 +43,17 @@ class NearFieldArray(SensorArray):
     ) -> Tensor:
         """`SensorArray.steering`, for sources at `(..., K)` distances; by default, far away."""
         directions = stack_angles(angles, elevation)
-        real = widest_real(directions.device)
-        points = self.positions.to(directions.device, real)
+        real = working_real(directions)
+        points = resident(self.positions, directions.device, real)
         points = nn.functional.pad(points - points.mean(0), (0, 3 - points.shape[1]))
         # In terms of 1 / r, nothing cancels as the source moves away.
-        nearness = (
-            torch.atleast_1d(as_real(distance, "distance")).to(points).reciprocal().unsqueeze(-2)
-        )
+        nearness = real_like(distance, "distance", points).reciprocal().unsqueeze(-2)
         excess = (
             nearness * points.square().sum(-1, keepdim=True)
             - 2 * points @ unit_vectors(directions.to(real)).mT
         )
         ratio = (1 + nearness * excess).clamp_min(1e-12).sqrt().unsqueeze(-3)
-        wavenumbers = 2 * math.pi / self.wavelength.to(points).reshape(-1, 1, 1)
+        wavenumbers = 2 * math.pi / resident(self.wavelength, points.device, real).reshape(-1, 1, 1)
         phase = -wavenumbers * excess.unsqueeze(-3) / (1 + ratio)
         columns = torch.complex(phase.cos() / ratio, phase.sin() / ratio)
         return as_steering(self, columns, directions)

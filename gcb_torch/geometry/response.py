@@ -15,9 +15,17 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from .._utils.tensors import as_complex, squared_magnitude
+from .._utils.devices import moved, widest_real
+from .._utils.tensors import as_complex, needs_gradient, squared_magnitude
 from .angles import angle_rates, angle_units, directions_of, tangents, unit_vectors
-from .arrays import SensorArray, has_plane_waves, level_phases, steer
+from .arrays import (
+    SensorArray,
+    has_plane_waves,
+    is_built_in,
+    level_phases,
+    phase_positions_like,
+    steer,
+)
 from .axes import RECIPROCALS, Axes, joined, place_of, split
 from .taper import is_full, pulled_back, tapered
 
@@ -43,6 +51,12 @@ class Response:
 
     def __init__(self, phase_positions: Tensor) -> None:
         self.phase_positions = phase_positions
+        # Off the CPU it is operators that cost, not cosines. On the horizon, the phase r cos(θ − φ)
+        # takes half as many as x cos θ + y sin θ. These are j r, and −φ and 90° − φ in radians.
+        self._polar: tuple[Tensor, ...] = ()
+        if self.plane and not (phase_positions.is_cpu or needs_gradient(phase_positions)):
+            x, y, _ = phase_positions.unsqueeze(1).unbind(-1)
+            self._polar = (torch.hypot(x, y) * 1j, torch.atan2(-y, x), torch.atan2(x, y))
 
     def vectors(self, directions: Tensor, taper: Tensor | None = None) -> Tensor:
         """`(..., F, K, N)` steering vectors towards `(..., K, D)` directions."""
@@ -61,14 +75,16 @@ class Response:
 
     def derivatives(self, directions: Tensor, vectors: Tensor, taper: Tensor | None) -> Tensor:
         """`(..., F, K, D, N)` at directions with these `vectors`, of which some may be zeroed."""
-        if directions.shape[-1] == 1:
-            rates = level_phases(self.phase_positions, directions + 90).unsqueeze(-2)
+        if directions.shape[-1] > 1:
+            rates = self._rates(tangents(directions)) * 1j
+        elif self._polar:
+            rates = self._level_phases(directions, self._polar[2]).unsqueeze(-2)
         else:
-            rates = self._rates(tangents(directions))
+            rates = level_phases(self.phase_positions, directions + 90).unsqueeze(-2) * 1j
         if not is_full(taper):
-            return vectors.unsqueeze(-2) * (rates * 1j)
+            return vectors.unsqueeze(-2) * rates
         plain = self._before_taper(directions, vectors, taper)
-        return _tapered_partials(plain.unsqueeze(-2) * (rates * 1j), taper)
+        return _tapered_partials(plain.unsqueeze(-2) * rates, taper)
 
     def curvature(
         self, directions: Tensor, vectors: Tensor, taper: Tensor | None, weights: Tensor
@@ -98,7 +114,15 @@ class Response:
 
     def _plain(self, directions: Tensor) -> Tensor:
         """`(..., F, K, N)` the steering vectors before any taper or scaling."""
-        return steer(self.phase_positions, directions.to(self.phase_positions))
+        directions = directions.to(self.phase_positions)
+        if self._polar and directions.shape[-1] == 1:
+            return self._level_phases(directions, self._polar[1]).exp()
+        return steer(self.phase_positions, directions)
+
+    def _level_phases(self, azimuths: Tensor, offsets: Tensor) -> Tensor:
+        """`(..., F, K, N)` j r cos(θ + offset) at `(..., K, 1)` azimuths θ."""
+        radians = torch.add(offsets, azimuths.unsqueeze(-3), alpha=math.pi / 180)
+        return self._polar[0] * radians.cos()
 
     def _before_taper(self, directions: Tensor, vectors: Tensor, taper: Tensor | None) -> Tensor:
         """What the taper turns into these `vectors`."""
@@ -201,7 +225,7 @@ def steering_rows(array: SensorArray, directions: Tensor) -> Tensor:
 def partial_rows(array: SensorArray, directions: Tensor) -> Tensor:
     """`(..., F, K, D, N)` their derivatives by each of the grid's coordinates."""
     if has_plane_waves(array):
-        response = Response(array.phase_positions().to(directions))
+        response = Response(phase_positions_like(array, directions))
         local = response.derivatives(directions, response.vectors(directions), None)
         return local * angle_rates(directions).unsqueeze(-3).unsqueeze(-1)
     partials = _ask(array, array.steering_derivatives, directions)
@@ -233,26 +257,26 @@ def coordinate_scales(array: SensorArray, directions: Tensor, axes: Axes) -> lis
 def _ask(array: SensorArray, method: Callable[..., Tensor], directions: Tensor) -> Tensor:
     """Call `steering` or its derivatives, on the device and in a precision that it can take."""
     held = next(itertools.chain(array.parameters(), array.buffers()), None)
-    ours = all(
-        type(part).steering.__module__.startswith("gcb_torch.")
-        for part in array.modules()
-        if isinstance(part, SensorArray)
-    )
-    device = directions.device if ours else torch.device("cpu") if held is None else held.device
+    ours = is_built_in(array)
+    device = directions.device if ours or held is None else held.device
 
     def call(given: Tensor) -> Tensor:
         parts, name = list(given.unbind(-1)), array.extra_axis
         extra = {name: 1 / parts.pop() if name in RECIPROCALS else parts.pop()} if name else {}
-        return as_complex(method(*parts, **extra), "steering")
-
-    try:
-        result = call(directions.to(device))
-    except RuntimeError as error:
-        # A user's response may hold a matrix or a network that takes only single precision.
-        if directions.dtype == torch.float32 or not MIXED_PRECISION.search(str(error)):
+        try:
+            return as_complex(method(*parts, **extra), "steering")
+        except (RuntimeError, TypeError) as error:
+            # A user's response may hold a matrix or a network that takes only single precision,
+            if given.dtype == torch.float64 and MIXED_PRECISION.search(str(error)):
+                return call(given.float())
+            # or work in NumPy, or with tensors that stay on the host.
+            if not (given.is_cpu or ours) and held is None:
+                return call(given.cpu())
             raise
-        result = call(directions.to(device, torch.float32))
-    return result.to(directions.device, torch.promote_types(directions.dtype, torch.complex64))
+
+    real = torch.float32 if widest_real(device) == torch.float32 else directions.dtype
+    result = call(moved(directions, device, real))
+    return moved(result, directions.device, torch.promote_types(directions.dtype, torch.complex64))
 
 
 def _scaling(plain: Tensor, vectors: Tensor, taper: Tensor | None) -> Tensor:

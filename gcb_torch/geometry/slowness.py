@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from .._utils.devices import widest_real
-from .._utils.tensors import TensorLike, as_real
+from .._utils.devices import working_real
+from .._utils.tensors import TensorLike, as_real, real_like
 from .angles import allows_padding, stack_angles, unit_vectors
-from .arrays import SensorArray, as_steering
+from .arrays import SensorArray, as_steering, phase_positions_like
 from .grids import check_range
 
 
@@ -47,9 +47,9 @@ class SlownessArray(SensorArray):
     ) -> Tensor:
         """`SensorArray.steering`, for waves of `(..., K)` speeds; by default of mean slowness."""
         directions = stack_angles(angles, elevation)
-        real = widest_real(directions.device)
+        wide = directions.to(working_real(directions))
         given = 2 / sum(1 / limit for limit in self.speeds) if speed is None else speed
-        shares = self.speeds[0] / as_real(given, "speed").to(directions.device, real)
-        vectors = unit_vectors(directions.to(real)) * shares.unsqueeze(-1)
-        phase = self.phase_positions().to(vectors) @ vectors.mT.unsqueeze(-3)
+        shares = self.speeds[0] / real_like(given, "speed", wide)
+        vectors = unit_vectors(wide) * shares.unsqueeze(-1)
+        phase = phase_positions_like(self, wide) @ vectors.mT.unsqueeze(-3)
         return as_steering(self, torch.complex(phase.cos(), phase.sin()), directions)

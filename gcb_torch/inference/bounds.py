@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from .._utils import linalg
 from .._utils.devices import on_host, widest_real
 from .._utils.tensors import TensorLike, as_complex, as_real, squared_magnitude
 from ..geometry.angles import as_directions
@@ -243,7 +244,7 @@ def _fit_signal(covariance: Tensor, steering: Tensor, present: Tensor) -> Tensor
     captured, axes = batched_eigh(basis.mH @ covariance @ basis)
     noise = (sensors - captured.sum(-1)) / (sensors - present.sum(-1, keepdim=True))
     excess = (captured / noise.clamp_min(1e-12).unsqueeze(-1) - 1).clamp_min(0)
-    factor = torch.linalg.solve_triangular(triangle, axes * excess.sqrt()[..., None, :], upper=True)
+    factor = linalg.solve_triangular(triangle, axes * excess.sqrt()[..., None, :], upper=True)
     # Two sources in one direction have no separate powers.
     distinct = triangle.diagonal(dim1=-2, dim2=-1).abs().gt(1e-7).all(-1)
     return torch.where(distinct[..., None, None], factor @ factor.mH, 0)
@@ -269,7 +270,7 @@ def _deviations(
     # P Aᴴ R⁻¹ A P, with K × K matrices only.
     product = signal @ (steering.mH @ steering)
     identity = torch.eye(sources, dtype=product.dtype, device=product.device)
-    weights = torch.linalg.solve_ex(identity + product, product @ signal).result
+    weights = linalg.solve(identity + product, product @ signal)
     weights = weights.repeat_interleave(count, -1).repeat_interleave(count, -2)
     information = 2 * ((across.mH @ across) * weights.mT).real.sum(-3)
 

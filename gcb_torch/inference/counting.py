@@ -8,24 +8,24 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
-from .._utils.devices import may_wait
+from .._utils.devices import any_of_each, is_exhaustive, may_wait
 from .._utils.tensors import TensorLike, positive_number, whole_number
 from ..estimate import Estimate
 from ..estimators.base.estimator import Estimator, Result
 from ..geometry.arrays import MAX_SENSORS, SensorArray
 from ..geometry.grids import Grid
-from ..refinement.detection import detect
+from ..refinement.detection import FIXED_DEPTH, detect, detect_within
 from ..refinement.robust import DEFAULT_MOST, polish, strongest
 from ..refinement.significance import SourceTest
-from ..refinement.spread import joined, may_be_spread
+from ..refinement.spread import are_crowded, joined, may_be_spread
+from ..search.hermitian import eigvalsh
+from ..search.iteration import choose
 from ..search.leakage import ORDINARY_ERROR, ImperfectData, check_calibration_error
-from ..search.observation import Observation, in_widest_precision
+from ..search.observation import Observation, in_working_precision
 from ..search.sources import to_estimate
 
 # About how often noise alone is taken for one more source.
 FALSE_ALARMS = 0.002
-# Without waits, every source that is sought costs its full time.
-FIXED_DEPTH = 6
 
 
 @torch.no_grad()
@@ -160,10 +160,10 @@ class Counter(Estimator):
         *extras: Tensor,
         sensors: TensorLike | None = None,
     ) -> Result:
-        """Call `work(observation, *extras)` on each part of the batch, in the widest precision."""
+        """Call `work(observation, *extras)` on each part of the batch, in working precision."""
 
         def widened(observation: Observation, *parts: Tensor) -> Result:
-            return work(in_widest_precision(observation), *parts)
+            return work(in_working_precision(observation), *parts)
 
         return self._map(widened, covariance, None, *extras, sensors=sensors)
 
@@ -227,12 +227,20 @@ def significant_sources(
 ) -> tuple[ImperfectData, Tensor, Tensor]:
     """The prepared data, and the rough `(B, K, D)` directions and `(B, K)` mask of the sources."""
     data = ImperfectData.of(observation, test.calibration_error, test.num_snapshots)
-    return data, *detect(data, test)
+    if is_exhaustive(observation.counts) or not may_wait(observation.counts):
+        return data, *detect(data, test)
+    # The bounded search learns in one wait whether any item needs more than it has done.
+    directions, found, unfinished = detect_within(data, test, FIXED_DEPTH)
+    crowded = are_crowded(data, directions[:, :FIXED_DEPTH].detach(), found[:, :FIXED_DEPTH])
+    goes_on, may_join = any_of_each(unfinished, crowded)
+    if goes_on:
+        return data, *choose(unfinished, detect(data, test, unfinished), (directions, found))
+    return replace(data, all_points=not may_join), directions, found
 
 
 def count_by_eigenvalues(observation: Observation, num_snapshots: float, criterion: str) -> Tensor:
     """`(B,)` the count that minimises MDL or AIC, summed over any bins."""
-    rising = torch.linalg.eigvalsh(observation.covariance)
+    rising = eigvalsh(observation.covariance)
     sensors = rising.shape[-1]
     rising = rising.clamp_min(8 * torch.finfo(rising.dtype).eps * rising[..., -1:].clamp_min(1))
     small = torch.arange(1, sensors + 1, device=rising.device)

@@ -5,6 +5,7 @@ import itertools
 import torch
 from torch import Tensor, nn
 
+from .._utils import linalg
 from .._utils.devices import full_precision, widest_real
 from .._utils.tensors import TensorLike
 from ..geometry.arrays import SensorArray, has_plane_waves
@@ -75,11 +76,11 @@ class Coarray(nn.Module):
         with full_precision(device):
             # R = Σ rₖ Eₖ, where Eₖ marks lag k. The weighted cost is ‖W^½ (R̂ − R) W^½‖².
             marks = (self._lags == self._present[:, None, None]).to(scaled)
-            weights = torch.linalg.inv_ex(scaled + LOADING * identity_like(scaled)).inverse
+            weights = linalg.inverse(scaled + LOADING * identity_like(scaled))
             weighted = (weights @ marks @ weights).flatten(-2)
             normal = marks.flatten(-2) @ weighted.mT
             target = marks.flatten(-2) @ (weights @ scaled @ weights).flatten(-2).mT
-            values = (torch.linalg.inv_ex(normal).inverse @ target)[..., 0]
+            values = (linalg.inverse(normal) @ target)[..., 0]
             places = torch.arange(size, device=device)
             toeplitz = hermitian_part(values[:, len(self._present) // 2 + places[:, None] - places])
             least = eigvalsh(toeplitz)[:, 0]

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from .._utils import linalg
 from .._utils.devices import full_precision, on_host
 from .._utils.perceptron import Perceptron
 from .._utils.tensors import TensorLike, squared_magnitude, whole_number
@@ -84,7 +85,7 @@ class _Revision(nn.Module):
             return (powers / _typical(powers, weights) + FLOOR).log()
 
         covariance = (samples * weights) @ samples.mH / (weights.sum(-1, keepdim=True) + 1)
-        precision = torch.linalg.inv_ex(loaded(covariance, odds.new_tensor(LOADING))).inverse
+        precision = linalg.inverse(loaded(covariance, odds.new_tensor(LOADING)))
         errors = precision @ samples / precision.diagonal(dim1=-2, dim2=-1).real.unsqueeze(-1)
         predicted, noise = samples - errors, _typical(squared_magnitude(errors), weights)
         surprise = (squared_magnitude(given - predicted) / noise + FLOOR).log()

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
+from .._utils import linalg
 from .._utils.devices import full_precision, widest_real
 from .._utils.tensors import TensorLike, as_complex, as_real, squared_magnitude, whole_number
 from ..search.hermitian import hermitian_part, inverse_root
@@ -164,7 +165,7 @@ class NoiseWeighting(nn.Module):
     @property
     def covariance(self) -> Tensor:
         """`(..., N, N)` C as it is now, with a mean diagonal of 1."""
-        factor = torch.linalg.inv_ex(self._taper(self.mixing.device)).inverse
+        factor = linalg.inverse(self._taper(self.mixing.device))
         noise = factor @ factor.mH
         return divide(noise, mean_diagonal(noise))
 

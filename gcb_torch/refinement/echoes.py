@@ -13,10 +13,13 @@ import torch
 from torch import Tensor
 
 from .._utils.arithmetic import Arithmetic, Array
+from .._utils.devices import on_host
+from ..search.bisection import positive_projector
+from ..search.hermitian import identity_like
 from ..search.leakage import ImperfectData
 from ..search.likelihood.cost import resolution
 from ..search.observation import Observation
-from ..search.projection import project
+from ..search.projection import residual_of
 from .evidence import beam_evidence, freedom_left, joint_evidence
 
 # About how often an error of the array, of whatever size, passes for an echo.
@@ -33,6 +36,7 @@ class Echoes:
         ops: the arithmetic.
         data: the batch.
         searched: its covariances as the search sees them.
+        values: `(B, F, N)` their falling eigenvalues.
         rank: `(B, F)` the number of strong eigenvectors.
         variance: `(B,)` 1 / L.
     """
@@ -42,17 +46,23 @@ class Echoes:
         ops: Arithmetic,
         data: ImperfectData,
         searched: Observation,
+        values: Array,
         rank: Array,
         variance: Array,
     ) -> None:
         self._ops, self._squared_error = ops, data.calibration_error**2
-        values, vectors = torch.linalg.eigh(searched.covariance)
+        values, vectors = ops.tensor(values).flip(-1), None
+        if on_host(values):
+            values, vectors = torch.linalg.eigh(searched.covariance)
         sensors, strong = values.shape[-1], ops.tensor(rank).unsqueeze(-1)
         is_noise = torch.arange(sensors, 0, -1, device=values.device) > strong
         noise = (values * is_noise).sum(-1, keepdim=True) / (sensors - strong)
         excess = ((values - noise) * ~is_noise).clamp_min(resolution(searched) ** 2)
         power = excess.mean(-1, keepdim=True)
-        part = (vectors * (excess / power).unsqueeze(-2)) @ vectors.mH
+        if vectors is None:
+            part = _strong_part(searched, values, noise, strong) / power.unsqueeze(-1)
+        else:
+            part = (vectors * (excess / power).unsqueeze(-2)) @ vectors.mH
         self._signal, self._power = replace(searched, covariance=part), ops.array(power)[..., 0]
         self._shares = self._power / self._power.sum(1)[:, None]
         self._missed: list[Array] = []
@@ -74,8 +84,8 @@ class Echoes:
         """
         ops, xp, count = self._ops, self._ops.xp, len(models)
         for model in models[len(self._missed) :]:
-            fit = project(self._signal, model, torch.ones_like(model[..., 0], dtype=torch.bool))
-            self._missed.append(ops.array(fit.residual).clip(resolution(self._signal), None))
+            left = ops.array(residual_of(self._signal, model))
+            self._missed.append(left.clip(resolution(self._signal), None))
         missed = (xp.stack(self._missed, -1) * self._shares[..., None]).sum(1)
         sizes, sensors = ops.arange(count)[1:] + 1, self._signal.covariance.shape[-1]
         kept, places = missed[:, 1:] / missed[:, :-1], sizes - base[:, None]
@@ -95,3 +105,14 @@ class Echoes:
         # A source that takes most of a bin is that bin's own.
         taken = (self._missed[-2] - self._missed[-1]).clip(0, None)
         return taken * self._power * (~is_echo[:, None] & (taken < sensors / 2))
+
+
+def _strong_part(searched: Observation, rising: Tensor, noise: Tensor, rank: Tensor) -> Tensor:
+    """Σ (λ − σ²) v vᴴ over the `(B, F, 1)` `rank` strongest eigenvectors, with no wait for them."""
+    covariance, sensors = searched.covariance, rising.shape[-1]
+    identity = identity_like(covariance)
+    either_side = torch.cat([sensors - 1 - rank, (sensors - rank).clamp_max(sensors - 1)], -1)
+    cut = rising.gather(-1, either_side).mean(-1)[..., None, None]
+    projector = positive_projector((covariance - cut * identity) / rising[..., -1:, None])
+    part = projector @ (covariance - noise.unsqueeze(-1) * identity) * (rank > 0).unsqueeze(-1)
+    return part + resolution(searched) ** 2 * identity

@@ -12,10 +12,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from .._utils import linalg
 from ..geometry.axes import wrapped
-from ..search.hermitian import identity_like, loaded
+from ..search.hermitian import batched_eigh, identity_like, loaded
 from ..search.likelihood.cost import resolution
 from ..search.observation import Observation
+from ..search.orthogonal import thin_qr
 from ..search.projection import Projection, project
 
 # The humps are exp(−|x / w|^β), from nearly uniform through Gaussian to sharper than Laplacian.
@@ -66,7 +68,7 @@ def fit_hump(observation: Observation, noise: Tensor, directions: Tensor, parts:
     gram, sensors = chain @ chain.mH, chain.shape[-1]
     loading = LOADING * (signals[..., others:, others:] * gram).sum((-2, -1)).real.relu()
     outside = loaded(fit.sources()[..., :others, :others], loading / sensors)
-    leaks = shared.mH @ torch.linalg.solve_ex(outside, shared).result
+    leaks = shared.mH @ linalg.solve(outside, shared)
     # With its cross terms, a part's share stays right where close parts have powers that cancel.
     shares = ((signals[..., others:, others:] - leaks) * gram).sum(-1).real
     weights = (shares * observation.scale.unsqueeze(-1)).sum(1).unsqueeze(-1)
@@ -79,7 +81,7 @@ def fit_hump(observation: Observation, noise: Tensor, directions: Tensor, parts:
         # The hump lies along the parts' longest axis.
         steps, weights = grid.steps_like(centre), weights.nan_to_num(0, 0, 0).clamp(0, 1)
         offsets = (offsets - middle) / steps
-        variances, axes = torch.linalg.eigh(offsets.mT @ (offsets * weights))
+        variances, axes = batched_eigh(offsets.mT @ (offsets * weights))
         width = axes[:, None, :, -1] * variances[:, -1, None, None].relu().sqrt() * steps
         places = torch.linspace(-REACH, REACH, NODES).to(width).unsqueeze(-1)
         nodes = observation.steering_towards(grid.confined(centre + places * width))
@@ -100,19 +102,19 @@ def _hump_against_points(
     """`(B,)` by how much the best hump's χ² is under the points', and its one of the `WIDTHS`."""
     count, sensors = fit.steering.shape[-2:]
     size, least = min(count + 1, sensors - 1), resolution(observation)
-    densities = _densities().to(nodes)
+    densities = _densities().to(nodes.dtype).to(nodes.device)
     # An orthonormal basis: the other sources first, then the modes of a Gaussian hump.
     usual = densities[SHAPES.index(2.0), WIDTHS.index(1.0)]
-    modes = torch.linalg.eigh((nodes.mT * usual) @ nodes.conj()).eigenvectors.flip(-1)
+    modes = batched_eigh((nodes.mT * usual) @ nodes.conj())[1].flip(-1)
     basis = torch.cat([fit.steering[:, :, :others].mT, modes[..., : size - others]], -1)
-    basis = torch.linalg.qr(basis).Q
+    basis = (torch.linalg.qr(basis) if basis.is_cpu else thin_qr(basis))[0]
     measured, steering = basis.mH @ fit.covariance @ basis, basis.mH @ fit.steering.mT
 
     is_other = torch.arange(size, device=loading.device) < others
     ridge = (least + loading.unsqueeze(-1) * is_other).diag_embed()
 
     def mode_powers(matrices: Tensor) -> Tensor:
-        factor = torch.linalg.cholesky_ex(matrices + ridge).L
+        factor = linalg.cholesky(matrices + ridge)[0]
         return factor.diagonal(0, -2, -1).real[..., others:].square().clamp_min(least)
 
     # The noise is what the parts leave, less the next mode, if the array has room for one.

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from ..search.leakage import check_calibration_error
 from ..search.likelihood.search import Depth
-from ..search.observation import Observation, in_widest_precision
+from ..search.observation import Observation, in_working_precision
 from ..search.sensors import in_smaller_arrays
 from ..search.sources import Peaks, Sources
 from .base import Refinement
@@ -25,7 +25,8 @@ class LikelihoodRefinement(Refinement):
     It adds one source at a time where that explains most, which survives a strong interferer, and
     moves all by a few Gauss–Newton steps after each. The estimator's peaks are its rival. Items
     where the two disagree, or whose sources are coherent or very unequal, get restarts in double
-    precision. On a device, finding those items costs one wait; see `device_limits` to do without.
+    precision. Off the CPU the work is bounded instead: items with coherent sources are searched
+    from 16 more starts side by side, after one wait. `device_limits` chooses between the two.
 
     Last, it moves towards the nearest optimum of the stochastic likelihood, which is more accurate
     for weak sources that are close or coherent, as far as the fit stays at least that of the
@@ -49,7 +50,7 @@ class LikelihoodRefinement(Refinement):
         start, present = observation.directions_at(peaks.indices), peaks.indices >= 0
         if self.calibration_error == 0:
             return likeliest_sources(observation, start, present, Depth.GLOBAL)
-        wide = in_widest_precision(observation)
+        wide = in_working_precision(observation)
 
         def search(some: Observation, start: Tensor, present: Tensor) -> Sources:
             sources = robust_sources(some, start, present, self.calibration_error)

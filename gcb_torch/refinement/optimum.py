@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._utils.devices import may_wait, widest_real
+from .._utils.devices import is_exhaustive, may_wait, widest_real
 from ..kernels import jobs
 from ..search.iteration import put, take
 from ..search.likelihood.cost import stochastic_loading
@@ -13,7 +13,8 @@ from ..search.likelihood.fixed_depth import fixed_depth_growth, fixed_depth_opti
 from ..search.likelihood.newton import with_implicit_gradient
 from ..search.likelihood.optima import Optima, converge, cost_at, interpolate
 from ..search.likelihood.search import FINAL_STEPS, Depth, best_fit
-from ..search.observation import Observation, in_widest_precision, on_coarse_grid
+from ..search.likelihood.starts import rival_fit
+from ..search.observation import Observation, in_working_precision, on_coarse_grid
 from ..search.projection import project
 from ..search.sources import Sources
 
@@ -39,7 +40,7 @@ def likeliest_sources(
         with torch.no_grad():
             optima, items = _search(observation.detach(), start, present, depth)
     if observation.needs_gradient:
-        observation = in_widest_precision(observation)
+        observation = in_working_precision(observation)
         first, second, blend, found = optima
         first, second = (each.to(observation.covariance.real.dtype) for each in (first, second))
         first = with_implicit_gradient(observation, first, found)
@@ -47,12 +48,12 @@ def likeliest_sources(
         second = with_implicit_gradient(observation, second, found, loading)
         return _sources(observation, Optima(first, second, blend, found))
     if observation.scale.shape[1] > 1:
-        observation = in_widest_precision(observation)
+        observation = in_working_precision(observation)
     tables = observation.tables.coarse or observation.tables
     sources = _sources(replace(observation, tables=tables), optima)
     if items is None or observation.covariance.real.dtype == widest_real(start.device):
         return sources
-    wide = in_widest_precision(observation.select(items))
+    wide = in_working_precision(observation.select(items))
     return put(sources, items, _sources(wide, take(optima, items)))
 
 
@@ -67,9 +68,10 @@ def _search(
     """The optima, and the indices of any items that needed more than the search of fixed depth."""
     coarse, everywhere = on_coarse_grid(observation), depth == Depth.GLOBAL
     start = start.to(coarse.covariance.real.dtype)
-    optima, lost, rough = fixed_depth_optima(coarse, start, present, everywhere)
+    build = rival_fit if may_wait(start) and not is_exhaustive(start) else None
+    optima, lost, rough = fixed_depth_optima(coarse, start, present, everywhere, build)
     exact = observation.unscaled.dtype == torch.complex128
-    if not may_wait(lost):
+    if not is_exhaustive(lost):
         if exact:
             allowed = cost_at(observation, start, present) if everywhere else None
             optima = converge(observation, optima.deterministic, optima.found, allowed, BLIND_STEPS)
@@ -78,7 +80,7 @@ def _search(
     if not len(items):
         return optima, None
 
-    wide = in_widest_precision(observation.select(items))
+    wide = in_working_precision(observation.select(items))
     real = wide.covariance.real.dtype
     start, present = start[items].to(real), present[items]
     best, found = (optima.deterministic[items].to(real), optima.found[items])
@@ -92,7 +94,7 @@ def _search(
 
 
 def with_one_more_source(observation: Observation, directions: Tensor) -> tuple[Tensor, ...]:
-    """The best fit with one source more than the `(B, k, D)` directions.
+    """The best fit with one source more than the `(B, k, D)` directions. This waits.
 
     Returns:
         Its `(B, k + 1, D)` directions, the `(B,)` mask of the items that had room for another
@@ -113,7 +115,7 @@ def with_one_more_source(observation: Observation, directions: Tensor) -> tuple[
     fit, doubtful = fixed_depth_growth(coarse, narrow, present[:, :-1])
     grown, left, scatter = (each.to(start.dtype) for each in (fit.directions, *fit.moments()))
     result = (grown, fit.found.all(-1), left, scatter)
-    if may_wait(doubtful) and len(items := _worth_more(coarse, doubtful, *fit[:2])):
+    if len(items := _worth_more(coarse, doubtful, *fit[:2])):
         some = observation.select(items)
         best = best_fit(some, start[items], present[items], Depth.GROW)
         closer = project(some, best.directions, best.found).moments()

@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._utils.devices import may_be_any, may_wait
+from .._utils.devices import any_of_each, is_exhaustive, may_be_any, may_wait
 from ..search.bins import combine_bins
 from ..search.iteration import choose, put, take
 from ..search.leakage import ImperfectData
@@ -44,13 +44,18 @@ def robust_sources(
     rank = data.floor.rank.amin(1)
     inflation = project(observation, directions.detach(), found).inflation().amax(-1)
     doubtful = (rank < observation.counts) & (inflation > MAX_SPARE_INFLATION)
-    if may_be_any(doubtful):
+    may_split = may_wait(found)
+    if may_split and not is_exhaustive(found):
+        may_spare, may_split = any_of_each(doubtful, _may_be_split(data, directions, found))
+    else:
+        may_spare = may_be_any(doubtful)
+    if may_spare:
         test = SourceTest(None, calibration_error, FALSE_ALARMS, trusts_rank=True)
         fewer, significant = detect(data, test, doubtful)
         reduced = doubtful & (significant.sum(-1) < found.sum(-1))
         directions, found = choose(reduced, (fewer, significant), (directions, found))
     sources = polish(data, directions, found)
-    if may_wait(found):
+    if may_split:
         sources = _without_split_sources(data, sources)
     short = sources.found.sum(-1) < rough.found.sum(-1)
     if not may_be_any(short):
@@ -64,18 +69,9 @@ def _without_split_sources(data: ImperfectData, sources: Sources) -> Sources:
     Such a source has more eigenvalues than K, and its parts push out a weaker source. This waits.
     """
     observation, asked = data.measured, data.measured.counts
-    most = min(observation.covariance.shape[-1] - 1, DEFAULT_MOST, observation.grid.size)
-    if observation.num_sources < 2 or most < 3:
+    if not len(items := _may_be_split(data, sources.directions, sources.found).nonzero()[:, 0]):
         return sources
-    # Two sources are neighbours, or an eigenvalue is left over.
-    values, _, power, _ = data.floor
-    following = values.take_along_dim(asked[:, None, None], dim=-1)[..., 0] / power
-    crowded = neighbours(observation, sources.directions, sources.found).tril(-1).any(-1).any(-1)
-    crowded &= data.floor.rank.amax(1) == asked
-    suspect = (asked > 1) & (asked < most) & (crowded | (following.mean(1) > MIN_UNUSED_EIGENVALUE))
-    if not len(items := suspect.nonzero()[:, 0]):
-        return sources
-    most = max(most, observation.num_sources)
+    most = max(_most_parts(observation), observation.num_sources)
     some = replace(observation.select(items), num_sources=most, counts=torch.full_like(items, most))
     data = ImperfectData.of(some, data.calibration_error)
     parts = polish(data, *detect(data, SourceTest(None, data.calibration_error, FALSE_ALARMS)))
@@ -85,6 +81,22 @@ def _without_split_sources(data: ImperfectData, sources: Sources) -> Sources:
     wanted = whole.found & observation.wanted[items]
     whole = replace(whole, found=wanted, powers=whole.powers * wanted.unsqueeze(1))
     return put(sources, items, choose(better, whole, take(sources, items)))
+
+
+def _may_be_split(data: ImperfectData, directions: Tensor, found: Tensor) -> Tensor:
+    """`(B,)` mask of the items in which two sources are neighbours, or an eigenvalue is left."""
+    observation, asked, most = data.measured, data.measured.counts, _most_parts(data.measured)
+    if observation.num_sources < 2 or most < 3:
+        return torch.zeros_like(found[:, 0])
+    values, _, power, _ = data.floor
+    following = values.take_along_dim(asked[:, None, None], dim=-1)[..., 0] / power
+    crowded = neighbours(observation, directions, found).tril(-1).any(-1).any(-1)
+    crowded &= data.floor.rank.amax(1) == asked
+    return (asked > 1) & (asked < most) & (crowded | (following.mean(1) > MIN_UNUSED_EIGENVALUE))
+
+
+def _most_parts(observation: Observation) -> int:
+    return min(observation.covariance.shape[-1] - 1, DEFAULT_MOST, observation.grid.size)
 
 
 def strongest(sources: Sources, scale: Tensor, count: int) -> Sources:

@@ -114,12 +114,8 @@ class Significance:
             needed = xp.where(self._known, penalty, freedom / 2 * xp.expm1(2 * penalty / freedom))
 
         sizes, length = ops.arange(count) + 1, 1 / variance
-        evidence = beam_evidence(
-            xp,
-            xp.stack(self._kept, -1),
-            length[:, None],
-            freedom_left(self._searched, length[:, None], sizes),
-        )
+        spare = freedom_left(self._searched, length[:, None], sizes)
+        evidence = beam_evidence(xp, xp.stack(self._kept, -1), length[:, None], spare)
         evidence = evidence * self._bins[:, None]
         # Sources hide each other until all are in the model, so the earlier ones that failed are
         # tested again with this variance.
@@ -132,8 +128,7 @@ class Significance:
             suspect = passes & self._may_leak & (count > self._leaking)
             if ops.may_be_any(suspect):
                 kept = self._share(left, before - self._leak(before))
-                rest = beam_evidence(xp, kept, length, freedom_left(self._searched, length, count))
-                rest = rest * self._bins
+                rest = beam_evidence(xp, kept, length, spare[:, -1]) * self._bins
                 passes = xp.where(suspect, rest > needed, passes)
 
         if self._test.trusts_rank:
@@ -208,7 +203,9 @@ class Significance:
             variance = xp.where(self._known, 1 / self._length, PRIOR_VARIANCE)
             ranks = self._ops.array(self._data.floor.rank)
             ranks = self._leaking[:, None] if ranks.shape[1] == 1 else ranks
-            self._echoes = Echoes(self._ops, self._data, self._searched, ranks, variance)
+            self._echoes = Echoes(
+                self._ops, self._data, self._searched, self._values, ranks, variance
+            )
         leak = self._echoes.leak(self._models, xp.maximum(self.counts, self._leaking))
         # With fewer snapshots than sensors, the eigenvalues cannot show all that may leak.
         assumed = self._test.calibration_error**2 * (self._sensors - before)

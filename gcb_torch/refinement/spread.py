@@ -25,6 +25,8 @@ MIN_MIDWAY_SIMILARITY = 0.25
 # The parts inflate each other's variances by at least this, in the geometric mean. Sources that are
 # a Rayleigh distance apart have 1, and equal ones at 0.7 of it about 2.
 MIN_INFLATION = 2.0
+# Before they are polished, two of the parts have at least this. It allows for a tenth of a beam.
+MIN_ROUGH_INFLATION = 1.4
 # A chain takes about 0.3 MB in each bin.
 CHAINS_AT_ONCE = 256
 
@@ -34,12 +36,19 @@ def may_be_spread(data: ImperfectData, directions: Tensor, found: Tensor) -> boo
 
     An array that is said to be exact keeps all its point sources, as does work that may not wait.
     """
-    if not (data.calibration_error > 0 and may_wait(found)):
+    if data.all_points or not (data.calibration_error > 0 and may_wait(found)):
         return False
     found = found & _has_parts(data, found)
     if not (used := found.any(0)).any():
         return False
     return bool(neighbours(data.measured, directions[:, used], found[:, used]).tril(-1).any())
+
+
+def are_crowded(data: ImperfectData, directions: Tensor, found: Tensor) -> Tensor:
+    """`(B,)` mask of the items whose rough directions may hold a dense chain, with no wait."""
+    inflation = project(data.measured, directions, found).inflation()
+    dense = found & _has_parts(data, found) & (inflation > MIN_ROUGH_INFLATION)
+    return neighbours(data.measured, directions, dense).tril(-1).flatten(1).any(1)
 
 
 def _has_parts(data: ImperfectData, found: Tensor) -> Tensor:

@@ -6,7 +6,10 @@ A covariance here has a mean diagonal of 1, and `rounding` is the relative error
 import torch
 from torch import Tensor
 
+from .._utils import linalg
+from .._utils.devices import working_real
 from .._utils.tensors import needs_gradient, squared_magnitude
+from . import bisection
 
 # A covariance is singular if an eigenvalue is this few rounding errors.
 SINGULAR_ROUNDINGS = 8
@@ -14,6 +17,8 @@ SINGULAR_ROUNDINGS = 8
 TIE_ROUNDINGS, LEAST_TIE = 16, 1e-12
 # cuSOLVER's batched eigensolver is reported to refuse about 2¹⁵ matrices or more.
 DEVICE_BATCH = 2**14
+# The operators that bisection takes grow with the size of the matrix, and its memory as the square.
+MAX_BISECTED = 32
 # Subspaces have exact derivatives up to this order. Higher ones are NaN.
 EXACT_ORDER = 3
 
@@ -40,13 +45,21 @@ def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def eigvalsh(matrices: Tensor) -> Tensor:
-    """The rising eigenvalues of a batch of any size, with PyTorch's own derivatives."""
-    return _joined(tuple(map(torch.linalg.eigvalsh, _pieces(matrices))), matrices.shape[:-1])
+    """The rising eigenvalues of a batch of any size, with PyTorch's own derivatives.
+
+    Off the CPU, small matrices in single precision take no wait, unless they are differentiated.
+    """
+    small = 1 < matrices.shape[-1] <= MAX_BISECTED and matrices.is_complex()
+    if small and working_real(matrices) == torch.float32 and not is_differentiated(matrices):
+        return bisection.eigenvalues(matrices)
+    pieces = tuple(linalg.decompose(torch.linalg.eigvalsh, each) for each in _pieces(matrices))
+    return _joined(pieces, matrices.shape[:-1])
 
 
 def batched_eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
     """`torch.linalg.eigh` for a batch of any size."""
-    values, vectors = zip(*map(torch.linalg.eigh, _pieces(matrices)), strict=True)
+    pieces = (linalg.decompose(torch.linalg.eigh, each) for each in _pieces(matrices))
+    values, vectors = zip(*pieces, strict=True)
     return _joined(values, matrices.shape[:-1]), _joined(vectors, matrices.shape)
 
 
@@ -84,8 +97,8 @@ def trace(matrices: Tensor) -> Tensor:
 
 def inverse_root(matrices: Tensor) -> tuple[Tensor, Tensor]:
     """X with H⁻¹ = Xᴴ X for `(..., N, N)` H, and the mask of those that are positive definite."""
-    factor, failure = torch.linalg.cholesky_ex(matrices)
-    return torch.linalg.solve_triangular(factor, identity_like(factor), upper=False), failure == 0
+    factor, definite = linalg.cholesky(matrices)
+    return linalg.solve_triangular(factor, identity_like(factor), upper=False), definite
 
 
 def invert(covariance: Tensor, loading: Tensor, rounding: float) -> tuple[Tensor, Tensor]:

@@ -12,6 +12,7 @@ from numbers import Real
 import torch
 from torch import Tensor
 
+from .._utils import linalg
 from .._utils.arithmetic import Arithmetic, Array, arithmetic
 from .._utils.tensors import squared_magnitude
 from .hermitian import loaded
@@ -51,6 +52,7 @@ class ImperfectData:
         levelled: `(B, F)` mask of the covariances that differ in `equalized`.
         coherence: `(B, F)` the largest eigenvalue of the coherence matrix.
         ceiling: `(B, F)` what the search compresses the eigenvalues towards; None if ε is 0.
+        all_points: whether it is already known that no source is spread.
     """
 
     measured: Observation
@@ -60,12 +62,13 @@ class ImperfectData:
     levelled: Tensor
     coherence: Tensor
     ceiling: Tensor | None
+    all_points: bool = False
 
     @classmethod
     def of(
         cls, observation: Observation, calibration_error: float, num_snapshots: float | None = None
     ) -> "ImperfectData":
-        """From an observation in the widest precision."""
+        """From an observation in the working precision."""
         equalized, floor, levelled, coherence = equalize(observation, num_snapshots)
         if calibration_error == 0:
             floor = noise_floor(observation, num_snapshots)
@@ -114,7 +117,7 @@ class ImperfectData:
             places = ops.arange(covariance.shape[-1])
             divisor = ops.array(covariance) / ops.array(ceiling)[..., None, None]
             divisor = ops.tensor(divisor + (places[:, None] == places))
-            result = ops.array(torch.linalg.solve_ex(divisor, covariance).result)
+            result = ops.array(linalg.solve(divisor, covariance))
             result = result + result.conj().swapaxes(-2, -1)
             result = result / result.diagonal(0, -2, -1).real.mean(-1)[..., None, None]
             return replace(self.equalized, covariance=ops.tensor(result).contiguous())

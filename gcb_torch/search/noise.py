@@ -4,10 +4,10 @@ import math
 from dataclasses import replace
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from .._utils.arithmetic import Arithmetic, Array, arithmetic
+from .hermitian import eigvalsh
 from .likelihood.cost import resolution
 from .observation import Observation
 
@@ -47,7 +47,7 @@ def noise_floor(observation: Observation, num_snapshots: float | None = None) ->
 
     No more eigenvalues are taken for sources than the observation's counts.
     """
-    rising = torch.linalg.eigvalsh(observation.covariance)
+    rising = eigvalsh(observation.covariance)
     with arithmetic(rising) as ops:
         values = ops.array(rising)
         scores = _split_scores(ops, observation, values, num_snapshots)
@@ -74,7 +74,7 @@ def equalize(
         dead = (ops.arange(sensors)[:, None] == ops.arange(sensors)) & ~live[..., None]
         both = xp.stack([covariance, xp.where(dead, 1, coherence)])
 
-        values = ops.array(torch.linalg.eigvalsh(ops.tensor(both)))
+        values = ops.array(eigvalsh(ops.tensor(both)))
         scores = _split_scores(ops, observation, values, num_snapshots)
         best = xp.amax(scores, -1)
         # With fewer snapshots than sensors, chance decides how white the noise looks.

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._utils.devices import memory_budget, widest_real
+from .._utils.devices import memory_budget, widest_real, working_real
 from .._utils.tensors import needs_gradient, squared_magnitude, whole_number
 from ..estimate import Status
 from ..geometry.grids import Grid
@@ -205,7 +205,16 @@ def white_level(observation: Observation) -> Tensor | float:
 
 def in_widest_precision(observation: Observation) -> Observation:
     """The observation in the device's widest precision, scaled afresh so that no digit is lost."""
-    real, space = widest_real(observation.scale.device), observation.tables.space
+    return _widened(observation, widest_real(observation.scale.device))
+
+
+def in_working_precision(observation: Observation) -> Observation:
+    """The same for the exhaustive search. For the bounded one, the observation as it is."""
+    return _widened(observation, working_real(observation.covariance))
+
+
+def _widened(observation: Observation, real: torch.dtype) -> Observation:
+    space = observation.tables.space
     if observation.covariance.dtype == torch.promote_types(real, torch.complex64) or space is None:
         return observation
     wide = observation.unscaled.to(torch.promote_types(real, torch.complex64))
@@ -224,7 +233,7 @@ def on_coarse_grid(observation: Observation) -> Observation:
     does a full taper.
     """
     if observation.scale.shape[1] > 1 or is_full(observation.taper):
-        observation = in_widest_precision(observation)
+        observation = in_working_precision(observation)
     elif observation.covariance.dtype != observation.unscaled.dtype:
         assert observation.tables.space is not None
         observation = replace(

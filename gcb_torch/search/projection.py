@@ -13,6 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._utils import linalg
 from .._utils.tensors import product, real_inner, squared_magnitude
 from .hermitian import identity_like, trace
 from .observation import Observation
@@ -70,7 +71,7 @@ class Projection(NamedTuple):
         if precision is not None:
             filters = product(conjugate, precision)
             total = real_inner(precision.flatten(-2), covariance.flatten(-2))
-        inverse = torch.linalg.inv_ex(product(filters, steering.mT) + ridge).inverse
+        inverse = linalg.inverse(product(filters, steering.mT) + ridge)
         beams = product(inverse, filters)
         heard = product(beams, covariance)
         residual = total - real_inner(heard.flatten(-2), filters.flatten(-2))
@@ -131,11 +132,24 @@ def project(observation: Observation, directions: Tensor, found: Tensor | Projec
     return Projection.of(observation.covariance, directions, mask, steering, ridge, dimension)
 
 
+def residual_of(observation: Observation, directions: Tensor) -> Tensor:
+    """`(B, F)` the `residual` alone, of all the `(B, K, D)` directions."""
+    steering = observation.steering_towards(directions)
+    filters = steering.conj().resolve_conj()
+    gram = product(filters, steering.mT)
+    gram.diagonal(dim1=-2, dim2=-1).add_(_ridge(steering))
+    heard = product(product(linalg.inverse(gram), filters), observation.covariance)
+    return steering.shape[-1] - real_inner(heard.flatten(-2), filters.flatten(-2))
+
+
+def _ridge(steering: Tensor) -> float:
+    return RIDGE_ROUNDINGS * torch.finfo(steering.real.dtype).eps * steering.shape[-1]
+
+
 def gram_ridge(steering: Tensor, found: Tensor) -> Tensor:
     """`(B, 1, K, K)` what keeps Aᴴ A regular where sources collide or are absent."""
-    ridge = RIDGE_ROUNDINGS * torch.finfo(steering.real.dtype).eps * steering.shape[-1]
     ones = torch.ones_like(found, dtype=steering.real.dtype)
-    return torch.diag_embed(ones.masked_fill(found, ridge)).unsqueeze(1)
+    return torch.diag_embed(ones.masked_fill(found, _ridge(steering))).unsqueeze(1)
 
 
 def similarities(first: Tensor, second: Tensor, shares: Tensor | None = None) -> Tensor:

@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._utils import linalg
 from .._utils.devices import may_wait, on_host
 from .._utils.tensors import TensorLike, joined, squared_magnitude
 from ..estimate import Status
@@ -88,7 +89,7 @@ def restricted(observation: Observation, sensors: Tensor, *, at_most: bool) -> O
     taper, kept = observation.taper, sensors[:, None, None].to(observation.covariance.real.dtype)
     if taper is not None and is_full(taper):
         # The smaller array's noise covariance is a part of the whole one, and is whitened afresh.
-        undo = torch.linalg.inv_ex(taper).inverse
+        undo = linalg.inverse(taper)
         noise = zeroed(undo @ undo.mH, sensors.unsqueeze(1)) + (1 - kept[:, 0]).diag_embed()
         taper = inverse_root(noise)[0] * kept
         taper = divide(taper, squared_magnitude(taper).sum(-1).mean(-1).sqrt())

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.utils import _pytree as pytree
 
+from .._utils import linalg
 from .._utils.tensors import product, real_inner
 from ..estimate import Assessment, Estimate, Status
 from ..geometry.axes import RECIPROCALS, joined, place_of, split, wrapped
@@ -86,7 +87,7 @@ def fit_powers(
     sensors = steering.shape[-1]
     steering = steering * found[:, None, :, None]
     gram = product(steering, steering.mH).mT + gram_ridge(steering, found)
-    inverse = torch.linalg.inv_ex(gram).inverse
+    inverse = linalg.inverse(gram)
     beams = product(product(steering, covariance.mT), steering.mH).mT
     captured = product(inverse, beams)
     residual = trace(covariance) - trace(captured)
@@ -98,7 +99,7 @@ def fit_powers(
     powers = torch.where(
         variances > COLLISION_INFLATION / sensors, torch.minimum(powers, visible), powers
     )
-    return powers.clamp_min(0) * found.unsqueeze(1), noise
+    return powers.clamp_min(0), noise  # An absent source has −σ² until here.
 
 
 def sources_at(observation: Observation, indices: Tensor) -> Sources:

@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._utils.devices import on_host, widest_real
+from .._utils.devices import on_host, resident, widest_real, working_real
 from ..geometry.angles import unit_vectors
-from ..geometry.arrays import SensorArray, has_parameters, has_plane_waves
+from ..geometry.arrays import SensorArray, has_parameters, has_plane_waves, phase_positions_like
 from ..geometry.axes import ANGLES, wrapped
 from ..geometry.default_grids import MAX_STEP_SCALES, default_grid, grid_scales
 from ..geometry.grids import AzimuthGrid, Grid
@@ -118,8 +118,9 @@ class SearchSpace:
                     stacklevel=4,
                 )
         step = min(COARSE_STEP_SCALES * angular * spread, MAX_COARSE_STEP)
+        self._coordinates = self.grid.coordinates()
         self._coarse_grid = self.grid.coarser(step * min(len(self.grid.shape), 2))
-        self._cache: dict[tuple[torch.device, torch.dtype], Tables] = {}
+        self._cache: dict[tuple[torch.device, torch.dtype, torch.dtype], Tables] = {}
         self._state = self._held_values()
         with torch.no_grad():
             tables = self.tables(torch.empty(0, dtype=torch.complex64, device="cpu"))
@@ -137,13 +138,13 @@ class SearchSpace:
 
     def tables(self, like: Tensor) -> Tables:
         """The tables on the device, and in the precision, of a complex tensor."""
+        key = (like.device, like.dtype, working_real(like))
         if self.learnable or (not self.plane and has_parameters(self.array)):
-            return self._build(like.device, like.dtype)
+            return self._build(*key)
         if self._state and not torch.compiler.is_compiling():
             state = self._held_values()
             if not all(map(torch.equal, self._state, state)):
                 self._state, self._cache = state, {}
-        key = (like.device, like.dtype)
         if key in self._cache:
             return self._cache[key]
         if torch.compiler.is_compiling():
@@ -160,21 +161,33 @@ class SearchSpace:
     def _held_values(self) -> list[Tensor]:
         """Copies of the array's buffers and frozen parameters, which may be loaded or changed."""
         held = () if self.plane else (*self.array.parameters(), *self.array.buffers())
-        return [each.detach().to("cpu", torch.complex128, copy=True) for each in held]
+        flat = [each.detach().flatten() for each in held]
+        if len({each.device for each in flat}) == 1 and not flat[0].is_cpu:
+            flat = [torch.cat(flat)]  # So that the host waits only once.
+        values = [each.cpu().to(torch.complex128) for each in flat]
+        return [torch.cat(values)] if values else []
 
-    def _build(self, device: torch.device, dtype: torch.dtype) -> Tables:
-        coarse = tables = self._build_on(self.grid, device, dtype)
+    def _build(self, device: torch.device, dtype: torch.dtype, real: torch.dtype) -> Tables:
+        """With the response in the `real` precision."""
+        coarse = tables = self._build_on(self.grid, device, dtype, real)
         # Tables that are built for every call are not worth building twice.
         if self._coarse_grid != self.grid and not self.learnable:
-            coarse = self._build_on(self._coarse_grid, device, dtype)
+            coarse = self._build_on(self._coarse_grid, device, dtype, real)
         response = self._response(device, tables.directions.dtype)
         return replace(tables, coarse=replace(coarse, response=response, kernel_tables={}))
 
-    def _build_on(self, grid: Grid, device: torch.device, dtype: torch.dtype) -> Tables:
+    def _build_on(
+        self, grid: Grid, device: torch.device, dtype: torch.dtype, real: torch.dtype
+    ) -> Tables:
         # They are computed where the positions are, since the input's device may lack float64.
-        home = self._response(self.array.positions.device)
+        # Those that are built for every call are computed on that device, with no upload.
+        if device.type != "cpu" and has_parameters(self.array):
+            home = self._response(device, real)
+        else:
+            home = self._response(self.array.positions.device)
         positions = home.phase_positions
-        directions = grid.coordinates().reshape(grid.size, -1).to(positions)
+        directions = self._coordinates if grid is self.grid else grid.coordinates()
+        directions = resident(directions, positions.device, positions.dtype).reshape(grid.size, -1)
         pieces = directions.split(max(PIECE // positions[..., 0].numel(), 1))
         steering = torch.cat([home.vectors(piece).to(dtype) for piece in pieces], dim=1).to(device)
         visible = None
@@ -201,21 +214,25 @@ class SearchSpace:
         return Tables(
             grid,
             wrapped(grid.axes, directions).to(device, steering.real.dtype),
-            self._response(device),
+            self._response(device, real),
             evaluator,
             replace(self._topology(grid, steering.detach()), visible=visible),
             points[tuple(slice(None, None, stride) for stride in strides)].flatten(),
             # By Rice's formula for the number of maxima of a random process.
             math.prod(1 + (axis.last - axis.first) / (4 * scale) for axis, scale in axes),
             self._longest_step,
-            self._frequencies.to(device, steering.real.dtype),
+            resident(self._frequencies, device, steering.real.dtype),
             space=self,
         )
 
     def _response(self, device: torch.device, dtype: torch.dtype | None = None) -> Response:
         """For directions on a device; by default in its widest precision."""
-        positions = self.array.phase_positions()
-        positions = (positions - positions.mean(1, keepdim=True)).to(dtype or widest_real(device))
+        real = dtype or widest_real(device)
+        if device.type != "cpu" and has_parameters(self.array):
+            positions = phase_positions_like(self.array, torch.empty(0, dtype=real, device=device))
+        else:
+            positions = self.array.phase_positions()
+        positions = (positions - positions.mean(1, keepdim=True)).to(real)
         if self.plane:
             return Response(positions.to(device))
         return GeneralResponse(self.array, positions.to(device), self.grid.axes, self._scales)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._utils import linalg
 from .._utils.tensors import real_inner, squared_magnitude
 from .hermitian import identity_like, inverse_root, loaded, trace
 from .likelihood.cost import resolution
@@ -88,7 +89,7 @@ def fit_model(observation: Observation, directions: Tensor, found: Tensor) -> Mo
         if damping < 1:
             matrix = (1 - damping) * fisher / sums.unsqueeze(-1)
             matrix = loaded(matrix, torch.full_like(total, damping))
-            solved = (torch.linalg.inv_ex(matrix).inverse * factors.unsqueeze(-2)).sum(-1)
+            solved = (linalg.inverse(matrix) * factors.unsqueeze(-2)).sum(-1)
             factors = solved.maximum(LEAST_STEP * factors)
         powers = (powers * factors[..., :-1]).clamp_min(least**2) * present
         noise = (noise * factors[..., -1:]).clamp_min(least)

@@ -54,9 +54,7 @@ def test_two_error_bars_cover_95_percent_on_an_exact_array(array, angles, snapsh
 
 
 @pytest.mark.parametrize("gain_db", [0, 0.5])
-@pytest.mark.parametrize(
-    ("sensors", "angles"), [(2, [10.0]), (8, [10.0]), (20, [-30.0, 25.0])]
-)
+@pytest.mark.parametrize(("sensors", "angles"), [(2, [10.0]), (8, [10.0]), (20, [-30.0, 25.0])])
 def test_they_hold_whatever_share_of_an_arrays_error_is_in_its_phases(sensors, angles, gain_db):
     faults = ArrayFaults(gain_db=gain_db, phase_deg=5, seed=None)
     steering = faults.draw(ULA(sensors), batch_shape=(500,)).steering(angles)

@@ -19,6 +19,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._utils import linalg
 from ..bins import signal_share
 from ..observation import Observation, steering_derivatives
 from ..projection import Projection, project
@@ -89,8 +90,8 @@ def differentiate(
         noise = (residual / fit.dimension + loading).clamp_min(resolution(observation) / 4)
         absent = torch.diag_embed(~found).unsqueeze(1)
         loaded = fit.filters @ (applied + loading[..., None, None] * steering).mT + absent
-        loaded_inverse = torch.linalg.inv_ex(loaded).inverse
-        log_determinant = torch.linalg.slogdet((inverse @ loaded).detach()).logabsdet
+        loaded_inverse = linalg.inverse(loaded)
+        log_determinant = linalg.log_determinant((inverse @ loaded).detach())
         cost = ((noise.log() + log_determinant / fit.dimension) * bin_shares(observation)).sum(1)
         weights = bin_shares(observation) / (noise * fit.dimension)
         cost_matrix = inverse - noise[..., None, None] * loaded_inverse

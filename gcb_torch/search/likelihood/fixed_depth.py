@@ -4,10 +4,12 @@ Sources are added one at a time where they explain most, and after each all take
 together. `kernels/cpu/likelihood_search.py` has the same main path, with exact Newton steps.
 """
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
-from ..._utils.devices import may_wait, on_host
+from ..._utils.devices import is_exhaustive, on_host
 from ..iteration import choose
 from ..observation import Observation
 from ..projection import Projection, project, similarities
@@ -35,25 +37,28 @@ NOISE_ROUNDINGS, SOURCE_ROUNDINGS = 500, 4000
 
 
 def fixed_depth_optima(
-    observation: Observation, start: Tensor, present: Tensor, everywhere: bool
+    observation: Observation,
+    start: Tensor,
+    present: Tensor,
+    everywhere: bool,
+    build: Callable[[Observation, Projection], Projection] | None = None,
 ) -> tuple[Optima, Tensor, Tensor]:
     """Both optima, near the `(B, K, D)` directions that are `present` or else `everywhere`.
 
+    `build` gives the rival of the fit at those directions, in place of the one that is built here.
+
     Returns:
         The optima, the `(B,)` mask of the items that need restarts, and that of the items that
-        need more steps or more digits. The masks mean nothing where they cannot be read.
+        need more steps or more digits. The masks mean nothing unless the search is exhaustive.
     """
     fit = given = project(observation, observation.grid.confined(start), present)
     lost = torch.zeros_like(present[:, 0])
     if everywhere:
-        built = None
-        for _ in range(observation.num_sources):
-            built = _stepped(observation, add_source(observation, built), BUILD_STEPS)[0]
-        assert built is not None
+        built = _built(observation) if build is None else build(observation, given)
         fit, lost = _winner(observation, given, built)
-    first = _stepped(observation, fit, DETERMINISTIC_STEPS if everywhere else LOCAL_STEPS)[0]
+    first = stepped(observation, fit, DETERMINISTIC_STEPS if everywhere else LOCAL_STEPS)[0]
     loading = stochastic_loading(observation, first)
-    second, move = _stepped(observation, first, STOCHASTIC_STEPS, loading)
+    second, move = stepped(observation, first, STOCHASTIC_STEPS, loading)
 
     blend = torch.ones_like(first.noise[:, 0])
     high = cost_of(observation, second)
@@ -64,7 +69,7 @@ def fixed_depth_optima(
         blend = torch.where(high <= allowed, 1, (share * BLEND_STEPS).floor() / BLEND_STEPS)
     blend = blend.clamp_max(1) * (high < torch.inf)
     optima = Optima(first.directions, second.directions, blend, first.found)
-    if not may_wait(blend):
+    if not is_exhaustive(blend):
         return optima, lost, lost
     coherent, imprecise = _doubts(first)
     rough = (move.step.abs().amax(1) > SETTLED_LENGTH * observation.tables.longest_step) | imprecise
@@ -82,20 +87,29 @@ def fixed_depth_growth(
     before = None
     if directions.shape[1]:
         before = project(observation, observation.grid.confined(directions), present)
-    fit, move = _stepped(observation, add_source(observation, before), GROWTH_STEPS)
-    if not may_wait(fit.found):
-        return fit, fit.found[:, 0]
+    fit, move = stepped(observation, add_source(observation, before), GROWTH_STEPS)
     coherent, imprecise = _doubts(fit)
     unit = (fit.noise * deterministic_cost(observation, fit.residual)[1]).sum(1)
     doubtful = coherent | imprecise | ((move.step * move.slope).sum(1).abs() > SETTLED_GAIN * unit)
     return fit, (doubtful | ~cost_of(observation, fit).isfinite()) & fit.found.all(1)
 
 
-def _stepped(
+def _built(observation: Observation) -> Projection:
+    built = None
+    for _ in range(observation.num_sources):
+        built = stepped(observation, add_source(observation, built), BUILD_STEPS)[0]
+    assert built is not None
+    return built
+
+
+def stepped(
     observation: Observation, fit: Projection, steps: int, loading: Tensor | None = None
 ) -> tuple[Projection, Move]:
+    """The fit after so many steps, and the last of them."""
+    # A distance or a speed often lies outside its range. The exhaustive search mends that later.
+    holds_edges = observation.grid.extra_axis is not None and not is_exhaustive(fit.found)
     for _ in range(steps):
-        move = scoring_step(observation, fit, loading)
+        move = scoring_step(observation, fit, loading, holds_edges=holds_edges)
         fit = move.fit
     return fit, move
 
@@ -117,7 +131,7 @@ def _winner(
     apart = (observation.wanted & ((matched.sum(1) != 1) | (matched.sum(2) != 1))).any(1)
     gain = best.cost - challenger.cost
     winner = choose(gain > margin(best, challenger, apart, deviation), challenger, best)
-    matters = apart.any() if on_host(apart) else may_wait(apart)
+    matters = apart.any() if on_host(apart) else is_exhaustive(apart)
     if matters and observation.num_sources * SENSORS_PER_SOURCE <= sensors:
         scan, level = addition_scan(observation, built)
         white = scan.amax(-1) < level + WHITE_PEAK * deviation

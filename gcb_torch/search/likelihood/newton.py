@@ -85,7 +85,9 @@ def _newton_step(
     observation: Observation, directions: Tensor, here: Derivatives, slope: Tensor
 ) -> Tensor:
     """`(B, K, D)` in local coordinates: the slope over the first positive curvature."""
-    free = here.significant.unsqueeze(-1) & ~_at_limit(directions, here.slope, observation.grid)
+    free = here.significant.unsqueeze(-1) & ~pressed_to_limit(
+        directions, here.slope, observation.grid
+    )
     free = free.flatten(1)
     both = free.unsqueeze(-1) & free.unsqueeze(-2)
     extent = observation.covariance.shape[-1] / observation.tables.longest_step**2
@@ -98,7 +100,7 @@ def _newton_step(
     return (inverse @ slope.unsqueeze(-1)).reshape(directions.shape)
 
 
-def _at_limit(directions: Tensor, slope: Tensor, grid: Grid) -> Tensor:
+def pressed_to_limit(directions: Tensor, slope: Tensor, grid: Grid) -> Tensor:
     """`(B, K, D)` mask of the coordinates that the slope presses against the grid's edge."""
     edges, slope = [axis.limits for axis in grid.axes], slope.reshape(directions.shape)
     at_limit = [

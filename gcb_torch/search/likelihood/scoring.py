@@ -10,10 +10,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._utils import linalg
 from ..._utils.tensors import product
 from ..observation import Observation, steering_derivatives
 from ..projection import Projection, project
 from .cost import bin_shares, deterministic_cost, resolution
+from .newton import pressed_to_limit
 
 # The noise makes the deterministic cost flatter than Gauss–Newton thinks, by σ² W in S. This share
 # of that is allowed for; all of it would leave no curvature for a source at the noise's level.
@@ -65,7 +67,7 @@ def shrunk(fit: Projection, level: Tensor, loading: Tensor) -> tuple[Tensor, Ten
     """
     loaded = torch.addcmul(fit.sources(), fit.inverse, loading[..., None, None])
     signal = torch.addcmul(loaded, fit.inverse, level[..., None, None], value=-1)
-    shrink = product(signal, torch.linalg.inv_ex(loaded).inverse)
+    shrink = product(signal, linalg.inverse(loaded))
     return product(shrink, fit.heard), product(signal, shrink.mH)
 
 
@@ -75,6 +77,8 @@ def scoring_step(
     loading: Tensor | None = None,
     size: Tensor | None = None,
     damping: Tensor | None = None,
+    *,
+    holds_edges: bool = False,
 ) -> Move:
     """One step of all sources together.
 
@@ -84,6 +88,8 @@ def scoring_step(
         loading: `(B, F)` δ for the stochastic cost, or None for the deterministic one.
         size: a factor on the step.
         damping: Marquardt's λ, by which the curvature's diagonal is raised.
+        holds_edges: whether a coordinate that is pressed against the grid's edge is left out of
+            the step. Otherwise the others move as if it could follow.
     """
     tables, grid, weights = observation.tables, observation.grid, None
     if loading is None:
@@ -105,13 +111,17 @@ def scoring_step(
         slope = (slope * weights[..., None]).sum(1)
         curvature = (curvature * weights[..., None, None]).sum(1)
 
+    if holds_edges:
+        free = ~pressed_to_limit(fit.directions, slope, grid).flatten(1)
+        slope, curvature = slope * free, curvature * (free.unsqueeze(-1) & free.unsqueeze(-2))
+
     # The floor stands for a source that is absent, or that the data cannot place.
     floor = resolution(observation) * 1e-3 / tables.longest_step**2
     diagonal = curvature.diagonal(dim1=-2, dim2=-1).abs() + floor
     diagonal = diagonal if damping is None else diagonal * (1 + damping)
     curvature = curvature.diagonal_scatter(diagonal, dim1=-2, dim2=-1)
     # PyTorch's `solve` has a wrong second derivative in forward mode.
-    step = torch.bmm(torch.linalg.inv_ex(curvature).inverse, slope.unsqueeze(-1))
+    step = torch.bmm(linalg.inverse(curvature), slope.unsqueeze(-1))
     step = step[..., 0] if size is None else step[..., 0] * size
     step = step.nan_to_num(0, 0, 0).clamp(-tables.longest_step, tables.longest_step)
     moved = tables.response.moved(fit.directions, step.reshape(fit.directions.shape))
