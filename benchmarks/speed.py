@@ -110,9 +110,10 @@ def main() -> None:
         "the same, PyTorch back end": (lambda: pure_likelihood(batch), BATCH),
         "the same, with calibration_error=0.1": (lambda: imperfect(batch), BATCH),
         "count_sources": (lambda: gt.count_sources(batch, array, 125), BATCH),
+        "find_sources": (lambda: gt.find_sources(batch, array, 125), BATCH),
     }
     if options.compile:
-        compiled = torch.compile(pure, fullgraph=True)
+        compiled = torch.compile(plain, fullgraph=True)
         rows["GCB under torch.compile"] = (lambda: compiled(batch), BATCH)
     compare(lambda: baseline_seconds(on_cpu, columns, 4), rows)
 

@@ -18,6 +18,7 @@ import torch
 from torch import Tensor
 
 from ._utils import linalg
+from ._utils.capture import is_compiled
 from ._utils.devices import full_precision
 from ._utils.tensors import TensorLike, squared_magnitude
 from .covariance import as_snapshots, sample_covariance
@@ -76,6 +77,8 @@ def robust_covariance(snapshots: TensorLike) -> Tensor:
 
 def clean(samples: Tensor) -> Cleaned:
     """Find the impulses in complex `(..., N, L)` snapshots."""
+    if is_compiled():  # Its rounds would take minutes to compile, and gain nothing.
+        return torch.compiler.disable(clean)(samples)
     rounding = torch.finfo(samples.real.dtype)
     peak = samples.detach().abs().amax((-2, -1), keepdim=True).clamp_min(rounding.tiny**0.5)
     powers = squared_magnitude(samples / peak)

@@ -21,6 +21,7 @@ COMPLEX_SOLVER_DEVICES = {"cpu", "cuda"}
 DEVICE_MEMORY, FREE_SHARE = 2**31, 0.5
 
 _PRODUCTS = {torch.matmul, torch.mm, torch.bmm, torch.baddbmm, Tensor.matmul, Tensor.__matmul__}
+_REAL_VIEWS = (torch.view_as_real, Tensor.real.__get__, Tensor.imag.__get__)  # type: ignore[attr-defined]
 
 
 class _Limits(NamedTuple):
@@ -166,7 +167,9 @@ def full_precision(device: torch.device) -> Iterator[None]:
     with ExitStack() as stack:
         if device.type != "meta" and torch.is_autocast_enabled(device.type):
             stack.enter_context(torch.autocast(device.type, enabled=False))
-        if not torch.compiler.is_compiling() and device.type in ("cpu", "cuda"):
+        if torch.compiler.is_compiling() and torch.is_grad_enabled():
+            stack.enter_context(_SeparateViews())
+        if not torch.compiler.is_dynamo_compiling() and device.type in ("cpu", "cuda"):
             backend = torch.backends.cuda if device.type == "cuda" else torch.backends.mkldnn
             if backend.matmul.fp32_precision in ("tf32", "bf16"):
                 stack.enter_context(_DoubleProducts())
@@ -190,6 +193,22 @@ class _DoubleProducts(TorchFunctionMode):
             return func(*args, **(kwargs or {}))
         wide = torch.promote_types(args[0].dtype, torch.float64)
         return func(*(each.to(wide) for each in args), **(kwargs or {})).to(args[0].dtype)
+
+
+class _SeparateViews(TorchFunctionMode):
+    """Keeps real and complex tensors from sharing memory, in a graph that Inductor may get.
+
+    It would overwrite the one for a gradient while the other is still needed.
+    """
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        # Inductor drops a clone, but leaves a complex product alone.
+        if func in _REAL_VIEWS and args[0].is_complex() and torch.is_grad_enabled():
+            return func(args[0] * 1)
+        result = func(*args, **(kwargs or {}))
+        return result * 1 if func is torch.view_as_complex and torch.is_grad_enabled() else result
 
 
 def working_device(name: str | torch.device) -> torch.device:

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from .._utils import linalg
 from .._utils.building import overrides
+from .._utils.capture import is_compiled
 from .._utils.tensors import TensorLike, positive_number
 from ..estimate import Estimate
 from ..geometry.arrays import SensorArray
@@ -21,6 +22,7 @@ from ..search.observation import Observation, observe
 from ..search.screening import as_covariance
 from ..search.sensors import zeroed
 from ..search.sources import Sources, directions_in, peaks_of, to_estimate
+from .base.captured import captured
 from .base.estimator import Estimator, Result
 
 
@@ -112,6 +114,8 @@ class UnrolledGCB(Estimator):
 
         A network gets those that its `forward` names, for the same items as its covariances.
         """
+        if is_compiled():
+            return captured(self, "UnrolledGCB.forward", covariance, num_sources, sensors, inputs)
         return self._with_inputs(self._estimate, covariance, num_sources, sensors, inputs)
 
     def spectrum(
@@ -123,6 +127,9 @@ class UnrolledGCB(Estimator):
         inputs: Mapping[str, Tensor] | None = None,
     ) -> Tensor:
         """`Estimator.spectrum`, with the `inputs` of `forward`."""
+        if is_compiled():
+            given = covariance, num_sources, sensors, inputs
+            return captured(self, "UnrolledGCB.spectrum", *given, self.grid.shape)
         return self._with_inputs(self._spectrum, covariance, num_sources, sensors, inputs)
 
     def stage_spectra(
@@ -134,6 +141,9 @@ class UnrolledGCB(Estimator):
         inputs: Mapping[str, Tensor] | None = None,
     ) -> Tensor:
         """The `(..., K, *grid.shape)` spectra of all stages, of which the last is `spectrum`."""
+        if is_compiled():
+            given, shape = (covariance, num_sources, sensors, inputs), self.grid.shape
+            return captured(self, "UnrolledGCB.stage_spectra", *given, (self.num_sources, *shape))
 
         def work(observation: Observation) -> Tensor:
             stages = greedy_stages(*self._first_stage(observation))

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from ..._utils.building import overrides
+from ..._utils.capture import handle_of, into_export, is_compiled, out_of_export
 from ..._utils.devices import full_precision
 from ..._utils.tensors import TensorLike, as_tensor, joined
 from ...estimate import Estimate
@@ -36,6 +37,7 @@ from ...search.sensors import (
 )
 from ...search.sources import Peaks, peaks_of, sources_at, to_estimate
 from ...search.tables import SearchSpace, Tables
+from .captured import captured, uncaptured
 
 Result = TypeVar("Result")
 
@@ -72,6 +74,8 @@ class Estimator(nn.Module):
     _copies = COPIES
     # Whether the method needs a whole uniform line, and so cannot leave a sensor out.
     _needs_line = False
+    # What the operator of `torch.compile` calls.
+    _uncaptured = uncaptured
 
     def __init__(
         self,
@@ -98,7 +102,11 @@ class Estimator(nn.Module):
                 f"refine must be a module such as LikelihoodRefinement(), got {refine!r}"
             )
         self.refine, self.backend = refine, runtime.check_backend(backend)
-        self.weighting = weighting
+        self.weighting, self._handle = weighting, handle_of(self)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._handle = handle_of(self)
 
     def __setattr__(self, name: str, value: Any) -> None:
         # The tables were made from these, and a saved model would be rebuilt from the new ones.
@@ -130,6 +138,8 @@ class Estimator(nn.Module):
                 with no power at all is left out too. On a GPU, or where no wait is allowed, that
                 happens only if a mask is given.
         """
+        if is_compiled():
+            return captured(self, "Estimator.forward", covariance, num_sources, sensors)
         space = self._space
         matrices = as_covariance(covariance, space.array.num_sensors, space.array.num_bins)
         mask = self._mask(sensors, matrices)
@@ -148,6 +158,9 @@ class Estimator(nn.Module):
         sensors: TensorLike | None = None,
     ) -> Tensor:
         """The `(..., *grid.shape)` spectrum whose peaks are the answer; 0 for a bad item."""
+        if is_compiled():
+            given = covariance, num_sources, sensors
+            return captured(self, "Estimator.spectrum", *given, shape=self.grid.shape)
         return self._map(self._spectrum, covariance, num_sources, sensors=sensors, padded=True)
 
     def scan(self, observation: Observation) -> tuple[Tensor, Tensor | None]:
@@ -225,9 +238,12 @@ class Estimator(nn.Module):
         lowered to suit. If `padded`, they keep all N rows and their counts, as `search/sensors.py`
         describes.
         """
+        if is_compiled():  # What is no operator stays out of the graph.
+            outside = torch.compiler.disable(self._map)
+            return outside(work, covariance, num_sources, *extras, sensors=sensors, padded=padded)
         matrices = as_covariance(covariance, self.array.num_sensors, self.array.num_bins)
         batch = matrices.shape[: -3 if self.array.num_bins else -2]
-        mask = self._mask(sensors, matrices)
+        mask, matrices = self._mask(sensors, matrices), into_export(matrices)
         matrices = matrices.reshape(-1, self.array.num_bins or 1, *matrices.shape[-2:])
         if mask is not None:
             matrices = zeroed(matrices, mask := mask.reshape(-1, 1, mask.shape[-1]))
@@ -246,7 +262,7 @@ class Estimator(nn.Module):
                     seen = restricted(seen, mask[items], at_most=not padded)
                 own = [extra[items] for extra in flat]
                 parts.append(work(seen, *own) if padded else in_smaller_arrays(work, seen, *own))
-        return joined(parts, batch)
+        return out_of_export(matrices, joined(parts, batch))
 
     def _observations(
         self, matrices: Tensor, batch: torch.Size, tables: Tables, counts: Tensor | None
