@@ -28,11 +28,10 @@ from gcb_torch import (
 )
 from gcb_torch.cli.train import TrainingRun
 from gcb_torch.evaluation import angle_errors
-from gcb_torch.layers.chain import split_chain
+from gcb_torch.layers.chain import split_chain, through
 from gcb_torch.simulation import Trials
 from gcb_torch.training import SceneDataModule
 from gcb_torch.training.losses import mean_rms
-from gcb_torch.training.objective import through
 from gcb_torch.training.scores import bound_sums, summarize
 
 FEW_TRIALS = 1000
@@ -195,35 +194,8 @@ def readers(seeds: list[int]) -> None:
             report(name, nn.Sequential(network, method), batches, 180)
 
 
-def pitfalls(seeds: list[int]) -> None:
-    """Three sources at −14 to −10 dB on a clean line, where GCB begins to lose them."""
-    part = "--model.estimator.init_args"
-    network = "{class_path: gcb_torch.CovarianceNetwork, init_args: {num_sensors: 20, width: 32}}"
-    spectrum = "--model.losses.huber_angle=0", "--model.losses.spectrum=1"
-    subspace = "--model.losses.huber_angle=0", "--model.losses.subspace=1"
-    variants = {
-        "stages, angle loss": (),
-        "stages, angle loss, temperature 0.3": (f"{part}.temperature=0.3",),
-        "stages, spectrum loss": spectrum,
-        "network in front, subspace loss": (f"{part}.front={network}", *subspace),
-        "networks between, spectrum loss": (f"{part}.between=[{network}, {network}]", *spectrum),
-    }
-    scene = ["--data.scenes.snr_db=[-14, -10]", "--data.scenes.num_snapshots=125"]
-    scene += ["--data.scenes.power_spread_db=0", "--data.batch_size=64", "--trainer.max_epochs=1"]
-    scene += [f"{part}.refine=gcb_torch.ParabolicRefinement", f"{part}.power_scale=1"]
-    scene += [f"{part}.grid.init_args.step=0.5", "--data.steps_per_epoch=200"]
-    for seed in seeds:
-        for name, options in variants.items():
-            run, seconds = train("grid_refinement", seed, *scene, *options)
-            model, batches = run.model.estimator, test_trials(run.datamodule)
-            report(f"seed {seed}, {seconds:.0f} s: {name}", model, batches)
-    for refine in (ParabolicRefinement(), LikelihoodRefinement()):
-        untrained = GCB(model.array, 3, grid=model.grid, refine=refine)
-        report(f"untrained GCB, {type(refine).__name__}", untrained, batches)
-
-
 if __name__ == "__main__":
-    every = (calibration, grid_refinement, coherent, coupling, readers, pitfalls)
+    every = (calibration, grid_refinement, coherent, coupling, readers)
     studies = {study.__name__: study for study in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=studies)

@@ -188,7 +188,8 @@ class _Builder:
             return nn.Parameter(data["parameter"])
         if "same_as" in data:
             return self.built[data["same_as"]]
-        if "own" in data:
+        # A container of the user's own layers may be given whole.
+        if "own" in data or ("children" in data and place in self.own):
             if place not in self.own:
                 raise ValueError(
                     f"it has a module that is not part of gcb_torch; in Python, pass one with "

@@ -1,5 +1,5 @@
 # Makes `LearnedScore.pretrained()`, from simulated scenes alone. Each step trains on a part of the
-# line, of 6 to 20 sensors. It takes about 12 minutes on one core.
+# line, of 6 to 20 sensors. It takes about 18 minutes on one core.
 version: 1
 seed_everything: 0
 model:
@@ -10,7 +10,7 @@ model:
       num_sources: 5
       score:
         class_path: gcb_torch.LearnedScore
-        init_args: {width: 24, depth: 8, line_sizes: [6, 20]}
+        init_args: {width: 24, depth: 8, min_confidence: 0.2, line_sizes: [6, 20]}
       grid: {class_path: gcb_torch.AzimuthGrid, init_args: {start: -60, stop: 60, step: 0.5}}
       refine: {class_path: gcb_torch.ParabolicRefinement}
   own_loss: {class_path: gcb_torch.training.lines.AnyLineLoss}

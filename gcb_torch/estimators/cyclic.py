@@ -29,6 +29,8 @@ from .base.estimator import Estimator
 # nats for each source. The true ones are, on average, by half a nat. The limit grows by the factor
 # by which the refinement lowers the unexplained power: at a high SNR, that is better evidence.
 MAX_SURPRISE = 1.0
+# About how many numbers a score and its features hold, for each lattice point and matrix entry.
+SCORE_COPIES = 128
 
 
 class CyclicGCB(Estimator):
@@ -94,7 +96,8 @@ class CyclicGCB(Estimator):
         if isinstance(score, LearnedScore) and (message := mismatch(score, array, self.grid)):
             warnings.warn(message, stacklevel=2)
         if score is not None:
-            _ = self._lattice  # It is made on the host, which a call on a device must not need.
+            held = self._lattice.space.grid.size + array.num_sensors**2
+            self._copies += SCORE_COPIES * held // self.grid.size
 
     def scan(self, observation: Observation) -> tuple[Tensor, None]:
         spectra = self._filled(observation).spectra

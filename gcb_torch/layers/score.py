@@ -1,5 +1,7 @@
 """The network that scores each direction as the place of the next source."""
 
+from pathlib import Path
+
 import torch
 from torch import Tensor, nn
 
@@ -12,6 +14,8 @@ from ..search.features import NUM_FEATURES, NUM_SPECTRA
 DILATIONS = (2, 5, 11, 1)
 # So that a sharp peak needs no large weights, the spectra are multiplied by this in the output.
 SHARPNESS = 4.0
+# A model file of the score alone. Other weights get another name, so that results can be traced.
+PRETRAINED = Path(__file__).with_name("score_v1.pt")
 
 
 class LearnedScore(nn.Module):
@@ -25,6 +29,9 @@ class LearnedScore(nn.Module):
     Args:
         width: the channels of each layer.
         depth: the number of residual blocks.
+        min_confidence: where its likeliest point has a lower probability, the likelihood picks
+            instead. A sure score gives about 0.6. An unsure one guesses that a faint source hides
+            beside a strong one, which is often far off.
         line_sizes: the fewest and the most sensors of the uniform lines that it is trained for, if
             it is. `CyclicGCB` then warns of any other array.
     """
@@ -33,16 +40,43 @@ class LearnedScore(nn.Module):
     num_features = NUM_FEATURES
 
     def __init__(
-        self, width: int = 16, depth: int = 4, line_sizes: tuple[int, int] | None = None
+        self,
+        width: int = 16,
+        depth: int = 4,
+        *,
+        min_confidence: float = 0.0,
+        line_sizes: tuple[int, int] | None = None,
     ) -> None:
         super().__init__()
         self.width, self.depth = whole_number(width, "width"), whole_number(depth, "depth")
-        self.line_sizes = line_sizes
+        if not 0 <= min_confidence <= 1:
+            raise ValueError(f"min_confidence must be from 0 to 1, got {min_confidence}")
+        self.min_confidence, self.line_sizes = float(min_confidence), line_sizes
         self.first = _Convolution(NUM_FEATURES, width, 3)
         dilations = [DILATIONS[block % len(DILATIONS)] for block in range(depth)]
         self.blocks = nn.ModuleList(_Convolution(width, width, 3, each) for each in dilations)
         self.context = _Convolution(2 * width, width, 1)
         self.last = _Convolution(width, 1 + NUM_SPECTRA, 1)
+
+    @classmethod
+    def pretrained(cls, trainable: bool = False) -> "LearnedScore":
+        """The score for uniform lines of 6 to 20 sensors, made by the config `score_any_line`.
+
+        It was trained on simulated scenes alone: up to 5 sources at −15 to 40 dB, up to 40 dB
+        apart, coherent or not, with or without clutter, on exact and on ordinary imperfect arrays.
+        Follow it with `LikelihoodRefinement`, which is far more precise at a high SNR.
+
+        Args:
+            trainable: whether it is the start of further training, for any array. Otherwise its
+                weights are frozen, and another kind of array gets a warning.
+        """
+        # Building the layers must not disturb the caller's random numbers.
+        with torch.random.fork_rng(devices=[]), torch.inference_mode(False):
+            content = torch.load(PRETRAINED, map_location="cpu", weights_only=True)
+            score = cls(**content["model"]["arguments"])
+            score.load_state_dict(content["weights"])
+        score.line_sizes = None if trainable else score.line_sizes
+        return score.requires_grad_(trainable).train(trainable)
 
     def forward(self, features: Tensor) -> Tensor:
         hidden, axes = self.first(features), tuple(range(2, features.ndim))

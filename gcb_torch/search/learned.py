@@ -1,5 +1,6 @@
 """Picking by a learned score, and that score's say on a refinement's answer."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -15,6 +16,11 @@ from .observation import Observation
 BUMP_WIDTH = 0.6
 # Probabilities are kept above e to this power, since subnormal numbers are slow.
 LEAST_LOG = -40.0
+# In nats: as far as a bump falls in nearly three steps, so that its top keeps its shape.
+LOG_RANGE = 10.0
+# Picking goes on while one peak, which spreads over about three points, is likelier than stopping.
+# The sum over all points would not do: a source that could be anywhere is no answer.
+STOP_ODDS = -math.log(3)
 
 
 @dataclass(frozen=True)
@@ -37,10 +43,15 @@ class LearnedScan:
         missing = (observation.counts - others.sum(-1)).clamp_min(0) * (not self.stop)
         seen = self.lattice.observed(observation)
         odds, ratio = self.log_odds(seen, directions, others, missing)
-        # One point must be likelier than stopping: a source that could be anywhere is no answer.
-        left = (ratio.amax(-1) > LEAST_RATIO) & (odds.amax(-1) > (0 if self.stop else -torch.inf))
-        logs = odds.log_softmax(-1).to(ratio.dtype).nan_to_num(0, 0, LEAST_LOG)
-        return self.lattice.on_grid(logs).clamp(LEAST_LOG, -LEAST_LOG).exp(), left
+        least = STOP_ODDS if self.stop else -torch.inf
+        left = (ratio.amax(-1) > LEAST_RATIO) & (odds.amax(-1) > least)
+        logs = log_probabilities(odds).to(ratio.dtype)
+        if not self.stop and (confidence := getattr(self.score, "min_confidence", 0)):
+            # The missing sources share the probability.
+            sure = logs.amax(-1).exp() * missing > confidence
+            classical = log_probabilities(ratio.clamp_min(math.exp(LEAST_LOG)).log())
+            logs = torch.where(sure.unsqueeze(-1), logs, classical)
+        return self.lattice.on_grid(logs).exp(), left
 
     def log_odds(
         self, seen: Observation, directions: Tensor, given: Tensor, missing: Tensor
@@ -66,8 +77,18 @@ class LearnedScan:
             others = found & (places != place)
             missing = torch.full_like(observation.counts, not self.stop)
             odds = self.log_odds(seen, directions, others, missing)[0]
-            parts.append(-(bump * odds.log_softmax(-1)).sum(-1))
+            parts.append(-(bump * log_probabilities(odds)).sum(-1))
         return (torch.stack(parts, 1) * found).sum(-1) / found.sum(-1).clamp_min(1)
+
+
+def log_probabilities(odds: Tensor) -> Tensor:
+    """`(B, P)` their logarithms, at most `LOG_RANGE` under the highest.
+
+    Training does not care how unlikely a wrong point is, so a score can fall by hundreds from one
+    point to the next. A spline through such a cliff would ring, and make a peak of its own.
+    """
+    logs = odds.log_softmax(-1).nan_to_num(0, 0, LEAST_LOG)
+    return logs.maximum(logs.amax(-1, keepdim=True) - LOG_RANGE)
 
 
 def bumps(seen: Observation, directions: Tensor) -> Tensor:
