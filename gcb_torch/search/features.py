@@ -6,12 +6,11 @@ at any direction and on any array, and one convolution serves them all.
 
 import warnings
 from dataclasses import dataclass, replace
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._utils.devices import may_wait
+from .._utils.devices import resident
 from .._utils.tensors import squared_magnitude
 from ..geometry.axes import Axis
 from ..geometry.grids import Grid
@@ -79,10 +78,6 @@ class Lattice:
         with warnings.catch_warnings(action="ignore"):  # The grid itself has given any.
             self.space = SearchSpace(space.array, UnevenGrid(grid, tuple(points)))
         self._splines = splines
-        self._moved: dict[tuple[torch.device, torch.dtype], list[Tensor]] = {}
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_moved": {}}
 
     def observed(self, observation: Observation) -> Observation:
         """The observation with the lattice for its grid."""
@@ -90,14 +85,9 @@ class Lattice:
 
     def on_grid(self, values: Tensor) -> Tensor:
         """`(B, M)` on the grid, by cubic splines through `(B, P)` values on the lattice."""
-        key = (values.device, values.dtype)
-        with torch.inference_mode(False):
-            splines = self._moved.get(key) or [each.to(*key) for each in self._splines]
-        if may_wait(splines[0]):
-            self._moved[key] = splines  # So that only the first call uploads them.
         values = values.unflatten(1, self.space.grid.shape)
-        for spline in splines:
-            values = (values @ spline).movedim(-1, 1)
+        for spline in self._splines:
+            values = (values @ resident(spline, values.device, values.dtype)).movedim(-1, 1)
         return values.flatten(1)
 
 

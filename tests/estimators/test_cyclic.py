@@ -6,6 +6,7 @@ from scenes import DTYPES, assert_angles, drawn, exact, linear
 from torch.testing import assert_close
 
 import gcb_torch as gt
+from gcb_torch._utils import devices
 from gcb_torch.evaluation import angle_errors, cramer_rao_bound
 from gcb_torch.simulation import RandomScenes, simulate_snapshots
 
@@ -66,6 +67,14 @@ def test_more_sources_than_sensors_with_their_powers(dtype):
     assert_angles(estimate, CROWD, 0.1)
     assert_close(estimate.powers.double(), linear(decibels), rtol=0.1, atol=0)
     assert estimate.noise_power.item() == pytest.approx(1, rel=0.1)
+
+
+def test_single_precision_alone_finds_sources_beside_40_db(monkeypatch):
+    angles = [-20.23, 10.1, 31.1]
+    covariance = drawn(gt.ULA(12), angles, [0.0, 40.0, 0.0], 100, (8,)).cfloat()
+    estimator = cyclic(gt.ULA(12), 3)
+    monkeypatch.setattr(devices, "SINGLE_PRECISION_DEVICES", {"cpu"})
+    assert_angles(estimator(covariance), angles, 0.6)
 
 
 def test_a_crowd_takes_counts_masks_a_weighting_and_bad_items():
