@@ -23,18 +23,20 @@ DOUBLE = (torch.float64, torch.complex128)
 SHAPES_ONLY = {"_unsafe_view", "_efficientzerotensor", "is_same_size", "_has_same_storage_numel"}
 COPIES = {"_to_copy", "copy_"}
 INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
-# These check their result on the host, and Apple's GPUs lack them in PyTorch 2.13.
+# These check their result on the host.
 DECOMPOSITIONS = {"_linalg_eigh", "linalg_eig", "_linalg_eigvals", "linalg_eigvals", "_linalg_svd"}
 # The host needs a value from each of these before it can go on.
 WAITING = DECOMPOSITIONS | {
     *("_local_scalar_dense", "equal", "allclose", "_linalg_check_errors", "nonzero"),
     *("masked_select", "_unique2", "unique_dim", "unique_consecutive", "bincount"),
 }
-# Apple's GPUs have these for real matrices only, by `torch/testing/_internal/common_mps.py`.
+# What Apple's GPUs lack in PyTorch 2.13, by its table of operators, `native_functions.yaml`.
+ABSENT = DECOMPOSITIONS | {"linalg_lu_solve"}
+# They have these for real matrices only, by `torch/testing/_internal/common_mps.py`.
 SOLVERS = {
     *("linalg_inv_ex", "_linalg_solve_ex", "_linalg_slogdet", "_linalg_det", "linalg_qr"),
     *("linalg_cholesky_ex", "linalg_solve_triangular", "cholesky_solve", "cholesky_inverse"),
-    *("linalg_lu_factor_ex", "linalg_lu_solve"),
+    "linalg_lu_factor_ex",
 }
 
 
@@ -102,7 +104,7 @@ class StandIn(TorchDispatchMode):
         indices_only = name in INDEXING and not given[0].is_cpu
         if on_host and not (name in COPIES or indices_only):
             raise RuntimeError(f"{name} expected all tensors to be on the same device")
-        lacks = name in DECOMPOSITIONS or (name in SOLVERS and given[0].is_complex())
+        lacks = name in ABSENT or (name in SOLVERS and given[0].is_complex())
         if self.apple and lacks:
             raise NotImplementedError(f"Apple's GPUs have no {name} for {given[0].dtype}")
 

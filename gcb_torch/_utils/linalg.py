@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.utils import _pytree as pytree
 
 from .devices import has_complex_solvers
+from .tensors import needs_gradient
 
 
 def inverse(matrices: Tensor) -> Tensor:
@@ -25,6 +26,8 @@ def inverse(matrices: Tensor) -> Tensor:
 
 def solve(matrices: Tensor, columns: Tensor) -> Tensor:
     """A⁻¹ B."""
+    if not _is_native(matrices) and needs_gradient(matrices, columns):
+        return inverse(matrices) @ columns  # The solver's gradient needs `lu_solve`.
     return _by_solver(lambda *pair: torch.linalg.solve_ex(*pair).result, matrices, columns)
 
 
@@ -48,7 +51,9 @@ def log_determinant(matrices: Tensor) -> Tensor:
     """ln |det A|."""
     if _is_native(matrices):
         return torch.linalg.slogdet(matrices).logabsdet
-    return torch.linalg.slogdet(_as_blocks(matrices)).logabsdet / 2
+    # The gradient of `slogdet` needs `lu_solve`, which Apple's GPUs lack.
+    factors = torch.linalg.lu_factor_ex(_as_blocks(matrices)).LU
+    return factors.diagonal(dim1=-2, dim2=-1).abs().log().sum(-1) / 2
 
 
 def decompose(routine: Callable[[Tensor], Any], matrices: Tensor) -> Any:

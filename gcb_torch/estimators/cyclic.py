@@ -20,7 +20,7 @@ from ..search.features import Lattice
 from ..search.greedy import fill
 from ..search.iteration import choose
 from ..search.learned import LearnedScan
-from ..search.observation import Observation, in_widest_precision
+from ..search.observation import Observation, in_working_precision
 from ..search.sources import Sources, directions_in, to_estimate
 from ..search.uncorrelated import fit_model, identifiable
 from .base.estimator import Estimator
@@ -136,7 +136,7 @@ class CyclicGCB(Estimator):
     def _filled(self, observation: Observation) -> CyclicFilling:
         self._check_parts()
         scan = likelihood_scan if self.score is None else learned_scan(self)
-        filling = CyclicFilling(in_widest_precision(observation), scan)
+        filling = CyclicFilling(in_working_precision(observation), scan)
         for _ in fill(filling, self.num_sources, self.sweeps):
             pass
         return filling

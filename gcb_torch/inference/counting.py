@@ -231,10 +231,11 @@ def significant_sources(
         return data, *detect(data, test)
     # The bounded search learns in one wait whether any item needs more than it has done.
     directions, found, unfinished = detect_within(data, test, FIXED_DEPTH)
-    crowded = are_crowded(data, directions[:, :FIXED_DEPTH].detach(), found[:, :FIXED_DEPTH])
+    crowded = are_crowded(data, directions[:, :FIXED_DEPTH], found[:, :FIXED_DEPTH])
     goes_on, may_join = any_of_each(unfinished, crowded)
     if goes_on:
-        return data, *choose(unfinished, detect(data, test, unfinished), (directions, found))
+        directions, found = choose(unfinished, detect(data, test, unfinished), (directions, found))
+        may_join = bool(are_crowded(data, directions, found).any())
     return replace(data, all_points=not may_join), directions, found
 
 

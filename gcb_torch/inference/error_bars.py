@@ -20,6 +20,7 @@ import torch
 from torch import Tensor
 
 from .._utils.arithmetic import Arithmetic, Array, arithmetic
+from .._utils.devices import resident
 from ..geometry.axes import wrapped
 from ..refinement.significance import FEWEST_SNAPSHOTS, SourceTest
 from ..search.likelihood.cost import LOADING, bin_shares, resolution
@@ -30,6 +31,7 @@ from ..search.projection import Projection, project
 # Student's t for the probability of ±2 standard deviations of a Gaussian, at 1, 1.5, … 6 degrees of
 # freedom. Beyond those, 2 + 2.5 / ν + 3.5 / ν² is within 0.2%.
 STUDENT_T = (13.968, 6.418, 4.527, 3.732, 3.307, 3.045, 2.869, 2.743, 2.649, 2.575, 2.517)
+_STUDENT_T = torch.tensor(STUDENT_T, dtype=torch.float32, device="cpu")
 # A direction that the data put more than this many error bars away is ruled out.
 MOST_BARS = 3.0
 # The weight of the assumed errors beside one measured degree of freedom. With four in all,
@@ -213,6 +215,8 @@ def _student_t(ops: Arithmetic, freedom: Array) -> Array:
     # 1 / t is nearly linear between the entries, so it is a sum of hat functions.
     place = (2 * freedom - 2).clip(0, len(STUDENT_T) - 1)
     hats = (1 - abs(place[..., None] - ops.arange(len(STUDENT_T)))).clip(0, None)
-    near = 1 / (hats / ops.array(torch.tensor(STUDENT_T).to(ops.like.real))).sum(-1)
+    near = 1 / (hats / ops.array(resident(_STUDENT_T, ops.like.device, ops.like.real.dtype))).sum(
+        -1
+    )
     far = 2 + 2.5 / freedom + 3.5 / freedom**2
     return ops.xp.where(2 * freedom - 1 < len(STUDENT_T), near, far)

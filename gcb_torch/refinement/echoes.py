@@ -27,6 +27,9 @@ FALSE_ECHOES = 0.01
 # The share of the signal that one source misses of a pair 6 dB apart. That is a fifth where their
 # steering vectors are orthogonal, and a quarter less where they overlap as a beam's neighbours do.
 STRONG_ECHO = 0.15
+# Off the CPU, an eigenvalue within this share of the largest from the noise's is only partly
+# told from it. It carries as little of the signal.
+LEAST_GAP = 1e-3
 
 
 class Echoes:
@@ -113,6 +116,8 @@ def _strong_part(searched: Observation, rising: Tensor, noise: Tensor, rank: Ten
     identity = identity_like(covariance)
     either_side = torch.cat([sensors - 1 - rank, (sensors - rank).clamp_max(sensors - 1)], -1)
     cut = rising.gather(-1, either_side).mean(-1)[..., None, None]
-    projector = positive_projector((covariance - cut * identity) / rising[..., -1:, None])
+    projector = positive_projector(
+        (covariance - cut * identity) / rising[..., -1:, None], LEAST_GAP
+    )
     part = projector @ (covariance - noise.unsqueeze(-1) * identity) * (rank > 0).unsqueeze(-1)
     return part + resolution(searched) ** 2 * identity

@@ -214,7 +214,8 @@ class Significance:
     def _share(self, left: Array, before: Array) -> Array:
         """`(B,)` the geometric mean over the bins of the share of the residual that is left."""
         xp = self._ops.xp
-        return xp.exp(self._mean(xp.log(left / xp.maximum(before, left))))
+        shares = left / xp.maximum(before, left)
+        return shares[:, 0] if shares.shape[1] == 1 else xp.exp(self._mean(xp.log(shares)))
 
     def _mean(self, values: Array) -> Array:
         """`(B,)` the mean over the bins that hold anything."""

@@ -44,6 +44,7 @@ def may_be_spread(data: ImperfectData, directions: Tensor, found: Tensor) -> boo
     return bool(neighbours(data.measured, directions[:, used], found[:, used]).tril(-1).any())
 
 
+@torch.no_grad()
 def are_crowded(data: ImperfectData, directions: Tensor, found: Tensor) -> Tensor:
     """`(B,)` mask of the items whose rough directions may hold a dense chain, with no wait."""
     inflation = project(data.measured, directions, found).inflation()

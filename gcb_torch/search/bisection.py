@@ -1,8 +1,10 @@
 """Eigenvalues and subspaces in a fixed number of elementary operators.
 
 PyTorch's eigenvalue routines wait for the device, and Apple's GPUs have none. These suit small
-Hermitian matrices in single precision, with a mean diagonal of about 1, and have no derivative.
+Hermitian matrices in single precision, with a mean diagonal of about 1.
 """
+
+import math
 
 import torch
 from torch import Tensor
@@ -11,15 +13,15 @@ from torch import Tensor
 PARTS, ROUNDS = 20, 6
 # Far under the rounding of such a matrix, while its square is still a normal number.
 NEGLIGIBLE = 1e-15
-# Each step widens the gap between two subspaces by half, so these close one of 10⁻⁴ of the range.
-SIGN_STEPS = 26
+# Each step of the sign's iteration widens a gap by half. These more then reach full precision.
+FINAL_STEPS = 4
 
 
 def eigenvalues(matrices: Tensor) -> Tensor:
     """`(..., N)` rising, to within a few roundings of the largest. It takes about 17 N operators.
 
     A tridiagonal T has as many eigenvalues under x as T − x I has negative pivots (Sturm). All
-    eigenvalues are bracketed at once by that count.
+    eigenvalues are bracketed at once by that count. They have no derivative.
     """
     size = matrices.shape[-1]
     diagonal, beside = _tridiagonal(matrices.reshape(-1, size, size).clone())
@@ -54,13 +56,14 @@ def _tridiagonal(rest: Tensor) -> tuple[Tensor, Tensor]:
     return torch.stack([*diagonal, rest[:, 0, 0].real]), torch.stack(beside)
 
 
-def positive_projector(matrices: Tensor) -> Tensor:
-    """The projector on the eigenvectors with positive eigenvalues, of those that lie within ±1.
+def positive_projector(matrices: Tensor, gap: float) -> Tensor:
+    """The projector on the eigenvectors with positive eigenvalues, for sizes from `gap` to 1.
 
     It is (I + sign H) / 2, and Newton and Schulz's steps H ← (3 H − H³) / 2 lead to the sign.
+    Derivatives flow through them.
     """
     sign = matrices.flatten(0, -3)
-    for _ in range(SIGN_STEPS):
+    for _ in range(math.ceil(math.log(1 / gap, 1.5)) + FINAL_STEPS):
         sign = torch.baddbmm(sign, torch.bmm(sign, sign), sign, beta=1.5, alpha=-0.5)
     identity = torch.eye(sign.shape[-1], dtype=sign.dtype, device=sign.device)
     return ((identity + sign) * 0.5).reshape(matrices.shape)

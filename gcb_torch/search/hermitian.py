@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._utils import linalg
-from .._utils.devices import working_real
+from .._utils.devices import has_complex_solvers, working_real
 from .._utils.tensors import needs_gradient, squared_magnitude
 from . import bisection
 
@@ -49,8 +49,7 @@ def eigvalsh(matrices: Tensor) -> Tensor:
 
     Off the CPU, small matrices in single precision take no wait, unless they are differentiated.
     """
-    small = 1 < matrices.shape[-1] <= MAX_BISECTED and matrices.is_complex()
-    if small and working_real(matrices) == torch.float32 and not is_differentiated(matrices):
+    if _suits_bisection(matrices) and not is_differentiated(matrices):
         return bisection.eigenvalues(matrices)
     pieces = tuple(linalg.decompose(torch.linalg.eigvalsh, each) for each in _pieces(matrices))
     return _joined(pieces, matrices.shape[:-1])
@@ -61,6 +60,11 @@ def batched_eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
     pieces = (linalg.decompose(torch.linalg.eigh, each) for each in _pieces(matrices))
     values, vectors = zip(*pieces, strict=True)
     return _joined(values, matrices.shape[:-1]), _joined(vectors, matrices.shape)
+
+
+def _suits_bisection(matrices: Tensor) -> bool:
+    small = 1 < matrices.shape[-1] <= MAX_BISECTED
+    return small and matrices.is_complex() and working_real(matrices) == torch.float32
 
 
 def _pieces(matrices: Tensor) -> tuple[Tensor, ...]:
@@ -127,7 +131,16 @@ def noise_projector(covariance: Tensor, counts: Tensor, rounding: float) -> Tens
     arbitrary. So there is always a gap between the two subspaces, and the projector's derivatives,
     unlike an eigenvector's, are finite. They are exact up to `EXACT_ORDER`, in any mode.
     """
-    return _split(covariance, counts, rounding)[0]
+    if has_complex_solvers(covariance.device) or not _suits_bisection(covariance):
+        return _split(covariance, counts, rounding)[0]
+    # Such a device has no eigenvectors either. The cut lies in the middle of the gap.
+    covariance, tie = hermitian_part(covariance), eigenvalue_tie(covariance, rounding)
+    values, size = bisection.eigenvalues(covariance.detach()), covariance.shape[-1]
+    noise = values <= values.gather(-1, (size - 1 - counts).unsqueeze(-1)) + tie
+    below, above = values.masked_fill(~noise, -size), values.masked_fill(noise, 2 * size)
+    cut = (below.amax(-1) + above.amin(-1)) / 2
+    reach = (values - cut.unsqueeze(-1)).abs().amax(-1)[..., None, None]
+    return hermitian_part(bisection.positive_projector(loaded(covariance, -cut) / -reach, rounding))
 
 
 def signal_basis(

@@ -1,4 +1,4 @@
-"""What work costs off the CPU, counted on the meta device, and how accurate it is there."""
+"""What work costs on tensors with no values, as in a graph, and how accurate that path is."""
 
 import pytest
 import torch
