@@ -81,6 +81,10 @@ class StandIn(TorchDispatchMode):
         name = operator.overloadpacket.__name__
         if not (there or target == DEVICE) or name in SHAPES_ONLY:
             return operator(*args, **kwargs)
+        if torch.is_inference_mode_enabled():  # Autograd has not split up composite operators.
+            with self:
+                if (result := operator.decompose(*args, **kwargs)) is not NotImplemented:
+                    return result
         if operator.is_view or torch.Tag.inplace_view in operator.tags:
             return operator(*args, **kwargs)
         # Forward-mode autograd asks for shapes with meta tensors of its own. They stay empty.

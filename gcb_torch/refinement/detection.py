@@ -59,7 +59,11 @@ def _grow_and_test(
     directions, models = best[:, :0], []
     if not is_exhaustive(best):
         coarse = replace(on_coarse_grid(searched), num_sources=min(depth, most))
-        models = grown_models(coarse, EXACT_STEPS if data.ceiling is None else BUILD_STEPS)
+        usual = EXACT_STEPS if data.ceiling is None else BUILD_STEPS
+        # One source alone converges sooner, and the last only shows whether to search on.
+        sizes = range(1, coarse.num_sources + 1)
+        steps = [usual - (size == 1 or size == depth < most) for size in sizes]
+        models = grown_models(coarse, steps)
     with arithmetic(searched.covariance) as ops:
         xp, significance = ops.xp, Significance(ops, data, searched, test)
         limits, kept = ops.array(searched.counts), ops.array(best.contiguous())
