@@ -20,6 +20,8 @@ from gcb_torch._utils import devices
 
 DEVICE = torch.device("meta")
 DOUBLE = (torch.float64, torch.complex128)
+COMPOSITE = torch.DispatchKey.CompositeImplicitAutograd
+LAZY = (torch.DispatchKey.Conjugate, torch.DispatchKey.Negative)
 SHAPES_ONLY = {"_unsafe_view", "_efficientzerotensor", "is_same_size", "_has_same_storage_numel"}
 COPIES = {"_to_copy", "copy_"}
 INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
@@ -74,6 +76,11 @@ class StandIn(TorchDispatchMode):
 
     def __torch_dispatch__(self, operator, _, args=(), kwargs=None):
         kwargs = kwargs or {}
+        if torch.is_inference_mode_enabled() and _is_composite(operator):
+            # No autograd has split it into its parts. They may conjugate lazily, as outside a mode.
+            conjugate, negative = (torch._C._SetExcludeDispatchKeyGuard(k, False) for k in LAZY)
+            with self, conjugate, negative:
+                return operator._op_dk(COMPOSITE, *args, **kwargs)
         leaves, layout = pytree.tree_flatten((args, kwargs))
         given = [leaf for leaf in leaves if isinstance(leaf, torch.Tensor)]
         there = [tensor for tensor in given if not tensor.is_cpu]
@@ -81,10 +88,6 @@ class StandIn(TorchDispatchMode):
         name = operator.overloadpacket.__name__
         if not (there or target == DEVICE) or name in SHAPES_ONLY:
             return operator(*args, **kwargs)
-        if torch.is_inference_mode_enabled():  # Autograd has not split up composite operators.
-            with self:
-                if (result := operator.decompose(*args, **kwargs)) is not NotImplemented:
-                    return result
         if operator.is_view or torch.Tag.inplace_view in operator.tags:
             return operator(*args, **kwargs)
         # Forward-mode autograd asks for shapes with meta tensors of its own. They stay empty.
@@ -165,6 +168,10 @@ def to_device(tree):
 
 def to_host(tree):
     return pytree.tree_map_only(torch.Tensor, torch.Tensor.cpu, tree)
+
+
+def _is_composite(operator):
+    return torch._C._dispatch_has_kernel_for_dispatch_key(operator.name(), COMPOSITE)
 
 
 def _twin(value):

@@ -9,7 +9,8 @@ from stand_in import DEVICE, stand_in, to_device, to_host
 
 import gcb_torch as gt
 from gcb_torch.evaluation import assess, misdetected
-from gcb_torch.simulation import simulate_covariance
+from gcb_torch.io import locate
+from gcb_torch.simulation import simulate_covariance, simulate_snapshots
 
 slow = pytest.mark.slow
 CIRCLE = gt.UCA(8, 0.6)
@@ -149,6 +150,16 @@ def test_many_sources_and_spread_ones_are_counted_and_judged_as_on_the_cpu():
     assert estimate.found.sum(-1).tolist() == [8, 1, 2]
     assert_angles(estimate, expected.angles, 0.02)
     torch.testing.assert_close(verdict, due, rtol=0.05, atol=1e-3, equal_nan=True)
+
+
+@slow
+def test_a_recording_is_located_on_the_device():
+    array = gt.ULA(8)
+    samples = simulate_snapshots(array.steering([-20.0, 30.0]), 10.0, 500).cfloat()
+    with stand_in(apple=True) as device:
+        bearings = locate(samples, array, device=str(DEVICE))
+    assert device.work.calls.total() > 1000
+    assert bearings.azimuth == pytest.approx(locate(samples, array).azimuth, abs=1e-3)
 
 
 class Tilted(gt.SensorArray):
