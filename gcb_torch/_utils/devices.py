@@ -43,7 +43,7 @@ def device_limits(
 
     Args:
         wait: whether the host may wait for the device, to learn which items need more work. With
-            `False` every call does a fixed amount of work, as under `torch.compile`: the likelihood
+            `False` every call does a fixed amount of work, as in an exported graph: the likelihood
             has no restarts, and iterative methods take all their steps. CPU tensors are then
             treated in the same way, which shows what that costs on your data.
         memory: about how many bytes each chunk of a batch may take. By default 2 GiB or half of a
