@@ -8,7 +8,8 @@ from ..search.observation import Observation
 from ..search.projection import similarities
 
 # A grid point is an alias if the squared coherence of its steering vectors with the source's is at
-# least the first, and that of the point halfway is below the second.
+# least the first, and that of the point halfway is below the second. A beam falls to about the
+# first within half a step of `audio_grid`.
 ALIKE, UNLIKE = 0.96, 0.8
 # So many points are compared at a time, and at most so many are tested.
 POINTS = 256

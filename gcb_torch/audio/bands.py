@@ -14,8 +14,10 @@ from .onsets import above_leakage, outer_sum
 LEAST_WAVELENGTHS, MOST_WAVELENGTHS = 0.05, 120.0
 # Coherence counts as far as it exceeds that of noise by this many standard deviations.
 CHANCE_MARGIN = 3.0
-# The band leaves out this share of the coherence, and of the coherent power, at each end.
+# The band leaves out this share of the coherence, and of the coherent power, at each end. Ablation:
+# at 0.1, pings are lost.
 TAIL = 0.03
+# One for each of the parts that give the error bars.
 FEWEST_BINS = 8
 # A burst is this many times the usual power, over `FEWEST_BINS` bins. Those hold about four
 # independent values, so Gaussian noise passes in two channels at once with a chance of 1e-10.

@@ -12,19 +12,28 @@ from ..geometry.arrays import SensorArray
 from ..geometry.axes import place_of, split, wrapped
 from ..geometry.default_grids import grid_scales
 from ..geometry.grids import Grid
+from .evidence import EQUAL_EVIDENCE
 
-# Sources are told apart from this many degrees, or from a third of a beam if that is less.
+# Sources are told apart from this many degrees, or from a third of a beam if that is less. This is
+# the limit that the manual states.
 MIN_SEPARATION = 12.0
-# An error bar comes from the scatter between this many parts of the band.
+# An error bar comes from the scatter between this many parts of the band, whose root is then good
+# to a quarter.
 SUB_BANDS = 8
 # No error bar is wider than this many grid steps, so that all arithmetic on them stays finite.
 WIDEST_ERROR = 1e4
 # Directions of the two lists are one source up to this many times the resolution, if they are also
-# within this many standard errors.
+# within this many standard errors, as 99% of Gaussian errors are.
 MATCH_RANGE = 2.5
-# Where a source's evidence is all from bursts, its covariances' direction counts as if its error
-# were larger by this multiple.
+# Where its evidence is all from bursts, a source's covariances' direction counts as if its error
+# were larger by this multiple. Ablation: at 0, talkers are placed worse.
 BURST_ERROR = 6.0
+# The onsets' error is divided by the square of their evidence, from this much up to 1. Ablation: at
+# 1, pulses are pulled aside and lost.
+LEAST_TRUST = 0.03
+# Onsets with less than this share of the covariances' strongest source need that much more
+# evidence. Ablation: without it, the noise beside a tone is counted.
+FAINT = 0.01
 
 
 @dataclass(frozen=True)
@@ -114,12 +123,13 @@ def within(grid: Grid, directions: Tensor) -> Tensor:
 
 
 def merge(
-    onsets: Candidates, steady: Candidates, steady_evidence: Tensor, resolution: Resolution
+    onsets: Candidates, steady: Candidates, steady_shares: Tensor, resolution: Resolution
 ) -> Candidates:
     """One list: the sources by strength, then the rest by evidence, and no direction twice.
 
     A source that is in both lists has the evidence of both, and the mean of their directions by
-    inverse variance. An onset candidate is a source only if all before it are.
+    inverse variance. An onset candidate is a source only if all before it are. `steady_shares`
+    says how much of the covariances' evidence for each source is from steady bins.
     """
     axes = resolution.grid.axes
     azimuth = place_of(axes, "azimuth")
@@ -138,16 +148,19 @@ def merge(
         return (pairs * values.unsqueeze(1)).sum(2)
 
     support = paired(steady.evidence)
-    steady_shares = steady_evidence / (steady.evidence + 1e-12)
-    chain = onsets.evidence.cummin(1).values
+    shares = onsets.strength / (steady.strength.amax(1, keepdim=True) + 1e-12)
+    chain = (onsets.evidence * (shares / FAINT).clamp_max(1)).cummin(1).values
     evidence = torch.maximum(chain, support)
     talkers = (evidence > 1).sum(1, keepdim=True)
     # Talkers that the covariances did not resolve pull their directions aside, and make ghosts.
-    resolved = talkers <= (steady.evidence > 1).sum(1, keepdim=True).clamp_min(1)
-    alone = torch.where(talkers == 0, steady.evidence, steady_evidence)
+    waves = (steady.evidence > 1).sum(1, keepdim=True)
+    resolved = talkers <= waves.clamp_min(1)
+    # So bursts need onsets, unless they are several equal ones, too close in time for the segments.
+    is_equal = resolved & (waves > 1) & (steady.evidence > EQUAL_EVIDENCE * steady.evidence[:, :1])
+    alone = steady.evidence * torch.where((talkers == 0) | is_equal, 1, steady_shares)
     fused = pairs & ((resolved | (chain < 1)) & (support >= evidence.clamp_max(1) / 2)).unsqueeze(2)
     # The error bar of a peak that may be chance tells little.
-    trust = chain.clamp(0.03, 1).square()
+    trust = chain.clamp(LEAST_TRUST, 1).square()
     doubts = (onsets.errors / trust.unsqueeze(-1)).square().unsqueeze(2)
     # In bursts the covariances hold the onsets too, and add mostly their echoes.
     others = steady.errors * (1 + BURST_ERROR * (1 - steady_shares.unsqueeze(-1)))
@@ -155,11 +168,15 @@ def merge(
     # The two see the same echoes, so their mean is taken to be no surer than the better.
     errors = torch.where(fused.unsqueeze(-1), steady.errors.unsqueeze(1), torch.inf).amin(2)
     bars = torch.where(fused.unsqueeze(-1), steady.error_bars.unsqueeze(1), torch.inf).amin(2)
+    # Onsets that may be chance narrow no error bar.
+    bars = torch.where(
+        (chain.unsqueeze(-1) > 1) | bars.isinf(), bars.minimum(onsets.error_bars), bars
+    )
     directions = within(resolution.grid, onsets.directions + (pulls * steps).sum(2))
     pool = Candidates(
         torch.cat([directions, steady.directions], dim=1),
         torch.cat([torch.minimum(onsets.errors, errors), steady.errors], dim=1),
-        torch.cat([torch.minimum(onsets.error_bars, bars), steady.error_bars], dim=1),
+        torch.cat([bars, steady.error_bars], dim=1),
         torch.cat([evidence, alone * ~pairs.any(1)], dim=1),
         torch.cat([onsets.strength + paired(steady.strength), steady.strength], dim=1),
     )

@@ -12,21 +12,21 @@ from .grids import coarse_steps
 from .spread import error_bars
 from .voters import Voters
 
-# The error bars over the scatter of the sub-bands, which misses what all of them share.
+# The error bars over the scatter of the sub-bands, which misses what all of them share. Ablation:
+# at 1, the bars miss talkers in rooms.
 ERROR_FACTOR = 3.5
-# The spacings, in coarse steps, of the parabolas in each round of placing the sources.
-ROUNDS = ((0.4, 0.25), (0.25, 0.12))
+# The spacings, in coarse steps, of the parabolas that place the sources. Each about halves the
+# last.
+SPACINGS = (0.4, 0.25, 0.12)
 # In placing them, Q is this much of the onsets' own mean, which turns down echoes and the other
-# talkers as Capon's filter does. The rest is the diffuse field, and this much is added as white.
-ADAPTIVE_SHARE, LOADING = 0.45, 0.05
-# A bin's share in a source falls by e for each 1 / SHARPNESS that another source fits it better.
-SHARPNESS = 5.0
-# High bins place a source more sharply than low ones.
+# talkers as Capon's filter does. Ablation: at 0, talkers are placed worse.
+ADAPTIVE_SHARE = 0.45
+# High bins place a source more sharply than low ones. Ablation: at 0, more answers are far off.
 FREQUENCY_POWER = 0.7
 
 
 def place(
-    observation: Observation, voters: Voters, directions: Tensor, says: Tensor, counted: Tensor
+    observation: Observation, voters: Voters, directions: Tensor, says: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The `(B, K, D)` directions, moved to the tops of their onsets, their errors and error bars.
 
@@ -35,21 +35,14 @@ def place(
         voters: the segments.
         directions: where the search left them.
         says: `(B, S, K)` how much each segment counts for each direction.
-        counted: `(B, K)` which are sources. These share out the bins of a segment between them.
     """
-    sensors = voters.matrices.shape[-1]
     mean = voters.onsets.sum(1)
     mean = divide(mean, mean_diagonal(mean) + 1e-12)
     others = torch.linalg.inv_ex(voters.precision).inverse.lerp(mean, ADAPTIVE_SHARE)
-    others = others + LOADING * torch.eye(sensors, dtype=mean.dtype, device=mean.device)
     voters = Voters.of(voters.onsets, torch.linalg.inv_ex(others).inverse.contiguous())
     weights = says.unsqueeze(2) * relative_frequency(observation).unsqueeze(-1) ** FREQUENCY_POWER
-    for spacings in ROUNDS:
-        claims = (SHARPNESS * voters.fits(observation.steering_towards(directions))).exp()
-        rivals = claims * counted[:, None, None]
-        shares = claims / (claims + rivals.sum(-1, keepdim=True) - rivals)
-        pooled = voters.pooled(weights * shares)
-        directions, errors = climb(observation, voters, directions, pooled, spacings)
+    pooled = voters.pooled(weights)
+    directions, errors = climb(observation, voters, directions, pooled, SPACINGS)
     filters = voters.filters(observation.steering_towards(directions))
     wavefronts = (pooled @ filters.unsqueeze(-1))[..., 0]
     heard = torch.linalg.vecdot(filters, wavefronts).real

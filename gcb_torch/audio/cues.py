@@ -17,6 +17,7 @@ from torch import Tensor, nn
 from .._utils.devices import full_precision
 from .._utils.tensors import squared_magnitude
 
+# The network is fitted to the cues that these numbers define, so a change needs a new fit.
 # The past that a level is compared with: so many frames, each worth this much of the next.
 RECENT, PAST, DISTANT = (2, 1.0), (12, 0.85), (40, 0.95)
 # A level is a mean over this many bins, and a broadband cue over this many.

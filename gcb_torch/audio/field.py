@@ -18,9 +18,11 @@ from ..search.observation import Observation
 from ..search.projection import Projection
 from ..search.screening import divide, mean_diagonal
 
-# The values of ρ from which each bin takes its likeliest.
+# The values of ρ from which each bin takes its likeliest; 1 − ρ falls two- or threefold from each
+# to the next. Ablation: with three of them, empty rooms get sources.
 DIFFUSE_SHARES = (0.0, 0.4, 0.7, 0.87, 0.95, 0.985)
 # Added to the diagonal of Aᴴ W⁻¹ A, as a share of N, for low bins that see all sources as one.
+# Ablation: 1e-6 does about as well.
 RIDGE = 1e-4
 # The least that a fit is taken to leave of a bin.
 LEAST_RESIDUAL = 1e-6

@@ -120,12 +120,23 @@ class WidebandCovariance(nn.Module):
         return fold.result()
 
 
-def summarizing(frame_length: int, bins: slice | Tensor, like: Tensor) -> Fold[SoundSummary]:
-    """What turns `(..., N, L)` pieces `like` this one into their summary in these bins."""
+def summarizing(
+    frame_length: int,
+    bins: slice | Tensor,
+    like: Tensor,
+    spoiled: Callable[[Tensor], Tensor | None] | None = None,
+) -> Fold[SoundSummary]:
+    """What turns `(..., N, L)` pieces `like` this one into their summary in these bins.
+
+    `spoiled` marks the `(..., L)` samples of a stretch, if any, whose frames are to be silenced.
+    """
 
     def add(total: tuple[SoundSummary, Tensor] | None, run: Tensor) -> tuple[SoundSummary, Tensor]:
-        whole, history = total or (None, None)
-        part, history = summarize_frames(transform(run, frame_length, bins), history)
+        (whole, history), frames = total or (None, None), transform(run, frame_length, bins)
+        if spoiled and (marks := spoiled(run)) is not None:
+            is_clean = ~marks.unfold(-1, frame_length, frame_length // 2).any(-1)
+            frames = frames * is_clean[..., None, None, :]
+        part, history = summarize_frames(frames, history)
         return part if whole is None else merge_summaries(whole, part), history
 
     return _stretches(frame_length, add, lambda total, _: total[0], like)

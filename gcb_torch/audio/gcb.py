@@ -16,7 +16,7 @@ from ..estimators.base.estimator import Result
 from ..estimators.gcb import GCB
 from ..geometry.arrays import SensorArray
 from ..geometry.grids import Grid
-from ..geometry.taper import is_full
+from ..geometry.taper import is_full, tapered
 from ..layers.weighting import NoiseWeighting
 from ..refinement.base import Refinement
 from ..refinement.likelihood import LikelihoodRefinement
@@ -27,22 +27,19 @@ from ..search.screening import as_covariance, mean_diagonal
 from ..search.sources import to_estimate
 from .assessment import assess_sound
 from .candidates import Candidates, Resolution, merge, ranked
+from .echoes import without_echoes
 from .field import Field
 from .grids import audio_grid, nearest_points, resample, with_elevation
 from .onsets import SoundSummary, above_leakage, steadiness_of, with_traces_of
 from .powers import sources_towards
-from .steady import steady_sources
-from .talkers import CLEAR_ONSETS, talkers
+from .steady import COMPLETE, steady_sources
+from .talkers import talkers
 from .voters import gather_voters
 from .votes import elect, vote_shares
 from .weights import Bins
 
 # However few sources are asked for, this many are sought, so that the strongest can be chosen.
 LEAST_SOUGHT = 3
-# Onsets with less than this share of the covariances' evidence are faint, unless they are clear.
-FAINT_ONSETS = 0.5
-# By chance, up to this share of the bins of steady noise seems to hold bursts.
-CHANCE_BURSTS = 0.02
 
 
 class AudioGCB(GCB):
@@ -224,10 +221,13 @@ class AudioGCB(GCB):
                 some = None if counts is None else counts[items]
                 seen = observe(matrices[items], tables, self.num_sources, some, weighting)
                 frames, least = summary.num_frames, 1 if counting else self.num_sources
-                weighed = self._weigh(
+                candidates, *others = self._weigh(
                     seen, onsets[items], steadiness[items], frames, least, spectrum
                 )
-                parts.append(work(seen, *weighed))
+                if summary.frames is not None:
+                    kept = summary.frames.reshape(-1, *summary.frames.shape[-3:])[items]
+                    candidates = without_echoes(seen, self._whitened(kept, seen), candidates)
+                parts.append(work(seen, candidates, *others))
         narrowed = pytree.tree_map(lambda x: x.to(real) if x.is_floating_point() else x, parts)
         return joined(narrowed, batch)
 
@@ -238,6 +238,14 @@ class AudioGCB(GCB):
         if taper.ndim > 3:
             raise ValueError("a summary of sound takes one noise covariance, or one for each bin")
         return whitened, taper[(None,) * (4 - taper.ndim)] if is_full(taper) else taper
+
+    def _whitened(self, frames: Tensor, observation: Observation) -> Tensor:
+        """`(B, F, N, T)` frames, weighted as the observation's covariances have been."""
+        frames = frames.to(observation.covariance.dtype)
+        if self.weighting is None or is_full(observation.taper):
+            return tapered(frames.mT, observation.taper).mT
+        # A diagonal weighting w turns a matrix of ones into w wᴴ.
+        return frames * self.weighting(torch.ones_like(observation.covariance[:1]))[0][..., :1]
 
     def _weigh(
         self,
@@ -252,16 +260,17 @@ class AudioGCB(GCB):
         sought, resolution = max(self.num_sources, LEAST_SOUGHT), self._resolution
         most = min(sought, self.array.num_sensors - 1)
         field, bins = Field.of(observation, self.array), Bins.of(observation, steadiness)
-        steady = steady_sources(observation, field, bins, frames, resolution, (least, most))
-        complete = steady.complete & (self.num_sources <= most)
-        settled = complete & steady.steady
-        # Faint onsets add nothing where the covariances are explained in full, or nothing bursts.
-        suffices = complete | ((bins.bursts[:, 0] < CHANCE_BURSTS) & (self.num_sources <= most))
+        steady, steady_shares, is_complete = steady_sources(
+            observation, field, bins, frames, resolution, (least, most)
+        )
+        is_steady = 1 - bins.bursts[:, 0] > COMPLETE
+        # Several talkers can pass for fewer plane waves, and a spectrum of bursts needs the votes.
+        is_alone = ((steady.evidence > 1).sum(-1) == 1) & (least == 1 and not spectrum)
+        settled = is_complete & (is_alone | is_steady) & (self.num_sources <= most)
         places = torch.arange(sought + most, device=onsets.device)
-        candidates = steady.candidates.take(places.clamp_max(most - 1).expand(len(onsets), -1))
+        candidates = steady.take(places.clamp_max(most - 1).expand(len(onsets), -1))
         candidates = ranked(replace(candidates, evidence=candidates.evidence * (places < most)))
         shares = steadiness.new_zeros(len(onsets), observation.grid.size if spectrum else 0)
-        is_steady = settled.clone()
 
         size = chunk_size(observation.covariance, onsets.shape[1] * onsets.shape[-1] ** 2)
         for items in filter(len, (~settled).nonzero()[:, 0].split(size)):
@@ -271,11 +280,10 @@ class AudioGCB(GCB):
             voters = gather_voters(seen, field, some, steadiness[items], frames)
             election = elect(seen, voters, resolution, sought)
             heard = talkers(seen, voters, election, take(bins, items), resolution)
-            others = take(steady.candidates, items)
-            merged = merge(heard, others, steady.steady_evidence[items], resolution)
-            needed = (FAINT_ONSETS * others.evidence[:, 0]).clamp_max(CLEAR_ONSETS)
-            taken = ((heard.evidence[:, 0] > needed) | ~suffices[items]).nonzero()[:, 0]
-            candidates = put(candidates, items[taken], take(merged, taken))
+            others = take(steady, items)
+            candidates = put(
+                candidates, items, merge(heard, others, steady_shares[items], resolution)
+            )
             if spectrum:
                 shares[items] = vote_shares(seen, voters, election) * heard.strength[:, :1]
             is_steady[items] = others.strength.amax(1) > 2 * heard.strength.amax(1)

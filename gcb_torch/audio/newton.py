@@ -7,11 +7,8 @@ from ..search.likelihood.scoring import Linearised
 from ..search.observation import Observation
 from ..search.projection import Projection
 from ..search.tables import Tables
-from .candidates import WIDEST_ERROR, Resolution, sub_bands, within
+from .candidates import WIDEST_ERROR, sub_bands, within
 from .field import output_snr
-
-# Steps may bring two sources to this share of the angle at which the search tells them apart.
-CLOSEST = 0.35
 
 
 def slopes_and_curvatures(
@@ -34,15 +31,11 @@ def _inverse(curvatures: Tensor) -> Tensor:
     return torch.linalg.inv_ex(total + damping.diag_embed()).inverse
 
 
-def newton_step(
-    tables: Tables, directions: Tensor, slopes: Tensor, curvatures: Tensor, resolution: Resolution
-) -> Tensor:
-    """The directions after one Gauss–Newton step. Two that it would merge stay where they are."""
+def newton_step(tables: Tables, directions: Tensor, slopes: Tensor, curvatures: Tensor) -> Tensor:
+    """The directions after one Gauss–Newton step."""
     step = (_inverse(curvatures) @ slopes.sum(1).unsqueeze(-1)).reshape(directions.shape)
     limit = tables.longest_step / 2
-    moved = within(tables.grid, tables.response.moved(directions, step.clamp(-limit, limit)))
-    merged = resolution.close(moved, moved, CLOSEST).sum(-1, keepdim=True) > 1
-    return torch.where(merged, directions, moved)
+    return within(tables.grid, tables.response.moved(directions, step.clamp(-limit, limit)))
 
 
 def standard_errors(

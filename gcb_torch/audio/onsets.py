@@ -11,17 +11,21 @@ from .._utils.tensors import squared_magnitude
 from ..search.screening import mean_diagonal
 from .cues import onset_cues, onset_weights
 
-# Frames are 8 ms apart by default, so a segment is shorter than a syllable's start.
+# Frames are 8 ms apart by default, so a segment is shorter than a syllable's start. Ablation:
+# with 8, talkers are placed worse.
 SEGMENT_FRAMES = 4
+# A limit on memory: 6 s by default.
 KEPT_SEGMENTS = 192
 # A large array keeps fewer segments, so that they hold at most this many numbers.
 MAX_ONSET_ENTRIES = 2**22
-# A bin needs this many times the power that the window may have leaked into it from others.
+# A bin needs this many times the power that the window may have leaked into it from others, so that
+# under a tenth is not its own. Beyond these many bins, the leakage is 93 dB down.
 LEAKAGE_MARGIN, LEAKAGE_BINS = 10.0, 24
 # The squared mean amplitude over the mean power: at least this for steady noise, 1 for a tone.
 STEADINESS = math.pi / 4
 # Steady sound may fall short of that by the larger of `CHANCE_SHORTFALL` / √frames and
-# `MIN_SHORTFALL`. Sound that falls short by `BURST_SHORTFALL` more is all bursts.
+# `MIN_SHORTFALL`. Sound that falls short by `BURST_SHORTFALL` more is all bursts. The first is
+# about the ratio's standard deviation in noise. The odds are fitted with all three.
 CHANCE_SHORTFALL, MIN_SHORTFALL, BURST_SHORTFALL = 0.25, 0.03, 0.1
 
 
@@ -36,12 +40,15 @@ class SoundSummary:
         amplitude: `(..., F)` the mean length of the frames' vectors. Beside the covariance's trace,
             their mean square, it tells steady sound from bursts.
         num_frames: how many frames the covariance is the mean of.
+        frames: `(..., F, N, T)` those of the loudest few seconds, in which echoes are told from
+            their sources; or None.
     """
 
     covariance: Tensor
     onsets: Tensor
     amplitude: Tensor
     num_frames: int
+    frames: Tensor | None = None
 
 
 def steadiness_of(summary: SoundSummary) -> Tensor:
@@ -80,6 +87,7 @@ def summarize_frames(frames: Tensor, history: Tensor | None) -> tuple[SoundSumma
         segment_covariances(units, onset_weights(cues) * above_leakage(power)),
         power.sqrt().mean(-1),
         count,
+        frames,
     )
     return summary, history
 
@@ -109,11 +117,16 @@ def merge_summaries(first: SoundSummary, second: SoundSummary) -> SoundSummary:
     count = first.num_frames + second.num_frames
     share = second.num_frames / count
     onsets = torch.cat([first.onsets, second.onsets], dim=-4)
+    assert first.frames is not None and second.frames is not None
+    # Only the last stretch can be shorter than the first.
+    later = nn.functional.pad(second.frames, (0, first.frames.shape[-1] - second.num_frames))
+    ours, theirs = (squared_magnitude(x).sum((-3, -2, -1), True) for x in (first.frames, later))
     return SoundSummary(
         first.covariance + share * (second.covariance - first.covariance),
         _strongest(mean_diagonal(onsets), onsets, onsets)[0],
         first.amplitude + share * (second.amplitude - first.amplitude),
         count,
+        torch.where(theirs > ours, later, first.frames),
     )
 
 

@@ -6,8 +6,12 @@ large that part is likely to be. Noise averages out over the bins, but an echo o
 channel or a misplaced microphone does not.
 
 That size, r, is turned into an angle by following the misfit 1 − |aᴴ v|² / (|a|² |v|²) over the
-grid, as far as it stays within (2 r)² of the source's own. No derivative is needed, so this holds
-at a line's endfire and on a flat array's horizon, where the derivatives vanish.
+grid. A direction whose misfit is m more than the source's has the weight exp(−m / 2 r²), up to
+m = (2 r)², and the error bar is the RMS of their offsets. No derivative is needed, so this holds at
+a line's endfire and on a flat array's horizon, where the derivatives vanish.
+
+Some errors leave no trace: the gains, where levels tell the direction, and the delays, where the
+direction takes up all of them, as with two microphones. For those, ordinary sizes are assumed.
 """
 
 import torch
@@ -21,9 +25,12 @@ from .candidates import sub_bands
 from .grids import coarse_points, coarse_steps
 
 # r² over what a difference would give that is alike in all dimensions: for the part that varies
-# over the band, which echoes concentrate along the derivatives, and for the sensors' delays. Tuned
-# for the coverage of hums in rooms.
+# over the band, which echoes concentrate along the derivatives, and for the sensors' delays.
+# Ablation: with less, the bars miss hums in rooms, and talkers in a measured office.
 SCATTER_FACTOR, DELAY_FACTOR = 4.0, 1.5
+# A sensor's ordinary RMS errors: 0.5 dB, and in the highest bin the radians of a microphone that is
+# 3 mm out of place at 7.5 kHz.
+GAIN_ERROR, PHASE_ERROR = 0.058, 0.4
 
 
 @torch.no_grad()
@@ -34,7 +41,7 @@ def error_bars(
     wavefronts: Tensor,
     weights: Tensor,
 ) -> Tensor:
-    """`(B, K, D)` half the extent of the directions that fit, or the `errors` if they are more.
+    """`(B, K, D)` the spread of the directions that fit, or the `errors` if they are more.
 
     Args:
         observation: for its tables.
@@ -56,19 +63,23 @@ def error_bars(
     variance = _unseen_variance(observation, own, wavefronts, weights, axes).unsqueeze(-1)
     variance = variance / (1 - misfit).clamp_min(1e-3)
 
-    points = coarse_points(tables)
-    rows = observation.steering_at(points[None]).unsqueeze(2)
-    fitting = misfits(wavefronts, rows) < misfit + 4 * variance
-    offsets = wrapped(grid.axes, tables.directions[points] - directions.unsqueeze(2))
-    far = (offsets.abs() * fitting.unsqueeze(-1)).amax(2) / 2
-
-    # Between the coarse points, the misfit is taken to be a parabola, on its flatter side.
     steps = grid.steps_like(directions) * directions.new_tensor(coarse_steps(tables))
     ends = directions.unsqueeze(2) + torch.cat([steps.diag_embed(), -steps.diag_embed()])
     ends = grid.confined(ends) if grid.extra_axis else ends
     lengths = wrapped(grid.axes, ends - directions.unsqueeze(2)).abs().sum(-1)
-    rows = observation.steering_towards(ends.flatten(1, 2)).unflatten(2, (count, -1))
-    near = lengths * (variance / misfits(own, rows).clamp_min(1e-7)).sqrt()
+    beside = observation.steering_towards(ends.flatten(1, 2)).unflatten(2, (count, -1))
+    variance = variance + _ordinary_variance(observation, own, _unit(beside), weights, axes)
+
+    points = coarse_points(tables)
+    rows, places = observation.steering_at(points[None]).unsqueeze(2), tables.directions[points]
+    scores = ((misfits(wavefronts, rows) - misfit) / (variance + 1e-12)).clamp(0, 4)
+    chances = (-scores / 2).exp() * (scores < 4) * areas(grid.axes, places)
+    offsets = wrapped(grid.axes, places - directions.unsqueeze(2))
+    total = chances.sum(-1, keepdim=True) + areas(grid.axes, directions).unsqueeze(-1) + 1e-6
+    far = ((chances.unsqueeze(-1) * offsets.square()).sum(2) / total).sqrt()
+
+    # Between the coarse points, the misfit is taken to be a parabola, on its flatter side.
+    near = lengths * (variance / misfits(own, beside).clamp_min(1e-7)).sqrt()
     near = near.unflatten(-1, (2, axes)).amax(2).minimum(steps / 2)
     limits = 2 * steps.expand_as(errors)
     if place_of(grid.axes, "elevation") is not None:
@@ -90,9 +101,27 @@ def _unseen_variance(
     parts = sub_bands(pulls.unsqueeze(-1) * errors)
     delays, free = parts.imag.sum(1), own.shape[-1] - 1
     scatter = squared_magnitude(parts).sum((1, -1)) / max(2 * free - axes, 1)
+    # A delay is what the parts of the band have in common, so one tone shows none.
     # With no freedom left, only a delay too long for the array shows: a part of the whole error.
-    lateness = delays.square().sum(-1) / max(free - axes, 0.5)
+    shared = (delays.square().sum(-1) - parts.imag.square().sum((1, -1))).clamp_min(0)
+    lateness = shared / max(free - axes, 0.5)
     return SCATTER_FACTOR * scatter + DELAY_FACTOR * lateness
+
+
+def _ordinary_variance(
+    observation: Observation, own: Tensor, beside: Tensor, weights: Tensor, axes: int
+) -> Tensor:
+    """`(B, K, 1)` what ordinary errors add to r², from `(B, F, K, P, N)` unit vectors nearby."""
+    own, weights = own.unsqueeze(3), weights[..., None, None]
+    turned = beside * torch.linalg.vecdot(beside, own).sgn().unsqueeze(-1)
+    changes = turned - own * torch.linalg.vecdot(own, turned).unsqueeze(-1)
+    # A sensor's error of gain, or of delay, counts as far as it looks like such a change.
+    variances = (GAIN_ERROR * (weights * (beside.abs() - own.abs()) * own.abs()).sum(1)).square()
+    if own.shape[-1] - 1 <= axes:
+        turns = relative_frequency(observation)[:, None, None, None] * (changes.conj() * own).imag
+        variances = variances + (PHASE_ERROR * (weights * turns).sum(1)).square()
+    sizes = (weights * squared_magnitude(changes)).sum((1, -1))
+    return variances.sum((-2, -1)).unsqueeze(-1) / (sizes.sum(-1, keepdim=True) + 1e-12)
 
 
 def _unit(vectors: Tensor) -> Tensor:

@@ -4,8 +4,6 @@ Sources are added one at a time, where the likelihood of `field.py` rises most. 
 Gauss–Newton steps move all together, and `evidence.py` judges the newest.
 """
 
-from dataclasses import dataclass
-
 import torch
 from torch import Tensor, nn
 
@@ -13,49 +11,31 @@ from ..search.observation import Observation
 from ..search.projection import Projection
 from .aliases import among_aliases
 from .candidates import Candidates, Resolution, within
-from .evidence import LEAST_GAIN, frame_gains, held_shares, last_source_evidence, without_echoes
-from .field import DIFFUSE_SHARES, Field, fit_in_noise, output_snr, structure_of, with_loading
+from .evidence import LEAST_GAIN, discounted, frame_gains, held_shares, last_source_evidence
+from .field import Field, fit_in_noise, output_snr, structure_of, with_loading
 from .grids import coarse_points
 from .newton import newton_step, slopes_and_curvatures, standard_errors
 from .spread import error_bars
-from .weights import LEAST_STRENGTH, TONE_WIDTH, Bins
+from .weights import LEAST_STRENGTH, Bins
 
-# White noise that is added to each bin, as a share of its power, to hide the sensors' errors.
+# White noise that is added to each bin, as a share of its power, to hide the sensors' errors: about
+# those of 0.5 dB and 5°.
 LOADING = 0.01
-# After every other step, each bin chooses its noise model again.
+# After every other step, each bin chooses its noise model again. Ablation: 3 steps do as well.
 NEWTON_STEPS = 5
-# In the choice of the next source, a tone's bin counts more by this multiple of its share of power.
-# A broadband source that is chosen first would absorb much of a louder tone.
+# In choosing and placing a source, a tone's bin counts more by this multiple of its share of power.
+# Ablation: at 0, a broadband source is chosen first, and absorbs much of a louder tone.
 TONE_PRECEDENCE = 40.0
-# A tone's echoes stay coherent with it, so they never average out as a diffuse field does. This
-# loading keeps a bin that happens to fit some direction well from outweighing the others.
-TONE_LOADING, TONE_DIFFUSE = 0.5, 0.95
 # Hann frames that overlap by half are worth 1 / (1 + 2 / 6²) independent ones each.
 FRAME_WORTH = 0.95
 # Echoes also turn all bins alike, which their scatter cannot show. So the error bars grow by this
-# multiple of the share of what is left that is unlike noise.
+# multiple of the share of what is left that is unlike noise. Ablation: at 0, they cover less.
 ECHO_ERROR = 1.5
-# The sources are all there is if the last explains this share, and steady if this much of them is.
+# The sources are all there is if the last explains this share, and steady if this share of the bins
+# is. Ablation: if that never holds, the noise between sparse pings is counted.
 COMPLETE = 0.9
-# In more dimensions than this, what is left may look like noise and still hold a source.
+# A limit on cost. In more dimensions, what is left may look like noise and still hold a source.
 MOST_JUDGED = 16
-
-
-@dataclass(frozen=True)
-class SteadySources:
-    """What the covariances of B items show.
-
-    Attributes:
-        candidates: in the order in which they were added.
-        steady_evidence: `(B, C)` their evidence from the steady bins alone.
-        complete: `(B,)` whether the sources leave nothing unexplained.
-        steady: `(B,)` whether their sound is steady.
-    """
-
-    candidates: Candidates
-    steady_evidence: Tensor
-    complete: Tensor
-    steady: Tensor
 
 
 def steady_sources(
@@ -65,19 +45,15 @@ def steady_sources(
     num_frames: int,
     resolution: Resolution,
     counts: tuple[int, int],
-) -> SteadySources:
-    """Seek sources: at least and at most `counts`, fewer than N, until only noise is left."""
+) -> tuple[Candidates, Tensor, Tensor]:
+    """The sources in the order of their finding, how steady each is, and whether they are all.
+
+    At least and at most `counts` are sought, fewer than N, until only noise is left.
+    """
     tables, plain, frames = observation.tables, observation.covariance, FRAME_WORTH * num_frames
     identity = torch.eye(plain.shape[-1], dtype=plain.dtype, device=plain.device)
-    # The bins beside a tone hold its leakage, which has the phases of another frequency.
-    tones = nn.functional.pad(bins.is_tone * bins.shares, (TONE_WIDTH, TONE_WIDTH))
-    tones = tones.unfold(-1, 2 * TONE_WIDTH + 1, 1).amax(-1)
-    echoes = TONE_LOADING * tones / (bins.shares + 0.01 * tones + 1e-12)
-    diffuse = echoes[..., None, None] * field.covariances[:, DIFFUSE_SHARES.index(TONE_DIFFUSE)]
-    covariance, weights = plain + LOADING * identity + diffuse, bins.steady_weights
+    covariance, weights = plain + LOADING * identity, bins.steady_weights
     steady_power = bins.shares * bins.steadiness.clamp_min(LEAST_STRENGTH)
-    # The loading would lower a tone's weight in placing its own source, so that is made up for.
-    pulls = weights * (1 + TONE_LOADING / LOADING * bins.is_tone)
     turns = weights * (1 + TONE_PRECEDENCE * bins.is_tone * bins.shares)
     points = coarse_points(tables)
     starts, rows = tables.directions[points], observation.steering_at(points[None])[0].detach()
@@ -105,10 +81,10 @@ def steady_sources(
         earlier, precision = precision, field.likeliest(covariance, steering)
         for step in range(NEWTON_STEPS + 1):
             unloaded = fit_in_noise(plain, precision, directions, steering)
-            fit = with_loading(unloaded, LOADING + echoes)
-            slopes, curvatures = slopes_and_curvatures(observation, fit, pulls)
+            fit = with_loading(unloaded, torch.full_like(weights, LOADING))
+            slopes, curvatures = slopes_and_curvatures(observation, fit, turns)
             if step < NEWTON_STEPS:
-                directions = newton_step(tables, directions, slopes, curvatures, resolution)
+                directions = newton_step(tables, directions, slopes, curvatures)
                 if step == 1 and bins.tones.any():
                     own = weights * _held(fit)[..., -1]
                     jump, gaps[:, -1:] = among_aliases(
@@ -120,12 +96,12 @@ def steady_sources(
             if step % 2 and step < NEWTON_STEPS:
                 precision = field.likeliest(covariance, steering)
         structure = structure_of(fit_in_noise(covariance, precision, directions, steering), frames)
-        variances = pulls * (1 / frames + structure)
+        variances = turns * (1 / frames + structure)
         errors = standard_errors(tables, directions, slopes, curvatures, variances)
         echoic = (weights * structure).sum(-1) / (weights.sum(-1) + 1e-12)
         errors = errors * (1 + ECHO_ERROR * echoic)[:, None, None]
         with torch.no_grad():
-            held = _held(fit) * (1 + LOADING + echoes[..., None])
+            held = _held(fit)
             strength = (steady_power.unsqueeze(1) @ held)[:, 0]
             bars = error_bars(
                 observation, directions, errors, _wavefronts(unloaded), weights[..., None] * held
@@ -158,11 +134,12 @@ def _wavefronts(fit: Projection) -> Tensor:
     return powers.unsqueeze(-1) * fit.steering + heard - heard @ fit.beams.mT @ fit.steering
 
 
-def _conclude(stages: list[tuple[Tensor, ...]], tests: Tensor) -> SteadySources:
+def _conclude(stages: list[tuple[Tensor, ...]], tests: Tensor) -> tuple[Candidates, Tensor, Tensor]:
     """Take the sources as they stood when the last that passed its test was added."""
+    strengths = torch.stack([s[:, -1] / (s.amax(1) + 1e-12) for *_, s in stages], dim=1)
     # Equal sources hide each other, so one that passes vouches for those before it.
-    evidence = without_echoes(tests).flip(1).cummax(1).values.flip(1)
-    last = ((evidence[..., 0] > 1).sum(-1, keepdim=True) - 1).clamp_min(0)
+    evidence = discounted(tests, strengths).flip(1).cummax(1).values.flip(1)
+    last = ((evidence > 1).sum(-1, keepdim=True) - 1).clamp_min(0)
     places = torch.arange(len(stages), device=tests.device)
     items = torch.arange(len(tests), device=tests.device).unsqueeze(1)
 
@@ -172,10 +149,5 @@ def _conclude(stages: list[tuple[Tensor, ...]], tests: Tensor) -> SteadySources:
 
     directions, errors, bars, strength = map(chosen, zip(*stages, strict=True))
     final = tests[items, last][:, 0]
-    steady = ((evidence[..., 1] > COMPLETE * evidence[..., 0]) | (places > last)).all(-1)
-    return SteadySources(
-        Candidates(directions, errors, bars, evidence[..., 0], strength),
-        evidence[..., 1],
-        (final[:, 0] > 1) & (final[:, 2] > COMPLETE),
-        steady,
-    )
+    is_complete = (final[:, 0] > 1) & (final[:, 1] > COMPLETE)
+    return Candidates(directions, errors, bars, evidence, strength), tests[..., 2], is_complete

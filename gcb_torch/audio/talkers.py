@@ -20,10 +20,12 @@ from .voters import Voters
 from .votes import LEAST_TALLY, Election, says_of, tally
 from .weights import LEAST_STRENGTH, Bins
 
-# A segment is clearly won by as much as ln(1 + E / (1 + Σ Eₖ)) exceeds this.
+# A segment is clearly won by as much as ln(1 + E / (1 + Σ Eₖ)) exceeds this. The odds are fitted
+# to that measure, so a change needs a new fit.
 CLEAR_GAIN = 1.5
-# Chance gives up to this much evidence, which a direction with a wider error bar must exceed.
-CLEAR_ONSETS, VAGUE_DEGREES = 2.0, 30.0
+# A direction with a wider error bar is wind or a side lobe. Its two bars to each side span a third
+# of the circle. Without this, wind on measured infrasound is counted.
+VAGUE_DEGREES = 30.0
 # Keeps zeros from the logarithms.
 LEAST_MEASURE = 0.01
 
@@ -43,10 +45,10 @@ def talkers(
     counted = evidence.cummin(1).values > 1
     sources = election.odds * counted.unsqueeze(1)
     says = says_of(election.odds, sources.sum(-1, keepdim=True) - sources)
-    directions, errors, bars = place(observation, voters, election.directions, says, counted)
+    directions, errors, bars = place(observation, voters, election.directions, says)
     # A side lobe's onsets fit the true source about as well.
     is_vague = bars[..., place_of(resolution.grid.axes, "azimuth")] > VAGUE_DEGREES
-    evidence = evidence / torch.where(is_vague & (evidence < CLEAR_ONSETS), CLEAR_ONSETS, 1)
+    evidence = torch.where(is_vague, evidence.clamp_max(1), evidence)
     return Candidates(directions, errors, bars, evidence, strength)
 
 

@@ -20,8 +20,10 @@ from ..search.screening import mean_diagonal
 from .field import DIFFUSE_SHARES, Field
 
 # The share of Q that is a steady bin's own covariance, and the least steadiness that is assumed.
+# Ablation: with either at 0, talkers beside a fan are lost.
 OWN_SHARE, LEAST_STEADINESS = 0.9, 0.3
-# The share of the rest that is a diffuse field, beside white noise.
+# The share of the rest that is a diffuse field, beside white noise. The onsets' weights and the
+# odds are fitted with it.
 DIFFUSE_SHARE = 0.87
 # The onsets' weights were fitted for this many bins. With more, noise must not look any surer.
 FITTED_BINS = 116

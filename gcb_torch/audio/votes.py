@@ -22,14 +22,18 @@ from .climbing import climb
 from .grids import coarse_points
 from .voters import Voters
 
-# The odds are multiplied by the first, and limited to the second.
+# The odds are multiplied by the first, and limited to the second. Ablation: at 1, or with no limit,
+# talkers are placed worse.
 PRIOR_ODDS, MOST_ODDS = 3.5, 1400.0
+# Clear wins count more than many narrow ones. Ablation: at 1, many talkers are lost.
 VOTE_POWER = 2.4
 # Keeps zero from the logarithm of a tally.
 LEAST_TALLY = 0.3
-# The spacings, in coarse steps, of the parabolas that take a direction off the grid.
+# The spacings, in coarse steps, of the parabolas that take a direction off the grid. Ablation: one
+# alone loses a talker.
 CLIMB = (0.6, 0.4)
-# So many choices may fall on the slope of an earlier source, before a place stays empty.
+# So many choices may fall on the slope of an earlier source, before a place stays empty. It only
+# limits the cost of filling the places that were asked for.
 SPARE_ROUNDS = 3
 # Keeps exp() away from subnormal numbers, which are slow.
 LOWEST_EXPONENT = -20.0

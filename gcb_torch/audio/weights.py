@@ -8,13 +8,17 @@ from torch.utils import _pytree as pytree
 
 from ..search.observation import Observation
 
-# Bins with bursts count this much beside steady ones, as their onsets tell more.
+# Bins with bursts count this much beside steady ones, as their onsets tell more. Ablation: at
+# 1, more answers are far off.
 BURST_WEIGHT = 0.05
 # At least this share of any bin's power may be a steady source's, and as much may come in bursts.
+# Ablation: at 1, a talker beside a fan is lost.
 LEAST_STRENGTH = 0.3
 # A bin holds a tone if it is this many times as strong as those `TONE_WIDTH` bins to each side,
-# which lie beyond the main lobe of the Hann window.
+# which lie beyond the main lobe of the Hann window. Ablation: if none does, tones are lost.
 TONE_PROMINENCE, TONE_WIDTH = 40.0, 3
+# A tone counts by this power of its share of the sound. Ablation: at 0, tones are placed worse.
+TONE_POWER = 0.25
 
 
 @dataclass(frozen=True)
@@ -44,7 +48,7 @@ class Bins:
         beside = torch.maximum(padded[:, : -2 * TONE_WIDTH], padded[:, 2 * TONE_WIDTH :])
         is_tone = (shares / (beside + 1e-6) / TONE_PROMINENCE - 0.5).clamp(0, 1)
         is_tone = is_tone * (shares.shape[-1] > 2 * TONE_WIDTH)
-        tones = is_tone * (shares + 1e-12) ** 0.25
+        tones = is_tone * (shares + 1e-12) ** TONE_POWER
         broadband, tones = (x / x.sum(-1, keepdim=True).clamp_min(1) for x in (active, tones))
         return cls(shares, steadiness, broadband, tones, is_tone)
 

@@ -132,6 +132,7 @@ def test_a_tone_among_echoes_has_error_bars_that_hold_it(rng):
     found, bars = np.array([[*each.azimuth, *each.azimuth_std] for each in blocks]).T
     deviations = abs((found - azimuths + 180) % 360 - 180) / bars
     assert np.mean(deviations < 2) >= 0.85
+    assert np.median(deviations) > 0.67 / 3  # A Gaussian's median is 0.67.
     # It is the echoes that widen them.
     alone = noisy(rng, arrive(np.sin(2 * np.pi * 1500 * TIME), 40))
     assert locate(alone, MICROPHONES, 1, **AUDIO).azimuth_std < np.median(bars) / 5
@@ -352,3 +353,83 @@ def test_the_command_agrees_with_obspy(shared, capsys):
         strongest = max(sources, key=lambda source: source["power"])
         assert strongest["bearing_deg"] == pytest.approx(bearing % 360, abs=2)
         assert strongest["speed_m_s"] == pytest.approx(1000 / slowness, abs=15)
+
+
+def counts_in(draws, positions=MICROPHONES, **options):
+    blocks = track(np.hstack(draws), positions, block=draws[0].shape[1], **AUDIO, **options)
+    return [len(each.azimuth) for each in blocks]
+
+
+@pytest.mark.parametrize("steady", [True, False], ids=["fan", "talker"])
+def test_a_strong_late_echo_is_no_source_and_the_first_arrival_is(rng, steady):
+    def draw(azimuth):
+        sound = rng.standard_normal(LENGTH) if steady else talker(rng)
+        echo = arrive(np.roll(sound, rng.integers(150, 1200)), azimuth + rng.uniform(60, 300))
+        return noisy(rng, arrive(sound, azimuth) + rng.uniform(0.6, 1.1) * echo)
+
+    azimuths = rng.uniform(-170, 170, 6)
+    blocks = track(np.hstack([*map(draw, azimuths)]), MICROPHONES, block=LENGTH, **AUDIO)
+    assert np.concatenate([each.azimuth for each in blocks]) == pytest.approx(azimuths, abs=3)
+
+
+def test_unrelated_sounds_in_a_few_bins_and_frames_are_no_echoes(rng):
+    def draw(azimuth):
+        first, second = rng.standard_normal((2, 1500))
+        return noisy(rng, arrive(first, azimuth) + arrive(second, azimuth + 105))
+
+    draws = [*map(draw, rng.uniform(-180, 180, 10))]
+    assert counts_in(draws, band=(2500, 3000)).count(2) >= 9
+
+
+def test_noise_from_one_side_is_no_source_behind_a_loud_tone(rng):
+    def draw(azimuth):
+        rays = azimuth + 140 + 25 * rng.standard_normal(12)
+        noise = sum(arrive(rng.standard_normal(8000), each) for each in rays)
+        return noisy(rng, arrive(np.sin(2 * np.pi * 1000 * TIME[:8000]), azimuth) + 0.01 * noise)
+
+    assert counts_in([*map(draw, rng.uniform(-180, 180, 8))]) == [1] * 8
+
+
+@pytest.mark.slow
+def test_sparse_pings_have_no_ghosts(rng):
+    options, positions = {"sample_rate": 192_000, "speed": 1500}, 0.375 * MICROPHONES
+    for azimuth, hertz in rng.uniform([-170, 25e3], [170, 40e3], (12, 2)):
+        ping = np.hanning(768) * np.sin(2 * np.pi * hertz / 192_000 * np.arange(768))
+        sound = np.roll(np.tile(np.pad(ping, (0, 191_232)), 2), rng.integers(1000, 190_000))
+        samples = noisy(rng, arrive(sound, azimuth, positions, 192_000, 1500), 0.014)
+        assert locate(samples, positions, **options).azimuth == pytest.approx([azimuth], abs=2)
+
+
+def test_the_error_bars_of_a_pair_allow_for_misplaced_microphones(rng):
+    pair, azimuths = np.array([[0, 0.06], [0, -0.06]]), rng.uniform(-50, 50, 30)
+    sounds = [
+        arrive(rng.standard_normal(2000), each, pair + rng.normal(0, 0.003, (2, 2)))
+        for each in azimuths
+    ]
+    blocks = track(noisy(rng, np.hstack(sounds)), pair, 1, block=2000, **AUDIO)
+    found, bars = np.array([[*each.azimuth, *each.azimuth_std] for each in blocks]).T
+    deviations = abs(found - azimuths) / bars
+    assert np.mean(deviations < 2) >= 0.85
+    assert np.median(deviations) > 0.67 / 2
+
+
+@pytest.mark.parametrize("azimuths", [[], [40]])
+def test_a_glitch_on_all_channels_is_no_source(rng, azimuths):
+    speech = sum((0.1 * arrive(talker(rng), each) for each in azimuths), np.zeros((4, LENGTH)))
+    samples = noisy(rng, speech)
+    samples[:, [3000, 9100, 20000]] += [40, 25, 10]
+    with pytest.warns(UserWarning, match="same on all channels"):
+        found = locate(samples, MICROPHONES, **AUDIO)
+    assert found.azimuth == pytest.approx(azimuths, abs=1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("distance", [0.3, 0.45])
+def test_a_sound_much_nearer_than_the_search_is_outside(rng, distance):
+    line, hertz = np.c_[np.zeros(8), 0.06 * (np.arange(8) - 3.5)], np.fft.rfftfreq(4000, 1 / 16000)
+    paths = np.linalg.norm(line - distance * np.array([0.94, 0.34]), axis=1, keepdims=True)
+    spectra = np.fft.rfft(rng.standard_normal(4000)) * np.exp(-2j * np.pi * hertz * paths / 343)
+    with pytest.warns(UserWarning, match="is outside"):
+        found = locate(noisy(rng, np.fft.irfft(spectra / paths)), line, distance=(1, 3), **AUDIO)
+    assert len(found.azimuth) == 0
+    assert found.outside.distance == pytest.approx([distance], rel=0.15)

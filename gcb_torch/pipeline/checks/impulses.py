@@ -1,4 +1,4 @@
-"""The warning that a few loud samples outweigh the rest."""
+"""A few loud samples that outweigh the rest: the warning in IQ, and glitches in sound."""
 
 import warnings
 
@@ -8,6 +8,7 @@ import torch
 from ..._utils.messages import option
 from ...impulses import clean
 from ..stage import Piece, Watcher
+from .channels import find_glitch
 
 # The power of a Gaussian sample exceeds this multiple of its median with a probability of 2⁻⁴⁰.
 # Only pieces with such a sample are looked at closely.
@@ -16,6 +17,19 @@ _PEAK_OVER_MEDIAN = 40.0
 _LOOKED_AT, _FEWEST_PER_SENSOR = 2**14, 2
 # The median is taken from about this many values.
 _SAMPLED = 512
+
+
+def glitches(blocks: torch.Tensor) -> torch.Tensor | None:
+    """`(B, L)` which of `(B, N, L)` samples belong to pulses that are the same on all channels."""
+    samples, marks = blocks.numpy(), None
+    while (place := find_glitch(samples)) is not None:
+        if marks is None:
+            samples, marks = samples.copy(), np.zeros_like(samples[:, 0], dtype=bool)
+        # These are the samples that were judged. Without them, fainter glitches show.
+        power = samples[place[0]].mean(0) ** 2
+        marks[place[0]] |= power > power.max() / 10
+        samples[place[0], :, marks[place[0]]] = 0
+    return None if marks is None else torch.from_numpy(marks)
 
 
 class ImpulseCheck(Watcher[Piece]):

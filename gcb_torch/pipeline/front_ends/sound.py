@@ -8,6 +8,7 @@ from torch import Tensor
 from ..._utils.messages import log, option
 from ...audio.front_end import WidebandCovariance, summarizing
 from ...readers.recording import Recording
+from ..checks.impulses import glitches
 from .base import FrontEnd, fit_frame
 
 # A block's covariances hold at most this many numbers, unless that leaves fewer than so many bins.
@@ -69,8 +70,9 @@ class SoundBins:
         return replace(self, band=band, is_chosen=True, kept=None)
 
     def front_end(self) -> FrontEnd:
-        """The front end that summarizes these bins."""
-        start, hop = partial(summarizing, self.frame, self.indices), self.whole.hop
+        """The front end that summarizes these bins, without the frames that hold a glitch."""
+        start = partial(summarizing, self.frame, self.indices, spoiled=glitches)
+        hop = self.whole.hop
         return FrontEnd(start, self.frequencies, self.frame, hop, hears_dc=False, sound=self)
 
     def describe(self, since: str = "") -> None:

@@ -24,9 +24,9 @@ from .notes import without_notes
 
 #: The option that limits each axis.
 LIMITS = {"azimuth": "sector", "elevation": "elevations", "speed": "speeds", "distance": "distance"}
-# The search goes on to an infinite speed or distance, and this many times slower or nearer. Its
-# cost grows with the square of that.
-_FURTHER = 1.5
+# The search goes on to an infinite speed or distance, and this many times slower, since its cost
+# grows with the square of that; or this many times nearer, where it grows in proportion.
+_FURTHER, _NEARER = 1.5, 4.0
 # The most numbers in its table of steering vectors: 128 MB.
 _MOST_ENTRIES = 2**24
 
@@ -96,6 +96,6 @@ def _wider_array(array: SensorArray, options: Options) -> SensorArray:
         # No nearer than the sensors themselves, at which the response is infinite.
         nearest = array.distances[0]
         radius = float((array.positions - array.positions.mean(0)).norm(dim=1).max())
-        nearest = max(nearest / _FURTHER, min(nearest, _FURTHER * radius))
+        nearest = max(nearest / _NEARER, min(nearest, _FURTHER * radius))
         return NearFieldArray(array.positions, array.wavelength, distances=(nearest, math.inf))
     return array

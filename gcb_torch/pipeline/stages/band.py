@@ -22,12 +22,14 @@ from ..plan.notes import without_notes
 from ..plan.tuning import Tuning
 from ..stage import Piece, Stage
 
+# A band with less than this share of a measure holds none of it. Ablation: 0.1 does as well.
 _LEAST_IN_BAND = 0.02
 # From this sample rate up, a recording is taken for audio, which keeps the band of speech if that
 # holds this share of the coherence or of the coherent power. Any other band is kept only while it
-# holds most of both.
+# holds most of both. Ablation: with 0.3 and 0.35, infrasound is lost.
 _AUDIO_RATE, _AUDIO_SHARE, _OTHER_SHARE = 4000.0, 0.1, 0.7
-_ULTRASOUND = 20e3  # Hz
+# The limit of hearing in Hz. Ablation: at 0, an empty hall's own clicks move the band.
+_ULTRASOUND = 20e3
 # A survey takes windows of this many frames from all over its stretch, up to this many windows and
 # values, and compares this many of their channels.
 _WINDOW_FRAMES, _MOST_WINDOWS, _MOST_VALUES, _MOST_CHANNELS = 32, 24, 2**21, 8
