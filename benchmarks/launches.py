@@ -143,7 +143,7 @@ def watched() -> Iterator[Watch]:
     """A `Watch` over this block, in which CPU tensors take the way of a GPU's."""
     watch = Watch()
     with (
-        gt.device_limits(wait=False, memory=2**31),
+        gt.device_limits(exhaustive=False, memory=2**31),
         patch.object(api, "launch", watch.launch),
         watch,
     ):

@@ -89,6 +89,11 @@ def is_exhaustive(tensor: Tensor) -> bool:
     return may_wait(tensor) and _spares_no_work(tensor)
 
 
+def asks_for_exhaustive() -> bool:
+    """Whether the user has asked for that search, whatever the device."""
+    return bool(_limits.get().exhaustive)
+
+
 def _spares_no_work(tensor: Tensor) -> bool:
     asked = None if torch.compiler.is_compiling() else _limits.get().exhaustive
     return tensor.is_cpu if asked is None else asked

@@ -5,6 +5,7 @@ from torch import Tensor
 from .._utils.building import overrides
 from ..estimate import Estimate
 from ..kernels import jobs
+from ..refinement.likelihood import LikelihoodRefinement
 from ..refinement.parabolic import ParabolicRefinement
 from ..search.greedy import replay
 from ..search.interference import NodeForms
@@ -55,10 +56,9 @@ class GCB(Estimator):
 
     def _at_once(self, call: jobs.Call) -> Estimate | None:
         refine = call.refine
-        parabolic = isinstance(refine, ParabolicRefinement) and not overrides(
-            refine, "__call__", "forward", "radius", "precise"
-        )
-        return jobs.greedy_estimate(call, parabolic)
+        if _is_stock(refine, LikelihoodRefinement) and refine.calibration_error == 0:
+            return jobs.likelihood_estimate(call)
+        return jobs.greedy_estimate(call, _is_stock(refine, ParabolicRefinement))
 
     def _search(self, observation: Observation, radius: int) -> Peaks:
         if overrides(self, "scan"):
@@ -74,3 +74,10 @@ class GCB(Estimator):
         else:
             values = spectrum.gather(1, points.flatten(1))
         return Peaks(indices, values.reshape(points.shape))
+
+
+def _is_stock(refine: object, kind: type) -> bool:
+    """Whether a refinement is of this kind, and replaces nothing that a kernel stands for."""
+    return isinstance(refine, kind) and not overrides(
+        refine, "__call__", "forward", "radius", "precise"
+    )

@@ -52,7 +52,7 @@ METHODS: dict[str, Callable[..., nn.Module]] = {
     "CGDP": partial(CGDP, num_snapshots=SNAPSHOTS, max_iterations=100),
 }
 # These have Triton kernels, which are also checked by name: "auto" would hide a failure.
-FUSED = ("GCB", "GCB, parabolic")
+FUSED = ("GCB", "GCB, parabolic", "GCB, likelihood")
 
 
 class Finding(NamedTuple):

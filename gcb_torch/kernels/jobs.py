@@ -14,11 +14,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._utils.devices import asks_for_exhaustive
 from .._utils.tensors import needs_gradient
 from ..geometry.axes import ANGLES
+from ..geometry.grids import Grid
 from ..geometry.taper import is_full
 from ..search import hermitian, roots
 from ..search.forms import LineEvaluator
+from ..search.likelihood.search import Depth
 from ..search.observation import Observation
 from ..search.peaks import Topology
 from ..search.tables import SearchSpace
@@ -45,6 +48,10 @@ class Call(NamedTuple):
     weighting: Any
     refine: Any
     sensors: Tensor | None = None
+
+    @property
+    def grid(self) -> Grid:
+        return self.space.grid
 
 
 # The conditions. Each gets the arguments of its job.
@@ -135,14 +142,23 @@ def few_axes(_: Tensor, topology: Topology, *__: Any) -> bool:
 def fits_gpu(problem: Observation | Call, *_: Any) -> bool:
     """Some items in single precision, on a grid of angles, with few sensors and sources."""
     covariance = problem.covariance
-    grid = problem.space.grid if isinstance(problem, Call) else problem.grid
     return (
         covariance.dtype == torch.complex64
         and covariance.numel() > 0
-        and tuple(axis.name for axis in grid.axes) in (ANGLES[:1], ANGLES)
+        and tuple(axis.name for axis in problem.grid.axes) in (ANGLES[:1], ANGLES)
         and covariance.shape[-1] <= MAX_GPU_SENSORS
         and problem.num_sources <= MAX_GPU_SOURCES
     )
+
+
+def fixed_depth(problem: Observation | Call, *_: Any) -> bool:
+    """The search of fixed depth will do, and the GPU's kernels have a place for each angle."""
+    angles = problem.num_sources * len(problem.grid.axes)
+    return angles <= MAX_GPU_SOURCES and not asks_for_exhaustive()
+
+
+def everywhere(_: Observation, start: Tensor, present: Tensor, depth: Depth) -> bool:
+    return depth == Depth.GLOBAL
 
 
 def unmasked(call: Call, *_: Any) -> bool:
@@ -178,6 +194,7 @@ greedy_estimate = Job(
     numba=("api.greedy_estimate", plain_call, at_most_parabolic),
     triton=("api.greedy_estimate", *GPU_CALL, at_most_parabolic),
 )
+likelihood_estimate = Job(None, triton=("api.likelihood_estimate", *GPU_CALL, fixed_depth))
 spectral_estimate = Job(None, numba=("api.spectral_estimate", plain_call, unrefined, small))
 # Otherwise the peaks of the estimator's `scan`, in `Estimator._search`.
 spectral_peaks = Job(
@@ -189,6 +206,11 @@ greedy_points = Job(None, numba=("api.greedy_points", few_axes))
 iterative_fit = Job(
     None, numba=("iterative.iterate", known_step, uniform_line, diagonal_taper, small, no_gradient)
 )
-# Otherwise the search of `search/likelihood`, from `refinement/optimum.py`.
-refine_likelihood = Job(None, numba=("likelihood.refine", narrowband, plane_waves))
+# Otherwise the search of `search/likelihood`, from `refinement/optimum.py`. On a GPU it is the one
+# of fixed depth.
+refine_likelihood = Job(
+    None,
+    numba=("likelihood.refine", narrowband, plane_waves),
+    triton=("api.refine_likelihood", *GPU_OBSERVATION, fixed_depth, everywhere),
+)
 grow_likelihood = Job(None, numba=("likelihood.grow", narrowband, plane_waves))

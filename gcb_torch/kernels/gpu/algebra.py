@@ -21,11 +21,20 @@ class Complex(NamedTuple):
 
 @triton.jit
 def product(left: Complex, right: Complex) -> Complex:
-    """The matrix product. `tl.dot` would round its factors to TF32 unless told otherwise."""
-    real = tl.dot(left.real, right.real, input_precision="ieee")
-    imag = tl.dot(left.imag, right.real, input_precision="ieee")
-    real -= tl.dot(left.imag, right.imag, input_precision="ieee")
-    imag += tl.dot(left.real, right.imag, input_precision="ieee")
+    """The matrix product. `tl.dot` would round its factors to TF32 unless told otherwise.
+
+    The four real products come one after another, in a `while` loop that the compiler cannot see
+    through. Otherwise each thread would hold whole rows and columns of all their factors, and
+    compute those anew from their inputs, for which it has too few registers.
+    """
+    real = tl.zeros([left.real.shape[0], right.real.shape[1]], tl.float32)
+    imag, first, second, part = real, left.real, right.real, 0
+    while part < 4:
+        # The two sums take turns, and are back in their places after the last.
+        real, imag = imag, tl.dot(first, second, real, input_precision="ieee")
+        first = tl.where(part == 0, left.real, left.imag)
+        second = tl.where(part == 0, right.imag, tl.where(part == 1, -right.imag, right.real))
+        part += 1
     return Complex(real, imag)
 
 

@@ -1,6 +1,5 @@
 """The fit of sources in known directions: `search/projection.py` and `sources.py`, in Triton."""
 
-import math
 from typing import NamedTuple
 
 import triton
@@ -19,10 +18,10 @@ from .algebra import (
     product,
     real_products,
 )
+from .angles import phasor, wrapped
 from .launch import kernel
 from .screening import load_scaled
 
-DEGREE = tl.constexpr(math.pi / 180)
 RIDGE = tl.constexpr(projection.RIDGE_ROUNDINGS * EPSILON.value)
 COLLISION_INFLATION = tl.constexpr(sources.COLLISION_INFLATION)
 TOO_FEW_PEAKS = tl.constexpr(Status.TOO_FEW_PEAKS.value)
@@ -69,20 +68,13 @@ def store_directions(directions: tl.tensor, item: tl.tensor, most: int, given: D
 
 
 @triton.jit
-def wrapped(azimuth: tl.tensor) -> tl.tensor:
-    """The same azimuths in (−180, 180]. A GPU's division is too inexact to decide that alone."""
-    azimuth -= 360 * tl.floor(azimuth / 360 + 0.5)
-    azimuth = tl.where(azimuth > 180, azimuth - 360, azimuth)
-    return tl.where(azimuth <= -180, azimuth + 360, azimuth)
-
-
-@triton.jit
 def phases(
     positions: tl.tensor, azimuth: tl.tensor, elevation: tl.tensor, SIDE: tl.constexpr
 ) -> tl.tensor:
-    """The phase at each sensor, with a row for each direction."""
-    level, up = tl.cos(elevation * DEGREE), tl.sin(elevation * DEGREE)
-    east, north = tl.cos(azimuth * DEGREE) * level, tl.sin(azimuth * DEGREE) * level
+    """The phase at each sensor in degrees, with a row for each direction."""
+    level, up = phasor(elevation)
+    heading = phasor(azimuth)
+    east, north = heading.real * level, heading.imag * level
     entries = positions + tl.arange(0, SIDE)[None, :]
     phase = east[:, None] * tl.load(entries) + north[:, None] * tl.load(entries + SIDE)
     return phase + up[:, None] * tl.load(entries + 2 * SIDE)
@@ -93,9 +85,9 @@ def filters_towards(
     positions: tl.tensor, given: Directions, sensors: int, SIDE: tl.constexpr
 ) -> Complex:
     """Aᴴ, with rows of zeros where nothing was found."""
-    phase = phases(positions, given.azimuth, given.elevation, SIDE)
+    real, imag = phasor(phases(positions, given.azimuth, given.elevation, SIDE))
     inside = given.found[:, None] & (tl.arange(0, SIDE) < sensors)[None, :]
-    return Complex(tl.where(inside, tl.cos(phase), 0.0), tl.where(inside, -tl.sin(phase), 0.0))
+    return Complex(tl.where(inside, real, 0.0), tl.where(inside, -imag, 0.0))
 
 
 @triton.jit

@@ -63,12 +63,14 @@ def _table_arguments(tables: Tables) -> dict[str, Any]:
         for rows in (evaluator.steering, evaluator.nodes)
     )
     interpolation = evaluator.interpolation if isinstance(evaluator, LineEvaluator) else nodes[0]
+    limits = (*axes[0].limits, *(axes[1].limits if axes[1:] else (0, 0)))
+    limits += ((axes[0].first + axes[0].last) / 2, tables.longest_step)
     return {
         "SIDE": side,
         "TILE": INTERPRETED_TILE if interpreting() else GPU_TILE,
         "sensors": sensors,
-        # `(3, SIDE)`
-        "positions": padded(tables.response.phase_positions[0].float().T).contiguous(),
+        # `(3, SIDE)` in degrees of phase.
+        "positions": padded(tables.response.phase_positions[0].rad2deg().float().T).contiguous(),
         # `(M, 2, SIDE)` real and imaginary parts, to be read one point at a time.
         "steering": steering,
         # `(2, SIDE, Q)` the same at the nodes of `search/forms.py`, to be read many at a time.
@@ -88,4 +90,8 @@ def _table_arguments(tables: Tables) -> dict[str, Any]:
         "south_pole": int(topology.poles[0]),
         "north_pole": int(topology.poles[1]),
         "duplicate_cosine": topology.duplicate_cosine,
+        "seeds": tables.seeds.int(),
+        "num_seeds": len(tables.seeds),
+        # See `scoring.Problem`. A tensor made from a list would wait for the device.
+        "limits": torch.stack([steering.new_full((), each) for each in limits]),
     }

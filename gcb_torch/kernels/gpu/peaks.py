@@ -72,7 +72,7 @@ def highest_peaks(
     height, point = tl.full([], INFINITY, tl.float32), tl.full([], -1, tl.int32)
     found, left = 0, tl.minimum(listed, 2 * count + CANDIDATES)
     while (found < count) & (left > 0):
-        height, point = _next_highest(spectrum, candidates, listed, height, point, TILE)
+        height, point = next_highest(spectrum, candidates, listed, height, point, TILE)
         left = tl.where(height > floor, left - 1, 0)
         is_new = largest_overlap(steering, point, result, SIDE) < duplicate_overlap
         kept = (height > floor) & is_new
@@ -115,7 +115,7 @@ def _list_maxima(
 
 
 @triton.jit
-def _next_highest(
+def next_highest(
     spectrum: tl.tensor,
     candidates: tl.tensor,
     listed: tl.tensor,

@@ -21,8 +21,11 @@ from ...estimate import Estimate
 from ...geometry.arrays import UCA, ULA
 from ...geometry.grids import AzimuthGrid, SphereGrid
 from ...search.greedy import last_stage
-from ...search.observation import Observation, chunk_size, observe
-from ...search.sources import peaks_of, sources_at, to_estimate
+from ...search.likelihood.fixed_depth import fixed_depth_optima
+from ...search.likelihood.optima import Optima, interpolate
+from ...search.likelihood.starts import rival_fit
+from ...search.observation import Observation, chunk_size, observe, on_coarse_grid
+from ...search.sources import Sources, peaks_of, sources_at, to_estimate
 from ...search.tables import SearchSpace
 from .. import pytorch
 from ..jobs import Call
@@ -30,6 +33,8 @@ from ..runtime import MAX_GPU_SENSORS, NotReady, using
 
 # The scenes' sources, in degrees and in powers over the noise's. A line has no elevations.
 AZIMUTHS, ELEVATIONS, POWERS = (-41.3, 2.2, 33.4), (31.0, 52.0, 19.0), (3.0, 10.0, 1.0)
+# The correlation of the sources in the scenes where the likelihood takes its restarts.
+COHERENCE = 0.7
 # Rounding stays several times under this, in degrees and in noise powers. TF32 does not.
 TOLERANCE = 1e-3
 # Each side is timed this often after a first call, and its least time counts.
@@ -73,17 +78,16 @@ def if_proven(kernel: Function, problem: Call | Observation, *rest: Any) -> Any:
 def _passes(kernel: Function, problem: Call | Observation, rest: tuple[Any, ...]) -> bool:
     covariance = problem.covariance
     sensors, batch = covariance.shape[-1], covariance.shape[:-2].numel()
-    grid = problem.space.grid if isinstance(problem, Call) else problem.grid
     options = tuple(each for each in rest if not isinstance(each, Tensor))
     code = (covariance.device, kernel, options, side_for(sensors))
     # Batches within a factor of 8 are of one kind.
-    kind = (code, sensors, grid.shape, problem.num_sources, batch.bit_length() // 3)
+    kind = (code, sensors, problem.grid.shape, problem.num_sources, batch.bit_length() // 3)
     if kind not in _faster and may_wait(covariance):
         reference = REFERENCES[kernel.__name__]
         with torch.no_grad(), using("torch"), full_precision(covariance.device):
             if code not in _agreeing:
                 for scene in _scenes(problem, rest):
-                    _compare(kernel(*scene), reference(*scene))
+                    _compare(kernel, scene)
                 _agreeing.add(code)
             timed = _first_chunk(problem)
             ours, theirs = (
@@ -102,15 +106,29 @@ def _scenes(problem: Call | Observation, rest: tuple[Any, ...]) -> Iterator[tupl
         (UCA(sensors, sensors / 16), SphereGrid(6), ELEVATIONS),
     ):
         steering = array.steering(AZIMUTHS, elevations).to("cpu", torch.complex128)
-        powers = steering.new_tensor([POWERS, POWERS[::-1], [math.nan] * count])
-        models = (steering * powers[:, None]) @ steering.mH + torch.eye(sensors, device="cpu")
+        signals = steering * steering.new_tensor(POWERS).sqrt()
+        # Sources that are uncorrelated, sources that are coherent, and a bad item.
+        correlations = signals.new_tensor([0, COHERENCE, math.nan]).reshape(-1, 1, 1)
+        correlations = correlations + (1 - correlations) * torch.eye(count, device="cpu")
+        models = signals @ correlations @ signals.mH + torch.eye(sensors, device="cpu")
         covariance = models.to(problem.covariance.device, torch.complex64)
         space = SearchSpace(array, grid)
         call = Call(covariance, space, count, None, None, getattr(problem, "refine", None))
-        yield (call if isinstance(problem, Call) else _observed(call)), *rest
+        if isinstance(problem, Call):
+            yield call, *rest
+        elif isinstance(rest[0], Tensor):  # The job starts from some peaks.
+            peaks = _peaks(observation := _observed(call), keep_spectrum=False)[1]
+            yield observation, observation.directions_at(peaks), peaks >= 0, *rest[2:]
+        else:
+            yield _observed(call), *rest
 
 
-def _compare(ours: Any, theirs: Any) -> None:
+def _compare(kernel: Function, scene: tuple[Any, ...]) -> None:
+    """Raise unless the kernel and PyTorch agree on these arguments."""
+    ours, theirs = kernel(*scene), REFERENCES[kernel.__name__](*scene)
+    if isinstance(theirs, tuple) and isinstance(theirs[-1], Sources):
+        # Sources come in any order.
+        ours, theirs = (to_estimate(scene[0], each[-1], None) for each in (ours, theirs))
     for own, due in zip(pytree.tree_leaves(ours), pytree.tree_leaves(theirs), strict=True):
         if due is None:
             continue
@@ -124,7 +142,7 @@ def _first_chunk(problem: Call | Observation) -> Call | Observation:
     if isinstance(problem, Observation):
         return problem
     flat = problem.covariance.reshape(-1, 1, *problem.covariance.shape[-2:])
-    return problem._replace(covariance=flat[: chunk_size(flat, problem.space.grid.size), 0])
+    return problem._replace(covariance=flat[: chunk_size(flat, problem.grid.size), 0])
 
 
 def _seconds(work: Callable[[], Any], device: torch.device) -> float:
@@ -157,4 +175,17 @@ def _peaks(observation: Observation, keep_spectrum: bool) -> tuple[Tensor, Tenso
     return picks, peaks, spectrum[: len(picks) * keep_spectrum]
 
 
-REFERENCES: dict[str, Function] = {"greedy_estimate": _estimate, "greedy_peaks": _peaks}
+def _likeliest(
+    observation: Observation, start: Tensor, present: Tensor, *_: Any
+) -> tuple[Optima, Sources]:
+    optima = fixed_depth_optima(on_coarse_grid(observation), start, present, True, rival_fit)[0]
+    answer = interpolate(observation.grid, *optima[:3])
+    return optima, Sources.towards(observation, answer, optima.found)
+
+
+REFERENCES: dict[str, Function] = {
+    "greedy_estimate": _estimate,
+    "greedy_peaks": _peaks,
+    "likelihood_estimate": _estimate,
+    "refine_likelihood": _likeliest,
+}

@@ -3,6 +3,7 @@
 Coherent sources add up their side lobes, so the highest peak may be false. The exhaustive search
 restarts until that is settled, and waits at each step. Here such an item gets further rows in the
 batch, whose first sources lie at other seeds. That takes more arithmetic, but no more operators.
+`kernels/gpu/likelihood.py` mirrors `rival_fit`.
 """
 
 from collections.abc import Callable, Sequence

@@ -14,7 +14,7 @@ pytestmark = [
     pytest.mark.skipif(runtime.interpreting(), reason="the interpreter compiles nothing"),
 ]
 
-KERNELS = {"screen", "greedy_search", "write_estimate"}
+KERNELS = {"screen", "greedy_search", "build_rival", "find_optima", "write_estimate"}
 # What a program may have on every GPU since sm_70.
 SHARED_MEMORY = 64 * 1024
 
@@ -54,15 +54,13 @@ def test_no_kernel_spills_or_uses_tf32(sensors, compiled, capsys):
     ]:
         # The slice is not aligned as a new tensor is.
         covariance = torch.eye(array.num_sensors).cfloat().repeat(1 + batch, 1, 1)[1:]
-        for refine in (None, gt.ParabolicRefinement()):
+        for refine in (None, gt.ParabolicRefinement(), gt.LikelihoodRefinement()):
             gt.GCB(array, count, grid=grid, refine=refine, backend="triton")(covariance)
 
     # One variant serves all these calls, so no user can meet one that is not tested here.
     assert sorted(kernel.name for kernel in compiled.values()) == sorted(KERNELS)
-    spills = re.findall(
-        r"(\d+) bytes spill stores, (\d+) bytes spill loads", capsys.readouterr().out
-    )
-    assert spills == [("0", "0")] * len(KERNELS)
+    local_memory = re.findall(r"(\d+) bytes (?:stack frame|spill)", capsys.readouterr().out)
+    assert local_memory == ["0"] * 3 * len(KERNELS)
     for kernel in compiled.values():
         assert not re.search(r"tf32|mma\.|\.b?f16|(sin|cos|lg2)\.approx", kernel.asm["ptx"])
         assert kernel.metadata.shared <= SHARED_MEMORY

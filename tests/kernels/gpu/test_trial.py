@@ -135,14 +135,17 @@ def test_a_trial_waits_until_it_may_wait(gpu):
         assert kernel_calls(gpu) == 1
 
 
-def test_a_trial_draws_no_random_number_and_leaves_gradients_alone(gpu):
+@pytest.mark.parametrize(
+    ("refine", "calls"), [(gt.ParabolicRefinement(), 4), (gt.LikelihoodRefinement(), 8)]
+)
+def test_a_trial_draws_no_random_number_and_leaves_gradients_alone(gpu, refine, calls):
     covariance = drawn(ARRAY, [-20.0, 30.0], 10.0, 100, (3,)).cfloat().requires_grad_()
     state, gradients = torch.get_rng_state(), []
     for backend in ("auto", "torch"):
-        method = gt.GCB(ARRAY, 2, grid=GRID, refine=gt.ParabolicRefinement(), backend=backend)
-        with warnings.catch_warnings(action="error"):
+        method = gt.GCB(ARRAY, 2, grid=GRID, refine=refine, backend=backend)
+        with warnings.catch_warnings(action="error"), gt.device_limits(exhaustive=False):
             gradients += torch.autograd.grad(method(covariance).angles.sum(), covariance)
-    assert len(gpu.calls) == 4 and torch.equal(torch.get_rng_state(), state)
+    assert len(gpu.calls) == calls and torch.equal(torch.get_rng_state(), state)
     assert_close(*gradients)
 
 
