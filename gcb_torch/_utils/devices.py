@@ -81,22 +81,17 @@ def may_wait(tensor: Tensor) -> bool:
 
 def on_host(tensor: Tensor) -> bool:
     """Whether the values can be read at no cost."""
-    return tensor.is_cpu and is_exhaustive(tensor)
+    return tensor.is_cpu and may_wait(tensor) and _limits.get().exhaustive is not False
 
 
 def is_exhaustive(tensor: Tensor) -> bool:
     """Whether the values may steer every step. A bounded search reads them at most twice."""
-    return may_wait(tensor) and _spares_no_work(tensor)
+    return on_host(tensor) or (may_wait(tensor) and asks_for_exhaustive())
 
 
 def asks_for_exhaustive() -> bool:
     """Whether the user has asked for that search, whatever the device."""
     return bool(_limits.get().exhaustive)
-
-
-def _spares_no_work(tensor: Tensor) -> bool:
-    asked = None if torch.compiler.is_compiling() else _limits.get().exhaustive
-    return tensor.is_cpu if asked is None else asked
 
 
 def may_be_any(mask: Tensor) -> bool:
@@ -132,7 +127,9 @@ def working_real(like: Tensor) -> torch.dtype:
     """The precision for work on a tensor: its own, or the widest if the search is exhaustive."""
     if like.dtype in (torch.float64, torch.complex128):
         return torch.float64
-    return widest_real(like.device) if _spares_no_work(like) else torch.float32
+    asked = None if torch.compiler.is_compiling() else _limits.get().exhaustive
+    is_wide = like.is_cpu if asked is None else asked
+    return widest_real(like.device) if is_wide else torch.float32
 
 
 def moved(values: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
