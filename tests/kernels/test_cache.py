@@ -2,8 +2,10 @@
 
 import importlib
 import os
+import subprocess
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -43,8 +45,7 @@ def afresh(tmp_path, monkeypatch):
 
         return run
 
-    yield load
-    background.stop()
+    return load
 
 
 def test_a_kernel_compiles_once_and_survives_a_damaged_cache(afresh, tmp_path, capsys):
@@ -52,10 +53,23 @@ def test_a_kernel_compiles_once_and_survives_a_damaged_cache(afresh, tmp_path, c
     assert "compiling" in capsys.readouterr().err
     assert afresh()() == 42
     assert capsys.readouterr().err == ""
-    for file in tmp_path.glob("gcb_torch/*/*/*.nb?"):
-        file.write_bytes(file.read_bytes()[:20])
+    for damage in (lambda old: old[:20], lambda old: old[:600] + bytes(600) + old[1200:]):
+        for file in tmp_path.glob("gcb_torch/*/*/*.nbc"):
+            file.write_bytes(damage(file.read_bytes()))
+        assert afresh()() == 42
+        assert "compiling" in capsys.readouterr().err
+
+
+def test_a_cache_that_was_built_into_an_image_is_used(afresh, tmp_path, monkeypatch, capsys):
+    """There it cannot be written, and it belongs to another user."""
+    tmp_path.joinpath("gcb_torch").mkdir(0o755)
     assert afresh()() == 42
-    assert "compiling" in capsys.readouterr().err
+    capsys.readouterr()
+    assert all(each.stat().st_mode & 0o004 for each in tmp_path.glob("gcb_torch/*"))
+    monkeypatch.setattr(cache, "_is_writable", lambda _: False)
+    monkeypatch.setattr(os, "access", lambda path, mode: mode != os.W_OK and Path(path).exists())
+    assert afresh()() == 42
+    assert capsys.readouterr().err == ""
 
 
 def test_an_upgrade_under_an_open_process_leaves_no_stale_code(afresh, tmp_path):
@@ -80,20 +94,40 @@ def test_a_kernel_runs_with_nowhere_to_cache(afresh, monkeypatch):
     assert afresh()() == 42
 
 
-def test_auto_compiles_in_a_child_that_ends_with_its_parent(afresh, tmp_path, monkeypatch):
+def test_auto_compiles_in_a_child(afresh, tmp_path, monkeypatch):
     monkeypatch.setattr(runtime, "always_wait", False)
     run = afresh()
-    with pytest.raises(runtime.NotReady):
-        run()
-    abandoned = background._child
-    background.stop()
-    assert abandoned.poll() is not None
     with pytest.raises(runtime.NotReady):
         run()
     while background.is_busy():
         time.sleep(0.05)
     assert run() == 42
     assert len(list(tmp_path.glob("gcb_torch/*"))) == 1
+
+
+@pytest.mark.slow
+def test_a_program_that_ends_at_once_still_gets_its_kernel(afresh, tmp_path, monkeypatch):
+    program = """
+import contextlib, numpy, small_kernel
+from gcb_torch.kernels import runtime
+with contextlib.suppress(runtime.NotReady):
+    runtime.run(small_kernel.scale, 1, 1, numpy.ones(1))
+"""
+    ended = subprocess.run([sys.executable, "-c", program], cwd=tmp_path, capture_output=True)
+    assert (ended.returncode, ended.stderr) == (0, b"")
+    for _ in range(1200):
+        if not list(tmp_path.glob("gcb_torch/*.compiling")):
+            break
+        time.sleep(0.1)
+    monkeypatch.setattr(runtime, "always_wait", False)
+    assert afresh()() == 42
+
+
+def test_only_one_process_compiles_a_kernel_until_its_claim_is_stale(tmp_path):
+    claim = tmp_path / "kernel.compiling"
+    assert [background._claim(claim), background._claim(claim)] == [True, False]
+    os.utime(claim, (0, time.time() - 2 * background.STALE_CLAIM))
+    assert background._claim(claim)
 
 
 @pytest.mark.parametrize("kind", [gt.GCB, gt.Capon, gt.RootMUSIC, gt.IAA])

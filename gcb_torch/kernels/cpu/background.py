@@ -1,6 +1,8 @@
-"""Compiling one kernel at a time in a child process, which never outlives its parent.
+"""Compiling one kernel at a time in a child process, which finishes even if its parent has ended.
 
-A thread would hold the GIL against the caller's own work, and could not be stopped.
+A thread would hold the GIL against the caller's own work, and a short program would never get its
+kernels. The child works in a folder whose name claims the kernel, so that many programs that start
+together compile it only once.
 """
 
 import atexit
@@ -11,12 +13,14 @@ import pickle
 import shutil
 import subprocess
 import sys
-import threading
+import time
 import warnings
 from pathlib import Path
 from typing import Any
 
 _PROGRAM = "from gcb_torch.kernels.cpu.background import serve; serve()"
+# A claim of this many seconds was left by a child that was killed. A kernel takes about one minute.
+STALE_CLAIM = 600
 
 _child: subprocess.Popen[bytes] | None = None
 _target: Path | None = None
@@ -24,16 +28,18 @@ _given_up = False
 
 
 def request(module: str, name: str, signature: tuple[Any, ...], folder: Path | None) -> None:
-    """Start to compile a kernel into its folder, unless another is being compiled."""
+    """Start to compile a kernel into its folder, unless that or another is being compiled."""
     global _child, _target
     if _given_up or is_busy():
         return
     failed = _child is not None and _target is not None and not _target.is_dir()
-    stop()
+    _child = None
     if folder is None or failed or getattr(sys, "frozen", False) or not sys.executable:
         _give_up()
         return
     try:
+        if not _claim(_scratch(folder)):
+            return
         _target, _child = (
             folder,
             subprocess.Popen(
@@ -42,53 +48,56 @@ def request(module: str, name: str, signature: tuple[Any, ...], folder: Path | N
                 stdout=subprocess.DEVNULL,
                 stderr=subprocess.DEVNULL,
                 env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), "PYTHONSAFEPATH": "1"},
+                # Neither Ctrl-C nor a closed terminal reaches it.
+                start_new_session=True,
+                creationflags=getattr(subprocess, "DETACHED_PROCESS", 0),
             ),
         )
         assert _child.stdin is not None
-        os.write(_child.stdin.fileno(), pickle.dumps((module, name, signature, folder)))
+        with _child.stdin as pipe:
+            pickle.dump((module, name, signature, folder), pipe)
     except OSError:
+        shutil.rmtree(_scratch(folder), ignore_errors=True)
         _give_up()
 
 
 def is_busy() -> bool:
-    """Whether a kernel is being compiled."""
+    """Whether this process is having a kernel compiled."""
     return _child is not None and _child.poll() is None
 
 
-@atexit.register
-def stop() -> None:
-    """End any child, and remove what it had not finished."""
-    global _child
-    if _child is not None and _target is not None:
-        with _child:
-            _child.kill()
-        shutil.rmtree(_scratch(_target, _child.pid), ignore_errors=True)
-    _child = None
-
-
 def serve() -> None:
-    """The child's work. It ends as soon as its parent's end of the pipe closes."""
+    """The child's work.
+
+    Its input is closed before it imports anything large: on Windows, loading BLAS waits for any
+    read of that input to end.
+    """
     with contextlib.suppress(AttributeError, OSError):
         os.nice(10)
-    module, name, signature, folder = pickle.load(sys.stdin.buffer)
-    scratch = _scratch(folder, os.getpid())
-
-    def watch() -> None:
-        os.read(sys.stdin.fileno(), 1)
-        shutil.rmtree(scratch, ignore_errors=True)
-        os._exit(1)
-
-    threading.Thread(target=watch, daemon=True).start()
-    kernel = getattr(importlib.import_module(module), name)
-    # After an upgrade, this process would compile other code than its parent asked for.
-    if (own := kernel.folder(signature)) is not None and own.name == folder.name:
-        scratch.mkdir()
-        kernel.compile_into(folder, signature, scratch)
+    module, name, signature, folder = pickle.loads(sys.stdin.buffer.read())
+    try:
+        kernel = getattr(importlib.import_module(module), name)
+        # After an upgrade, this process would compile other code than its parent asked for.
+        if kernel.folder_name(signature) == folder.name:
+            kernel.compile_into(folder, signature, _scratch(folder))
+    finally:
+        shutil.rmtree(_scratch(folder), ignore_errors=True)
     os._exit(0)
 
 
-def _scratch(folder: Path, process: int) -> Path:
-    return folder.with_name(f"{folder.name}.{process}")
+def _scratch(folder: Path) -> Path:
+    return folder.with_name(f"{folder.name}.compiling")
+
+
+def _claim(scratch: Path) -> bool:
+    """Make the folder, unless another process is at work in it."""
+    with contextlib.suppress(FileNotFoundError):
+        if abs(time.time() - scratch.stat().st_mtime) > STALE_CLAIM:
+            shutil.rmtree(scratch, ignore_errors=True)
+    with contextlib.suppress(FileExistsError):
+        scratch.mkdir()
+        return True
+    return False
 
 
 def _give_up() -> None:
@@ -101,11 +110,11 @@ def _give_up() -> None:
     )
 
 
+@atexit.register
 def _forget_child() -> None:
-    """A forked process must neither end its parent's child nor keep it alive."""
+    """At exit, and in a forked process, the child is left to itself."""
     global _child
-    if _child is not None and _child.stdin is not None:
-        _child.stdin.close()
+    if _child is not None:
         _child.returncode = 0
     _child = None
 

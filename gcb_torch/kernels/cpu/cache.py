@@ -3,6 +3,7 @@
 Numba's own cache watches one source file, and keeps an index that a failed write or a second
 process can leave pointing at other code. So each kernel and signature gets a cache folder of its
 own, named by a hash of all that went into it, and the folder is moved into place only when whole.
+A checksum guards it from then on, since damaged machine code would crash the process.
 """
 
 import contextlib
@@ -31,9 +32,10 @@ config: Any = numba.config
 _HERE = Path(__file__).parent
 
 
-def _stamp(file: Path) -> tuple[int, int] | None:
+def _stamp(file: Path) -> str | None:
+    """A hash of the file. Its time would not do, as container images round that."""
     with contextlib.suppress(OSError):
-        return (status := file.stat()).st_mtime_ns, status.st_size
+        return hashlib.sha256(file.read_bytes()).hexdigest()
     return None
 
 
@@ -69,12 +71,11 @@ class Kernel:
         self._by_kinds[kinds] = self._by_signature[signature]
         return self._by_kinds[kinds]
 
-    def folder(self, signature: tuple[Any, ...]) -> Path | None:
-        """Where the code belongs; None with no cache, or if the package has changed on disk."""
+    def folder_name(self, signature: tuple[Any, ...]) -> str | None:
+        """That of the code's folder; None if the package has changed on disk."""
         modules = sorted(_modules_behind(sys.modules[self.function.__module__]), key=str)
         files = [Path(str(module.__file__)) for module in modules]
-        root = _root(config.CACHE_DIR)
-        if root is None or any(_stamp(file) != _STAMPS.get(file) for file in files):
+        if any(_stamp(file) != _STAMPS.get(file) for file in files):
             return None
         # Numbers that a module imports are compiled in.
         numbers = [
@@ -86,27 +87,26 @@ class Kernel:
         sources = [(file, _STAMPS[file]) for file in files]
         setting = (numba.__version__, sys.version, config.BOUNDSCHECK, _processor())
         digest = hashlib.sha256(repr((sources, numbers, setting, signature)).encode()).hexdigest()
-        return root / f"{self.function.__name__}-{digest[:20]}"
+        return f"{self.function.__name__}-{digest[:20]}"
 
     def compile_into(self, folder: Path, signature: tuple[Any, ...], scratch: Path) -> Any:
         """Compile, and move the result from a `scratch` folder to its own."""
         try:
             code = self._compiled(signature, scratch)
+            (scratch / "checksum").write_bytes(_checksum(scratch))
             with contextlib.suppress(OSError):  # Another process was first.
+                scratch.chmod(folder.parent.stat().st_mode)  # Other users may load it too.
                 scratch.rename(folder)
             return code
         finally:
             shutil.rmtree(scratch, ignore_errors=True)
 
     def _obtain(self, signature: tuple[Any, ...], wait: bool) -> Any:
-        folder, name = self.folder(signature), self.function.__name__
-        if folder is not None and folder.is_dir():
-            try:
-                if len(list(folder.glob("*/*.nb[ic]"))) == 2:
-                    return self._compiled(signature, folder)
-            except Exception:  # A damaged file raises whatever unpickling it does.
-                pass
-            shutil.rmtree(folder, ignore_errors=True)
+        own, name = self.folder_name(signature), self.function.__name__
+        for place in _places(config.CACHE_DIR):
+            if own and (code := self._loaded(signature, place / own)) is not None:
+                return code
+        folder = root / own if own and (root := _root(config.CACHE_DIR)) else None
         if not wait:
             background.request(self.function.__module__, name, signature, folder)
             raise runtime.NotReady
@@ -117,6 +117,24 @@ class Kernel:
                     folder, signature, Path(tempfile.mkdtemp(dir=folder.parent))
                 )
         return self._compiled(signature, None)
+
+    def _loaded(self, signature: tuple[Any, ...], folder: Path) -> Any:
+        """The code in the folder, or None. A folder that does not serve is removed."""
+        if not os.access(folder, os.R_OK):
+            return None
+        code = None
+        # Numba raises anything for code that it cannot use.
+        with contextlib.suppress(Exception), contextlib.ExitStack() as stack:
+            if (folder / "checksum").read_bytes() == _checksum(source := folder):
+                if not os.access(folder, os.W_OK):  # Numba reads only where it can also write.
+                    source = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+                    for file in folder.glob("*/*"):
+                        (source / file.parent.name).mkdir(exist_ok=True)
+                        shutil.copyfile(file, source / file.relative_to(folder))
+                code = self._compiled(signature, source)
+        if code is None or not code.stats.cache_hits:
+            shutil.rmtree(folder, ignore_errors=True)
+        return code
 
     def _compiled(self, signature: tuple[Any, ...], folder: Path | None) -> Any:
         """The code for this signature alone, from the folder or else compiled into it."""
@@ -148,17 +166,32 @@ def _processor() -> tuple[str, str]:
     return config.CPU_NAME or llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
 
 
-@functools.cache
-def _root(configured: str) -> Path | None:
-    """The first place that can be written: Numba's setting, the package, or the user's cache."""
+def _checksum(folder: Path) -> bytes:
+    return repr([_stamp(file) for file in sorted(folder.glob("*/*.nb[ic]"))]).encode()
+
+
+def _places(configured: str) -> list[Path]:
+    """Where kernels are kept: at Numba's setting, or else in the package or the user's cache."""
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111
-    for place in (configured, _HERE / "__pycache__", home):
-        with contextlib.suppress(OSError):
-            if place:
-                (root := Path(place).absolute() / "gcb_torch").mkdir(parents=True, exist_ok=True)
-                tempfile.TemporaryFile(dir=root).close()
-                return root
-    return None
+    places = [Path(each).absolute() / "gcb_torch" for each in (_HERE / "__pycache__", home)]
+    if not configured:
+        return places
+    chosen = Path(configured).absolute() / "gcb_torch"
+    return [chosen] if _is_writable(chosen) else [chosen, *places]
+
+
+def _root(configured: str) -> Path | None:
+    """The first of those places that can be written."""
+    return next(filter(_is_writable, _places(configured)), None)
+
+
+@functools.cache
+def _is_writable(place: Path) -> bool:
+    with contextlib.suppress(OSError):
+        place.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=place).close()
+        return True
+    return False
 
 
 def _modules_behind(module: ModuleType) -> set[ModuleType]:
