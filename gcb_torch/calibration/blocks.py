@@ -12,8 +12,8 @@ from ..estimators.gcb import GCB
 from ..geometry.angles import unit_vectors
 from ..geometry.grids import Grid
 from ..inference.counting import Counter, find_sources
+from ..refinement.leakage import ORDINARY_ERROR
 from ..refinement.likelihood import LikelihoodRefinement
-from ..search.leakage import ORDINARY_ERROR
 from ..search.noise import noise_floor
 from ..search.sources import directions_in
 from .faults import Faults

@@ -15,9 +15,9 @@ from ..geometry.angles import wrap_directions
 from ..geometry.arrays import SensorArray, frozen_copy, has_parameters, has_plane_waves
 from ..geometry.default_grids import angular_scale, default_grid
 from ..geometry.grids import AzimuthGrid, Grid, SphereGrid
+from ..refinement.leakage import ORDINARY_ERROR
 from ..refinement.likelihood import LikelihoodRefinement
 from ..search.hermitian import hermitian_part
-from ..search.leakage import ORDINARY_ERROR
 from ..search.observation import check_num_sources
 from ..search.screening import as_covariance, divide, mean_diagonal, screen
 from .blocks import Blocks

@@ -39,7 +39,7 @@ def main(argv: list[str]) -> None:
     from ..pipeline.plan.geometry import given_geometry
     from ..pipeline.plan.method import build_grid
     from ..pipeline.plan.notes import without_notes
-    from ..search.leakage import ORDINARY_ERROR
+    from ..refinement.leakage import ORDINARY_ERROR
 
     if plot is not None:
         from ..evaluation.array_plot import array_figure

@@ -10,7 +10,7 @@ from ..covariance import sample_covariance
 from ..estimators.iterative.iaa import IAA
 from ..geometry.arrays import UCA
 from ..kernels import runtime
-from ..kernels.jobs import KERNEL_SAMPLES
+from ..kernels.jobs import KERNEL_SAMPLES, eigenvalues
 from .device_check import ARRAY, METHODS, paper_scene
 
 # Methods that share compiled parts go to one process. The slowest groups come first.
@@ -39,6 +39,8 @@ def _run(names: tuple[str, ...]) -> None:
             with torch.no_grad():
                 method(covariances.to(dtype))
         if "IAA" in names:
+            with runtime.using("numba"):
+                eigenvalues(covariances.cdouble())
             IAA(UCA(ARRAY.num_sensors, 2.0), 4, max_iterations=1, backend="numba")(covariances)
         if "GCB" in names:
             with runtime.using("numba"):

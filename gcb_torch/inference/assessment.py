@@ -9,9 +9,9 @@ from ..geometry.arrays import SensorArray
 from ..geometry.axes import wrapped
 from ..geometry.grids import Grid
 from ..refinement.detection import SourceTest
+from ..refinement.leakage import ORDINARY_ERROR, ImperfectData
 from ..refinement.robust import polish
 from ..refinement.spread import may_be_spread, with_widths
-from ..search.leakage import ORDINARY_ERROR, ImperfectData
 from ..search.observation import Observation
 from ..search.projection import project, similarities
 from ..search.screening import as_covariance

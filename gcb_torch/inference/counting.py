@@ -15,12 +15,12 @@ from ..estimators.base.estimator import Estimator, Result
 from ..geometry.arrays import MAX_SENSORS, SensorArray
 from ..geometry.grids import Grid
 from ..refinement.detection import FIXED_DEPTH, detect, detect_within
+from ..refinement.leakage import ORDINARY_ERROR, ImperfectData, check_calibration_error
 from ..refinement.robust import DEFAULT_MOST, polish, strongest
 from ..refinement.significance import SourceTest
 from ..refinement.spread import are_crowded, joined, may_be_spread
 from ..search.hermitian import eigvalsh
 from ..search.iteration import choose
-from ..search.leakage import ORDINARY_ERROR, ImperfectData, check_calibration_error
 from ..search.observation import Observation, in_working_precision
 from ..search.sources import to_estimate
 

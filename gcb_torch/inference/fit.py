@@ -14,8 +14,8 @@ from torch import Tensor
 
 from .._utils.devices import may_be_any
 from .._utils.tensors import real_inner, squared_magnitude
+from ..refinement.leakage import ORDINARY_ERROR, ImperfectData
 from ..search.hermitian import loaded
-from ..search.leakage import ORDINARY_ERROR, ImperfectData
 from ..search.noise import USUAL_SNAPSHOTS
 from ..search.projection import Projection, gram_ridge, project
 

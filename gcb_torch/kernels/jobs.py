@@ -177,6 +177,8 @@ mean_products = Job(
 )
 invert = Job(hermitian.invert, numba=("cholesky.invert", small, no_gradient))
 whiten = Job(pytorch.whiten, numba=("cholesky.whiten", small, no_gradient))
+compress = Job(hermitian.compress, numba=("cholesky.compress", small, double, no_gradient))
+eigenvalues = Job(hermitian.eigvalsh, numba=("eigen.eigenvalues", small, double, no_gradient))
 noise_level = Job(hermitian.noise_level, numba=("eigen.noise_level", small, no_gradient))
 noise_projector = Job(
     hermitian.noise_projector, numba=("eigen.noise_projector", small, no_gradient)

@@ -186,11 +186,11 @@ def run(kernel: "Kernel", count: int, cost: int, *arguments: Any) -> None:
 
     `cost` is a rough count of one item's multiply-adds.
     """
-    code = kernel.code_for(arguments, always_wait or _backend.get() == "numba")
     shares = min(count, count * cost // MIN_SHARE)
     threads = min(torch.get_num_threads(), shares) if shares > 1 else 1
+    wait = always_wait or _backend.get() == "numba"
+    code = kernel.code_for(arguments, wait, count if threads == 1 else 0)
     if threads == 1:
-        code(0, count, *arguments)
         return
     shares = min(shares, threads * SHARES_PER_THREAD)
     tickets = itertools.count()

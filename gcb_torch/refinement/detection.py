@@ -8,12 +8,12 @@ from torch import Tensor
 
 from .._utils.arithmetic import arithmetic
 from .._utils.devices import is_exhaustive, on_host
-from ..search.leakage import ImperfectData
 from ..search.likelihood.fixed_depth import BUILD_STEPS
 from ..search.likelihood.newton import with_implicit_gradient
 from ..search.likelihood.starts import Model, grown_models
 from ..search.observation import Observation, on_coarse_grid
 from .evidence import freedom_left
+from .leakage import ImperfectData
 from .optimum import with_one_more_source
 from .significance import Significance, SourceTest
 

@@ -14,13 +14,14 @@ from torch import Tensor
 
 from .._utils.arithmetic import Arithmetic, Array
 from .._utils.devices import on_host
+from ..kernels import jobs
 from ..search.bisection import positive_projector
 from ..search.hermitian import identity_like
-from ..search.leakage import ImperfectData
 from ..search.likelihood.cost import resolution
 from ..search.observation import Observation
 from ..search.projection import residual_of
 from .evidence import beam_evidence, freedom_left, joint_evidence
+from .leakage import ImperfectData
 
 # About how often an error of the array, of whatever size, passes for an echo.
 FALSE_ECHOES = 0.01
@@ -54,18 +55,13 @@ class Echoes:
         variance: Array,
     ) -> None:
         self._ops, self._squared_error = ops, data.calibration_error**2
-        values, vectors = ops.tensor(values).flip(-1), None
-        if on_host(values):
-            values, vectors = torch.linalg.eigh(searched.covariance)
+        values = ops.tensor(values).flip(-1)
         sensors, strong = values.shape[-1], ops.tensor(rank).unsqueeze(-1)
         is_noise = torch.arange(sensors, 0, -1, device=values.device) > strong
         noise = (values * is_noise).sum(-1, keepdim=True) / (sensors - strong)
         excess = ((values - noise) * ~is_noise).clamp_min(resolution(searched) ** 2)
         power = excess.mean(-1, keepdim=True)
-        if vectors is None:
-            part = _strong_part(searched, values, noise, strong) / power.unsqueeze(-1)
-        else:
-            part = (vectors * (excess / power).unsqueeze(-2)) @ vectors.mH
+        part = _strong_part(searched, values, noise, strong) / power.unsqueeze(-1)
         self._signal, self._power = replace(searched, covariance=part), ops.array(power)[..., 0]
         self._shares = self._power / self._power.sum(1)[:, None]
         self._missed: list[Array] = []
@@ -114,10 +110,14 @@ def _strong_part(searched: Observation, rising: Tensor, noise: Tensor, rank: Ten
     """Σ (λ − σ²) v vᴴ over the `(B, F, 1)` `rank` strongest eigenvectors, with no wait for them."""
     covariance, sensors = searched.covariance, rising.shape[-1]
     identity = identity_like(covariance)
-    either_side = torch.cat([sensors - 1 - rank, (sensors - rank).clamp_max(sensors - 1)], -1)
-    cut = rising.gather(-1, either_side).mean(-1)[..., None, None]
-    projector = positive_projector(
-        (covariance - cut * identity) / rising[..., -1:, None], LEAST_GAP
-    )
+    if on_host(covariance):
+        rounding = torch.finfo(rising.dtype).eps
+        projector = identity - jobs.noise_projector(covariance, rank[..., 0], rounding)
+    else:
+        either_side = torch.cat([sensors - 1 - rank, (sensors - rank).clamp_max(sensors - 1)], -1)
+        cut = rising.gather(-1, either_side).mean(-1)[..., None, None]
+        projector = positive_projector(
+            (covariance - cut * identity) / rising[..., -1:, None], LEAST_GAP
+        )
     part = projector @ (covariance - noise.unsqueeze(-1) * identity) * (rank > 0).unsqueeze(-1)
     return part + resolution(searched) ** 2 * identity

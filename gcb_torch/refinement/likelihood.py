@@ -4,12 +4,12 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from ..search.leakage import check_calibration_error
 from ..search.likelihood.search import Depth
 from ..search.observation import Observation, in_working_precision
 from ..search.sensors import in_smaller_arrays
 from ..search.sources import Peaks, Sources
 from .base import Refinement
+from .leakage import check_calibration_error
 from .optimum import likeliest_sources
 from .robust import robust_sources
 

@@ -15,12 +15,12 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from .._utils.arithmetic import Arithmetic, Array
-from ..search.leakage import ImperfectData
 from ..search.likelihood.cost import resolution
 from ..search.noise import DEAD_SHARE, USUAL_SNAPSHOTS, least_eigenvalue
 from ..search.observation import Observation
 from .echoes import Echoes
 from .evidence import beam_evidence, eigenvalue_evidence, freedom_left, joint_evidence
+from .leakage import ImperfectData
 
 # With L unknown, the prior on the noise's variance in a beam: that of 100 snapshots, with the
 # weight of this many degrees of freedom. It decides only where the residual has few of its own.

@@ -13,11 +13,11 @@ from torch import Tensor
 from .._utils.devices import may_wait
 from ..geometry.axes import wrapped
 from ..search.iteration import take
-from ..search.leakage import ImperfectData
 from ..search.observation import Observation
 from ..search.projection import project, similarities
 from ..search.sources import Sources
 from .humps import fit_hump
+from .leakage import ImperfectData
 
 # Neighbours have at least this cos² with the direction between them, which puts them within 1.2
 # Rayleigh distances. Errors of the array scatter the nodes that far.

@@ -207,3 +207,10 @@ def noise_level(covariance: Tensor, counts: Tensor) -> Tensor:
         mean = trace(projector @ covariance) / trace(projector.detach())
         level = level + (mean - mean.detach())
     return level.clamp_min(0)
+
+
+def compress(covariance: Tensor, ceiling: Tensor) -> Tensor:
+    """R (I + R / c)⁻¹, for `(...)` ceilings c."""
+    divisor = covariance / ceiling[..., None, None]
+    divisor.diagonal(dim1=-2, dim2=-1).add_(1)
+    return linalg.solve(divisor, covariance)

@@ -1,6 +1,7 @@
 """What a covariance says of its noise, with no knowledge of the array."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -55,11 +56,12 @@ def noise_floor(observation: Observation, num_snapshots: float | None = None) ->
 
 
 def equalize(
-    observation: Observation, num_snapshots: float | None = None
+    observation: Observation, num_snapshots: float | None, eigenvalues: Callable[[Tensor], Tensor]
 ) -> tuple[Observation, NoiseFloor, Tensor, Tensor]:
     """Scale the channels to one power, if their noise is then whiter.
 
     It is where the receivers' gains differ. It is not where echoes make the powers uneven.
+    `eigenvalues` is `eigvalsh`, or a kernel for it.
 
     Returns:
         The observation; its noise floor; the `(B, F)` mask of the covariances that were scaled; and
@@ -74,7 +76,7 @@ def equalize(
         dead = (ops.arange(sensors)[:, None] == ops.arange(sensors)) & ~live[..., None]
         both = xp.stack([covariance, xp.where(dead, 1, coherence)])
 
-        values = ops.array(eigvalsh(ops.tensor(both)))
+        values = ops.array(eigenvalues(ops.tensor(both)))
         scores = _split_scores(ops, observation, values, num_snapshots)
         best = xp.amax(scores, -1)
         # With fewer snapshots than sensors, chance decides how white the noise looks.

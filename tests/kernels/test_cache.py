@@ -13,7 +13,7 @@ import torch
 from scenes import assert_angles, drawn
 
 import gcb_torch as gt
-from gcb_torch.kernels import runtime
+from gcb_torch.kernels import jobs, runtime
 from gcb_torch.kernels.cpu import background, cache
 
 SOURCE = """
@@ -150,3 +150,15 @@ def test_the_covariance_kernel_is_the_rounded_exact_product(sensors, length):
     exact = snapshots[-9:].cdouble() @ snapshots[-9:].cdouble().mH / length
     found = gt.sample_covariance(snapshots)[-9:]
     torch.testing.assert_close(found, exact.cfloat(), rtol=1.3e-7, atol=1e-7)
+
+
+@pytest.mark.parametrize(("sensors", "length"), [(2, 9), (7, 3), (20, 125)])
+def test_the_eigenvalue_and_compression_kernels_agree_with_lapack(sensors, length):
+    covariance = gt.sample_covariance(torch.randn(11, 1, sensors, length, dtype=torch.complex128))
+    torch.testing.assert_close(jobs.eigenvalues(covariance), torch.linalg.eigvalsh(covariance))
+    covariance = covariance / covariance.diagonal(0, -2, -1).real.mean(-1)[..., None, None]
+    ceiling = torch.logspace(-5, 15, 11, dtype=torch.float64)[:, None]
+    expected = torch.linalg.eigvalsh(covariance)
+    expected = expected / (1 + expected / ceiling[..., None])
+    found = torch.linalg.eigvals(jobs.compress(covariance, ceiling)).real.sort().values
+    torch.testing.assert_close(found, expected, rtol=1e-6, atol=1e-9)

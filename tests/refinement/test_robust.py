@@ -103,3 +103,10 @@ def test_gradients(count):
 def test_a_wrong_error_is_explained(error):
     with pytest.raises(ValueError, match=r"calibration_error must be from 0 to 1.*0\.5 dB"):
         LikelihoodRefinement(error)
+
+
+def test_single_precision_that_is_held_as_double_gives_the_same_angles():
+    truth = torch.linspace(-55, 55, 3) + 16 * torch.rand(50, 3) - 8
+    covariance = simulate_covariance(gt.ULA(8).steering(truth), 100.0, 1).cfloat()
+    gcb = gt.GCB(gt.ULA(8), 3, refine=gt.LikelihoodRefinement(0.1))
+    assert (gcb(covariance.cdouble()).angles - gcb(covariance).angles).abs().max() < 0.05

@@ -52,13 +52,16 @@ class Kernel:
         self._by_kinds: dict[tuple[Any, ...], Any] = {}
         self._by_signature: dict[tuple[Any, ...], Any] = {}
 
-    def code_for(self, arguments: tuple[Any, ...], wait: bool) -> Callable[..., Any]:
-        """The machine code for `(start, stop, *arguments)`. Raises `NotReady` rather than wait."""
+    def code_for(self, arguments: tuple[Any, ...], wait: bool, stop: int) -> Callable[..., Any]:
+        """The machine code for `(start, stop, *arguments)`, once it has run from 0 to `stop`.
+
+        Raises `NotReady` rather than wait.
+        """
         # Numba's own typing of all the arguments takes longer than a small kernel does.
-        kinds = tuple(each.dtype for each in arguments if isinstance(each, np.ndarray))
+        kinds = tuple([each.dtype for each in arguments if type(each) is np.ndarray])
         if (code := self._by_kinds.get(kinds)) is not None:
             with contextlib.suppress(TypeError):
-                code(0, 0, *arguments)
+                code(0, stop, *arguments)
                 return code
         signature = tuple(numba.typeof(each) for each in (0, 0, *arguments))
         if signature not in self._by_signature:
@@ -68,8 +71,9 @@ class Kernel:
                 self._by_signature[signature] = self._obtain(signature, wait)
             finally:
                 runtime.lock.release()
-        self._by_kinds[kinds] = self._by_signature[signature]
-        return self._by_kinds[kinds]
+        code = self._by_kinds[kinds] = self._by_signature[signature]
+        code(0, stop, *arguments)
+        return code
 
     def folder_name(self, signature: tuple[Any, ...]) -> str | None:
         """That of the code's folder; None if the package has changed on disk."""

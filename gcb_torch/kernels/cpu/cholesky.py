@@ -40,6 +40,11 @@ def invert(covariance: Tensor, loading: Tensor, rounding: float) -> tuple[Tensor
     )
 
 
+def compress(covariance: Tensor, ceiling: Tensor) -> Tensor:
+    """`hermitian.compress`, for R with a mean diagonal of 1."""
+    return covariance @ invert(covariance, ceiling, 0.0)[0].mul_(ceiling[..., None, None])
+
+
 def whiten(model: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
     """Σ⁻¹ and Σ⁻¹ R Σ⁻¹, for `(B, 1, N, N)` Hermitian Σ and R."""
     models, size = to_numpy(model[:, 0]), model.shape[-1]

@@ -49,6 +49,17 @@ def noise_level(covariance: Tensor, counts: Tensor) -> Tensor:
     return _split(covariance, counts, 0.0)[1]
 
 
+def eigenvalues(matrices: Tensor) -> Tensor:
+    """`hermitian.eigvalsh`, for matrices with a positive trace."""
+    size = matrices.shape[-1]
+    flat = to_numpy(matrices).reshape(-1, size, size)
+    values = np.empty(flat.shape[:2], flat.real.dtype)
+    run(scaled_eigenvalues, len(flat), 4 * size**3, flat, float(np.finfo(flat.dtype).eps), values)
+    values *= flat.diagonal(0, 1, 2).real.mean(-1, keepdims=True)
+    values.sort()
+    return torch.from_numpy(values.reshape(matrices.shape[:-1]))
+
+
 def _split(covariance: Tensor, counts: Tensor, tie: float) -> tuple[Tensor, Tensor]:
     """The projectors on the noise subspaces of `(..., N, N)` covariances, and the noise levels.
 
@@ -97,6 +108,25 @@ def noise_subspaces(
         write(projectors[first:last], pack)
 
 
+@kernel
+def scaled_eigenvalues(
+    start: int, stop: int, matrices: ndarray, rounding: float, values: ndarray
+) -> None:
+    """Those at a mean diagonal of 1, in any order."""
+    size, lanes = matrices.shape[1], simd.lanes(values)
+    pack, scratch = new_pack(size, size, values), new_pack(2, size, values)
+    band, no_basis = new_pack(1, size, values)[0], np.empty((0, 0, lanes), values.dtype)
+    for first in range(start, stop, lanes):
+        last = min(first + lanes, stop)
+        read(pack, matrices[first:last])
+        normalize(pack)
+        _tridiagonalize(pack, band, scratch, rounding)
+        _diagonalize(band, no_basis, rounding)
+        for lane in range(last - first):
+            for at in range(size):
+                values[first + lane, at] = band[at, 0, lane]
+
+
 @subroutine
 def _tridiagonalize(pack: ndarray, band: ndarray, scratch: ndarray, rounding: float) -> None:
     """Fill `band`, `(N, 2, lanes)`, with the diagonal and the one beside it.
@@ -142,7 +172,7 @@ def _tridiagonalize(pack: ndarray, band: ndarray, scratch: ndarray, rounding: fl
 def _diagonalize(band: ndarray, basis: ndarray, rounding: float) -> None:
     """Turn the band's diagonal into its eigenvalues, and set the rows of `basis` to the vectors."""
     size, zero = len(band), simd.zeros(band)
-    for row in range(size):
+    for row in range(len(basis)):
         for column in range(size):
             simd.store(basis, (row, column, 0), zero + (1 if row == column else 0))
     for last in range(size - 1, 0, -1):

@@ -12,7 +12,7 @@ from ..._utils.messages import option
 from ...geometry.arrays import has_plane_waves
 from ...geometry.axes import RECIPROCALS
 from ...readers.recording import Recording
-from ...search.leakage import ORDINARY_ERROR
+from ...refinement.leakage import ORDINARY_ERROR
 from ..stage import Piece, Watcher
 
 if TYPE_CHECKING:

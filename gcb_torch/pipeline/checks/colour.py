@@ -8,9 +8,9 @@ from torch import Tensor
 from ..._utils.messages import log, option
 from ...inference.counting import source_test
 from ...inference.noise_field import noise_field
+from ...refinement.leakage import ImperfectData
 from ...refinement.robust import polish
 from ...refinement.spread import may_be_spread, with_widths
-from ...search.leakage import ImperfectData
 from ...search.noise import USUAL_SNAPSHOTS
 from ...search.observation import Observation
 from ...search.projection import similarities

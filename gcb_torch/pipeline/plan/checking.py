@@ -15,7 +15,7 @@ from ..._utils.tensors import whole_number
 from ...geometry.grids import check_range
 from ...readers.opening import check_reading
 from ...readers.recording import SPEEDS
-from ...search.leakage import check_calibration_error
+from ...refinement.leakage import check_calibration_error
 from ..options import COUNT_NAMES, LocateOptions, Options
 from .method import choose, method_of, refinement_of
 

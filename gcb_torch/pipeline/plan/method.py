@@ -23,11 +23,11 @@ from ...geometry.default_grids import default_grid, extended
 from ...geometry.grids import AzimuthGrid, Grid, SphereGrid
 from ...inference.counting import DEFAULT_MOST, Counter
 from ...refinement.base import Refinement
+from ...refinement.leakage import ORDINARY_ERROR
 from ...refinement.likelihood import LikelihoodRefinement
 from ...refinement.parabolic import ParabolicRefinement
 from ...saving import load
 from ...search.ambiguity import folding
-from ...search.leakage import ORDINARY_ERROR
 from ...search.tables import SearchSpace
 from ..options import Options
 

@@ -12,14 +12,15 @@ from numbers import Real
 import torch
 from torch import Tensor
 
-from .._utils import linalg
 from .._utils.arithmetic import Arithmetic, Array, arithmetic
+from .._utils.devices import on_host
 from .._utils.tensors import squared_magnitude
-from .hermitian import loaded
-from .likelihood.cost import resolution
-from .noise import NoiseFloor, equalize, noise_floor
-from .observation import Observation
-from .projection import Projection
+from ..kernels import jobs
+from ..search.hermitian import loaded
+from ..search.likelihood.cost import resolution
+from ..search.noise import NoiseFloor, equalize, least_eigenvalue, noise_floor
+from ..search.observation import Observation
+from ..search.projection import Projection
 
 #: What an ordinary real array is taken to have: about 0.5 dB of gain and 5° of phase, RMS.
 ORDINARY_ERROR = 0.1
@@ -69,7 +70,12 @@ class ImperfectData:
         cls, observation: Observation, calibration_error: float, num_snapshots: float | None = None
     ) -> "ImperfectData":
         """From an observation in the working precision."""
-        equalized, floor, levelled, coherence = equalize(observation, num_snapshots)
+        equalized, floor, levelled, coherence = equalize(
+            observation, num_snapshots, jobs.eigenvalues
+        )
+        if _was_single(observation, floor):
+            narrow = replace(observation, unscaled=observation.unscaled.cfloat())
+            return cls.of(narrow, calibration_error, num_snapshots)
         if calibration_error == 0:
             floor = noise_floor(observation, num_snapshots)
             return cls(observation, observation, floor, 0.0, levelled & False, coherence, None)
@@ -114,13 +120,21 @@ class ImperfectData:
         """
         covariance = self.equalized.covariance
         with arithmetic(ceiling) as ops:
-            places = ops.arange(covariance.shape[-1])
-            divisor = ops.array(covariance) / ops.array(ceiling)[..., None, None]
-            divisor = ops.tensor(divisor + (places[:, None] == places))
-            result = ops.array(linalg.solve(divisor, covariance))
+            result = ops.array(jobs.compress(covariance, ceiling))
             result = result + result.conj().swapaxes(-2, -1)
             result = result / result.diagonal(0, -2, -1).real.mean(-1)[..., None, None]
             return replace(self.equalized, covariance=ops.tensor(result).contiguous())
+
+
+def _was_single(observation: Observation, floor: NoiseFloor) -> bool:
+    """Whether doubles hold singular matrices of single precision, whose rounding is no noise."""
+    given = observation.unscaled
+    return (
+        given.dtype == torch.complex128
+        and on_host(given)
+        and bool((floor.eigenvalues[..., -1] < -least_eigenvalue(observation)).any())
+        and torch.equal(given, given.cfloat().cdouble())
+    )
 
 
 def _unit_ceiling(ops: Arithmetic, floor: NoiseFloor, calibration_error: float) -> Array:
