@@ -40,7 +40,7 @@ def _run(names: tuple[str, ...]) -> None:
                 method(covariances.to(dtype))
         if "IAA" in names:
             with runtime.using("numba"):
-                eigenvalues(covariances.cdouble())
+                eigenvalues(covariances.to(torch.complex128))
             IAA(UCA(ARRAY.num_sensors, 2.0), 4, max_iterations=1, backend="numba")(covariances)
         if "GCB" in names:
             with runtime.using("numba"):

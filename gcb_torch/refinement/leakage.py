@@ -74,7 +74,7 @@ class ImperfectData:
             observation, num_snapshots, jobs.eigenvalues
         )
         if _was_single(observation, floor):
-            narrow = replace(observation, unscaled=observation.unscaled.cfloat())
+            narrow = replace(observation, unscaled=observation.unscaled.to(torch.complex64))
             return cls.of(narrow, calibration_error, num_snapshots)
         if calibration_error == 0:
             floor = noise_floor(observation, num_snapshots)
@@ -133,7 +133,7 @@ def _was_single(observation: Observation, floor: NoiseFloor) -> bool:
         given.dtype == torch.complex128
         and on_host(given)
         and bool((floor.eigenvalues[..., -1] < -least_eigenvalue(observation)).any())
-        and torch.equal(given, given.cfloat().cdouble())
+        and torch.equal(given, given.to(torch.complex64).to(given))
     )
 
 

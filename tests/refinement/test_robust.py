@@ -11,7 +11,7 @@ from torch.testing import assert_close
 
 from gcb_torch import GCB, UCA, ULA, LikelihoodRefinement, sample_covariance
 from gcb_torch.evaluation import misdetected, rmse
-from gcb_torch.simulation import simulate_snapshots
+from gcb_torch.simulation import simulate_covariance, simulate_snapshots
 
 both = pytest.mark.parametrize("backend", BACKENDS)
 
@@ -107,6 +107,6 @@ def test_a_wrong_error_is_explained(error):
 
 def test_single_precision_that_is_held_as_double_gives_the_same_angles():
     truth = torch.linspace(-55, 55, 3) + 16 * torch.rand(50, 3) - 8
-    covariance = simulate_covariance(gt.ULA(8).steering(truth), 100.0, 1).cfloat()
-    gcb = gt.GCB(gt.ULA(8), 3, refine=gt.LikelihoodRefinement(0.1))
+    covariance = simulate_covariance(ULA(8).steering(truth), 100.0, 1).cfloat()
+    gcb = GCB(ULA(8), 3, refine=LikelihoodRefinement(0.1))
     assert (gcb(covariance.cdouble()).angles - gcb(covariance).angles).abs().max() < 0.05
