@@ -44,7 +44,8 @@ CHANGES = {
     "echoes": """ECHO_COHERENCE=9 ECHO_COHERENCE=0.2 ECHO_COHERENCE=0.4 FALSE_ECHOES=10
         CLICK_FRAMES=1e9 LOUDEST_ECHO=1e9 BEAM_NOISE=1 EARLIEST=0.125""",
     "evidence": """LEAST_GAIN=0 DIFFUSE_GAIN=0 LEAST_PURITY=1e9 EQUAL_EVIDENCE=0.25 BACKGROUND=1e-9
-        ECHO_SHARE=1e-9 ECHO_LEVELS=1e8,1e9 PARTS_ALIKE=2 LEAST_LENGTH=1e-6 CHANCE_SPREADS=0""",
+        ECHO_SHARE=1e-9 ECHO_LEVELS=1e8,1e9 PARTS_ALIKE=2 LEAST_LENGTH=1e-6 CHANCE_SPREADS=0
+        COHERENT_WORTH=1e9 CLEAR=0.01""",
     "field": "DIFFUSE_SHARES=0.0,0.87,0.95 RIDGE=1e-6",
     "onsets": """LEAKAGE_MARGIN=0 CHANCE_SHORTFALL=0 MIN_SHORTFALL=0 BURST_SHORTFALL=0.3
         SEGMENT_FRAMES=8""",
@@ -56,11 +57,9 @@ CHANGES = {
     "weights": "BURST_WEIGHT=1 LEAST_STRENGTH=1 TONE_POWER=0 TONE_PROMINENCE=1e12",
 }
 # So many trials of the rows of `trust.py` that have this in their name.
-BORROWED = {
-    **{"pings": 8, "tone among": 8, "head": 4, "B-format": 4, "sound: late": 2, "one arrival": 2},
-    **{"one talker, 2 over 9": 6, "talker, 4 over 9": 6, "talkers, 4 over 18": 6},
-    **{"speech/": 1, "rooms/": 3, "sphere": 3},
-}
+BORROWED = {"pings": 8, "tone among": 8, "head": 4, "B-format": 4, "sound: late": 2}
+BORROWED |= {"one arrival": 2, "reversed station": 4, "speech/": 1, "rooms/": 3, "sphere": 3}
+BORROWED |= {"one talker, 2 over 9": 6, "talker, 4 over 9": 6, "talkers, 4 over 18": 6}
 # The modules that each costly step depends on. Its results are kept while those stay as they are.
 ONSETS = "climbing field grids onsets voters votes"
 STEPS = {

@@ -34,8 +34,9 @@ LEAST_GAIN, DIFFUSE_GAIN = 0.012, 0.035
 # Ablation: without this way in, a weaker source in the open is lost.
 LEAST_PURITY = 0.8
 # An array that is unlike its model leaves much unexplained too. So a source also passes with this
-# share of the first one's evidence. Ablation: at 0.25, echoes in rooms are counted.
-EQUAL_EVIDENCE = 0.5
+# share of the first one's evidence, or of `CLEAR` evidence if that is more. Ablation: at 0.25,
+# echoes in rooms are counted, and without the second, the side lobes of a reversed station.
+EQUAL_EVIDENCE, CLEAR = 0.5, 10.0
 # Below this share of the strongest's power, a source needs that much more evidence. Ablation:
 # without it, the background behind a tone is counted.
 BACKGROUND = 0.1
@@ -47,6 +48,9 @@ ECHO_LEVELS = (0.5, 0.8)
 # Unless the two have steering vectors as alike as this cos²: those are the parts of one source that
 # the model misses, such as a ping between the bins.
 PARTS_ALIKE = 0.9
+# Two coherent waves can mimic many fields, so one of two equal ones counts this much. Ablation: in
+# full, a reversed station makes two sources of one.
+COHERENT_WORTH = 0.2
 
 
 def last_source_evidence(
@@ -72,7 +76,7 @@ def last_source_evidence(
     chance = chance * (2 - steadiness.mean(-1)) / frames
     diffuse = 1 - mean_diagonal(precisions[0]).reciprocal()
     threshold = chance + (weights * (LEAST_GAIN + DIFFUSE_GAIN * diffuse)).sum(-1) + 1e-12
-    results, own = [], weights
+    results, own, worth = [], weights, weights
     if steering.shape[2] > 1:
         uncorrelated, level = _beside_the_others(sources)
         apart, (low, high) = (uncorrelated / ECHO_SHARE).clamp(0, 1), ECHO_LEVELS
@@ -81,11 +85,12 @@ def last_source_evidence(
         equal = equal * (
             similarities(steering[:, :, -1:], steering[:, :, :-1]).amax(-1) < PARTS_ALIKE
         )
-        own = weights * apart.maximum(equal)
+        leading = equal * (COHERENT_WORTH * level).clamp_max(1)
+        own, worth = weights * apart.maximum(equal), weights * apart.maximum(leading)
     for precision in precisions:
         fit = fit_in_noise(covariance, precision, directions[:, :-1], steering[:, :, :-1])
         ratios, free = held_shares(fit, steering[:, :, -1:])
-        gains = own * frame_gains(ratios, free)[..., 0] / threshold.unsqueeze(-1)
+        gains = worth * frame_gains(ratios, free)[..., 0] / threshold.unsqueeze(-1)
         explained = (own * ((ratios[..., 0] - 1) / (free - 1)).square()).sum(-1)
         purity = explained / ((weights * structure_of(fit, frames).square()).sum(-1) + 1e-12)
         steady = (gains * steadiness).sum(-1) / (gains.sum(-1) + 1e-12)
@@ -99,9 +104,8 @@ def discounted(tests: Tensor, strengths: Tensor) -> Tensor:
     `strengths` holds each source's power over the strongest's.
     """
     evidence, purity, _ = tests.unbind(-1)
-    limit = torch.maximum(
-        purity / LEAST_PURITY, evidence / (EQUAL_EVIDENCE * evidence[:, :1] + 1e-9)
-    )
+    first = evidence[:, :1].clamp_min(CLEAR)
+    limit = torch.maximum(purity / LEAST_PURITY, evidence / (EQUAL_EVIDENCE * first))
     later = evidence * torch.where(limit < 1, limit**4 / evidence.clamp_min(1), 1)
     later = later * (strengths / BACKGROUND).clamp_max(1)
     return torch.cat([evidence[:, :1], later[:, 1:]], dim=1)

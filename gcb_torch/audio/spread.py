@@ -29,8 +29,8 @@ from .grids import coarse_points, coarse_steps
 # Ablation: with less, the bars miss hums in rooms, and talkers in a measured office.
 SCATTER_FACTOR, DELAY_FACTOR = 4.0, 1.5
 # A sensor's ordinary RMS errors: 0.5 dB, and in the highest bin the radians of a microphone that is
-# 3 mm out of place at 7.5 kHz.
-GAIN_ERROR, PHASE_ERROR = 0.058, 0.4
+# 3.6 mm out of place at 7.5 kHz. Pairs in a measured office need that much.
+GAIN_ERROR, PHASE_ERROR = 0.058, 0.5
 
 
 @torch.no_grad()
@@ -77,6 +77,8 @@ def error_bars(
     offsets = wrapped(grid.axes, places - directions.unsqueeze(2))
     total = chances.sum(-1, keepdim=True) + areas(grid.axes, directions).unsqueeze(-1) + 1e-6
     far = ((chances.unsqueeze(-1) * offsets.square()).sum(2) / total).sqrt()
+    # A unit Gaussian that is cut off at ±2 has an RMS of 0.88. Two bars of 90° span all.
+    far = (far / 0.88).clamp_max(90)
 
     # Between the coarse points, the misfit is taken to be a parabola, on its flatter side.
     near = lengths * (variance / misfits(own, beside).clamp_min(1e-7)).sqrt()

@@ -23,9 +23,9 @@ from .weights import LEAST_STRENGTH, Bins
 # A segment is clearly won by as much as ln(1 + E / (1 + Σ Eₖ)) exceeds this. The odds are fitted
 # to that measure, so a change needs a new fit.
 CLEAR_GAIN = 1.5
-# A direction with a wider error bar is wind or a side lobe. Its two bars to each side span a third
-# of the circle. Without this, wind on measured infrasound is counted.
-VAGUE_DEGREES = 30.0
+# A direction with a wider error bar may be wind or a side lobe, and needs this much evidence. Wind
+# on measured infrasound reaches 2.1.
+VAGUE_DEGREES, CLEAR_ONSETS = 30.0, 3.0
 # Keeps zeros from the logarithms.
 LEAST_MEASURE = 0.01
 
@@ -48,7 +48,7 @@ def talkers(
     directions, errors, bars = place(observation, voters, election.directions, says)
     # A side lobe's onsets fit the true source about as well.
     is_vague = bars[..., place_of(resolution.grid.axes, "azimuth")] > VAGUE_DEGREES
-    evidence = torch.where(is_vague, evidence.clamp_max(1), evidence)
+    evidence = torch.where(is_vague & (evidence < CLEAR_ONSETS), evidence.clamp_max(1), evidence)
     return Candidates(directions, errors, bars, evidence, strength)
 
 
