@@ -31,9 +31,6 @@ BURST_ERROR = 6.0
 # The onsets' error is divided by the square of their evidence, from this much up to 1. Ablation: at
 # 1, pulses are pulled aside and lost.
 LEAST_TRUST = 0.03
-# Onsets with less than this share of the covariances' strongest source need that much more
-# evidence. Ablation: without it, the noise beside a tone is counted.
-FAINT = 0.01
 
 
 @dataclass(frozen=True)
@@ -148,8 +145,7 @@ def merge(
         return (pairs * values.unsqueeze(1)).sum(2)
 
     support = paired(steady.evidence)
-    shares = onsets.strength / (steady.strength.amax(1, keepdim=True) + 1e-12)
-    chain = (onsets.evidence * (shares / FAINT).clamp_max(1)).cummin(1).values
+    chain = onsets.evidence.cummin(1).values
     evidence = torch.maximum(chain, support)
     talkers = (evidence > 1).sum(1, keepdim=True)
     # Talkers that the covariances did not resolve pull their directions aside, and make ghosts.
