@@ -112,14 +112,18 @@ def read_archive(path: Path) -> Any:
 
 
 def _read(path: Path) -> dict[str, Any]:
-    content = read_archive(path)
+    content, state = read_archive(path), {}
     if isinstance(content, dict):
-        content = content.get(CHECKPOINT_KEY, content)
+        content, state = content.get(CHECKPOINT_KEY, content), content.get("state_dict", {})
     if not isinstance(content, dict) or content.get("format") != FORMAT:
         raise ValueError(
             f"{path} is a PyTorch file, but not a model file: write one with gcb_torch.save"
         )
     check_version(content, path)
+    # A callback may have put other weights in a checkpoint's state, such as averaged ones.
+    for name in content.get("weights", ()) if state else ():
+        if isinstance(saved := state.get(f"estimator.{name}"), Tensor):
+            content["weights"][name] = saved
     return content
 
 

@@ -202,12 +202,7 @@ class EstimatorModule(LightningModule):
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        content = checkpoint[CHECKPOINT_KEY] = pack(self.estimator)
-        # A callback may have put other weights in the checkpoint, such as averaged ones.
-        for name in content["weights"]:
-            saved = checkpoint["state_dict"].get(f"estimator.{name}")
-            if isinstance(saved, Tensor):
-                content["weights"][name] = saved.cpu()
+        checkpoint[CHECKPOINT_KEY] = pack(self.estimator)
         checkpoint[_SETTINGS_KEY] = settings_of(self)
         checkpoint[_OPTIMIZER_KEY] = self._optimizer_name()
 

@@ -140,7 +140,7 @@ def moved(values: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
 def resident(values: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
     """The same, where a constant on the host is uploaded only when it changes."""
     if (
-        device.type == "cpu"
+        device.type in ("cpu", "meta")
         or not values.is_cpu
         or torch.compiler.is_compiling()
         or type(values) is not Tensor

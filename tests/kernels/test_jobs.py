@@ -137,7 +137,9 @@ def test_a_replaced_hook_is_called_and_only_the_refinement_is_compiled(name, hoo
     calls = []
     taken = path(replaced(CLASSES[name], hook, how, calls, ARRAY, 2, **options_of(name)))
     assert calls
-    assert set(taken) - {"steps"} == set(path(ESTIMATORS[name](ARRAY, 2))) & {"likelihood_search"}
+    refining = {"likelihood_search"}
+    refining |= {"scaled_eigenvalues", "loaded_inverses"} if "robust" in name else set()
+    assert set(taken) - {"steps"} == set(path(ESTIMATORS[name](ARRAY, 2))) & refining
 
 
 @each_way

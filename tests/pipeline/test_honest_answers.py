@@ -17,15 +17,18 @@ def snapshots(angles, power=10.0, length=2000):
 
 
 @pytest.mark.parametrize("spacing", [5.0, 7.0, 9.0])
-def test_four_close_sources_are_found_or_their_sector_is_named(spacing):
+def test_four_close_sources_are_found_or_their_sector_is_named(spacing, caplog):
+    caplog.set_level("INFO", "gcb_torch")
     angles = spacing * np.arange(4)
     for _ in range(4):
+        caplog.clear()
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             found = locate(snapshots(angles), "ula:8").azimuth
         is_warned = any("reported as one source" in str(each.message) for each in caught)
-        assert is_warned == (len(found) == 1)
-        assert is_warned or found == pytest.approx(angles, abs=spacing / 2)
+        is_named = is_warned or "one spread or moving source" in caplog.text
+        assert is_named == (len(found) == 1)
+        assert is_named or found == pytest.approx(angles, abs=spacing / 2)
 
 
 def test_a_transmitter_outside_the_sector_shares_a_channel_with_one_inside():

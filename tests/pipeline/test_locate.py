@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import soundfile
 import torch
+from scipy import stats
 
 from gcb_torch import GCB, UCA, ULA, DiagonalWeighting, SensorArray, Status, save
 from gcb_torch.evaluation import cramer_rao_bound
@@ -45,7 +46,9 @@ def test_directions_powers_and_error_bars():
     bound = cramer_rao_bound(ULA(6), [-20.0, 31.0], 10.0, 400)
     # One block's bars scatter round the bound, and are widened for their few degrees of freedom.
     stated = [each.azimuth_std for each in track(snapshots(length=40000), "ula:6", 2, block=400)]
-    np.testing.assert_allclose(np.mean(stated, axis=0), 1.17 * bound, rtol=0.1)
+    # Of those 7, the 3 in phase raise a bar where they hold more than their share.
+    raised = stats.beta(3 / 2, 4 / 2).expect(lambda share: max(share * 7 / 3, 1) ** 0.5)
+    np.testing.assert_allclose(np.mean(stated, axis=0), 1.17 * raised * bound, rtol=0.1)
     assert found.elevation is found.bearing is found.block is None
 
 
