@@ -91,9 +91,11 @@ class NetworkAlone(gt.CyclicGCB):
     # The learning rate, the batch size and the number of training trials.
     SETTINGS = (("convolution", (1e-2, 128, 40_000)), ("perceptron", (5e-3, 256, 200_000)))
 
-    def __init__(self, array: gt.SensorArray, num_sources: int, kind: str) -> None:
+    def __init__(
+        self, array: gt.SensorArray, num_sources: int, grid: gt.AzimuthGrid, kind: str
+    ) -> None:
         refine = gt.ParabolicRefinement()
-        super().__init__(array, num_sources, score=gt.LearnedScore(), grid=GRID, refine=refine)
+        super().__init__(array, num_sources, score=gt.LearnedScore(), grid=grid, refine=refine)
         self.kind, self.lattice = kind, learned_scan(self).lattice
         if kind == "perceptron":
             self.score = Perceptron(array.num_sensors**2 + 1, self.lattice.space.grid.size, 101, 4)

@@ -34,7 +34,7 @@ SCENES: dict[str, tuple[gt.SensorArray, int, float, int, dict[str, Any]]] = {
     "clutter": (gt.ULA(12), 2, 0, 50, {}),
     "nested": (NESTED, 7, 8, 100, {"min_separation": 6}),
 }
-TRIALS, TRIALS_OUTSIDE, TRIALS_IN_CELL = 2000, 400, 100
+TRIALS, TRIALS_OUTSIDE, TRIALS_IN_CELL = 2000, 400, 60
 
 
 def law(count: int, snr_db: float, snapshots: int, **keys: Any) -> RandomScenes:
@@ -50,7 +50,7 @@ def draw(
     clutter: bool = False,
     faults: ArrayFaults | None = None,
 ) -> Trials:
-    """Test trials. Their clutter is a Gaussian lobe, and not the flat sector that is trained on."""
+    """Test trials. Their clutter is Gaussian in sin θ, which is the law that a rival is told."""
     trials = scenes.draw(array, size, faults=faults)
     if not clutter:
         return trials
@@ -105,14 +105,15 @@ def scene(name: str, seeds: list[int], alone_seeds: list[int]) -> None:
     examples: dict[str, list[Tensor]] = {}
     for seed in seeds:
         run, seconds = train(f"score_{name}", seed, "--trainer.limit_val_batches=0")
+        trained = run.model.estimator
         refinements = {"": gt.ParabolicRefinement(), ", likelihood": gt.LikelihoodRefinement()}
         for end, refine in list(refinements.items())[: 1 if name == "nested" else 2]:
-            options = {"score": run.model.estimator.score, "grid": GRID, "refine": refine}
+            options = {"score": trained.score, "grid": trained.grid, "refine": refine}
             models = [gt.CyclicGCB(array, each, **options) for each in counts]
             report(f"seed {seed}, {seconds:.0f} s: score{end}", list(map(angles_of, models)))
         for kind, _ in NetworkAlone.SETTINGS if seed in alone_seeds else ():
             torch.manual_seed(seed)
-            alone = NetworkAlone(array, most, kind)
+            alone = NetworkAlone(array, most, trained.grid, kind)
             examples[kind] = examples.get(kind) or alone.examples(run.datamodule.scenes)
             alone.fit(*examples[kind], seconds)
             told = [lambda data, net=alone, k=k: net(data, k).angles[:, :k] for k in counts]

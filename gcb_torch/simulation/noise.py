@@ -10,27 +10,34 @@ from .faults import FaultyArray
 
 # A field is this many degrees between its waves at most, and less on a large array.
 MAX_WAVE_STEP = 2.0
+# A lobe is followed over this many of its widths, which is three standard deviations to each side.
+LOBE_SPAN = 2.5
 # By the number of bits, a converter's step in standard deviations of its input. One bit keeps the
 # power. For two, this step gives a Gaussian input its least squared error (Max, 1960).
 STEPS = {1: 2.0, 2: 0.9957}
 
 
-def field_covariance(faulty: FaultyArray, centres: Tensor, widths: Tensor, **extra: Any) -> Tensor:
+def field_covariance(
+    faulty: FaultyArray, centres: Tensor, widths: Tensor, *, lobe: bool = False, **extra: Any
+) -> Tensor:
     """`(B, [F,] N, N)` of uncorrelated waves from a sector of the horizon, of total power 1.
 
-    The sectors have `(B, 1)` centres and widths in degrees. B is 1 if all trials share one.
+    The sectors have `(B, 1)` centres and widths in degrees. B is 1 if all trials share one. A
+    `lobe` is Gaussian, and has that width at half its height.
     """
     phases = faulty.array.phase_positions().detach()
     radius = float((phases - phases.mean(1, keepdim=True)).norm(dim=-1).max())
     # From one wave to the next, no sensor's phase turns by more than half a radian.
     step = min(MAX_WAVE_STEP, math.degrees(0.5 / max(radius, 1)))
-    count = max(math.ceil(float(widths.max()) / step), 1)
-    offsets = ((torch.arange(count, dtype=torch.float64) + 0.5) / count - 0.5) * widths
+    span = LOBE_SPAN if lobe else 1
+    count = max(math.ceil(span * float(widths.max()) / step), 1)
+    offsets = ((torch.arange(count, dtype=torch.float64) + 0.5) / count - 0.5) * span
+    powers = 0.5 ** (4 * offsets.square() * lobe)
     total = torch.zeros(())
-    for some in offsets.split(faulty.array.num_sensors, dim=-1):
-        waves = faulty.steering(centres + some, **extra)
-        total = total + waves @ waves.mH
-    return total / count
+    for some in torch.arange(count).split(faulty.array.num_sensors):
+        waves = faulty.steering(centres + offsets[some] * widths, **extra)
+        total = total + (waves * powers[some]) @ waves.mH
+    return total / powers.sum()
 
 
 def with_heavy_tails(noise: Tensor, freedom: float, generator: torch.Generator | None) -> Tensor:

@@ -41,6 +41,7 @@ class RandomScenes:
             It is correlated between the sensors. By default there is none.
         noise_azimuth: the middle of the sector that this field comes from, in degrees.
         noise_width: of that sector, in degrees: 360 is diffuse, and 0 is one interferer.
+        noise_lobe: whether the field is a Gaussian lobe, with that width at half its height.
         tail_freedom: makes the noise Student's t with these degrees of freedom, at least 1: the
             fewer, the heavier its tails. All sensors share each snapshot's level.
         spikes: the share of the samples that an impulse strikes, each on one sensor.
@@ -67,6 +68,7 @@ class RandomScenes:
     noise_field_db: float | tuple[float, float] | None = None
     noise_azimuth: float | tuple[float, float] = 0.0
     noise_width: float | tuple[float, float] = 360.0
+    noise_lobe: bool = False
     tail_freedom: float | None = None
     spikes: float | tuple[float, float] = 0.0
     bursts: float | tuple[float, float] = 0.0
@@ -223,7 +225,9 @@ class RandomScenes:
         widths = torch.full((1, 1), widest, dtype=torch.float64)
         if narrowest < widest:
             widths = self._uniform("noise_width", (trials, 1), generator).double()
-        field = field_covariance(faulty, centres.double(), widths, **self._farthest)
+        field = field_covariance(
+            faulty, centres.double(), widths, lobe=self.noise_lobe, **self._farthest
+        )
         powers = 10 ** (self._uniform("noise_field_db", (trials, 1, 1), generator) / 10)
         return field * powers[:, *bins] + noise_power[:, *bins].diag_embed()
 
@@ -272,6 +276,8 @@ class RandomScenes:
             self._range("noise_field_db", -100, 100)
         elif self._range("noise_azimuth") != (0, 0) or self.noise_width != 360:
             raise ValueError("noise_azimuth and noise_width need a noise_field_db, such as 10")
+        if self.noise_lobe and self.noise_width == 360:
+            raise ValueError("noise_lobe needs a noise_width, such as 30")
         self._range("noise_azimuth")
         if self.bits not in (None, *STEPS):
             raise ValueError(f"bits must be 1 or 2, or None for exact samples, got {self.bits}")

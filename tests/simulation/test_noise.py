@@ -140,3 +140,10 @@ def test_each_trial_draws_the_width_of_its_field():
     narrow, drawn, wide = neighbours(10), neighbours((10, 80)), neighbours(80)
     assert ((wide < drawn) & (drawn < narrow + 1e-4)).all()
     assert len(drawn.unique()) == len(drawn) > 1
+
+
+def test_a_narrow_lobe_has_a_gaussians_correlation():
+    row = noise_alone(noise_field_db=0, noise_width=10, noise_lobe=True).noise_covariance[0, 0, 1:]
+    deviation = torch.tensor(10 / 2.355).deg2rad()
+    expected = (-(torch.pi * torch.arange(1, len(row) + 1) * deviation).square() / 2).exp()
+    torch.testing.assert_close(row.real.float(), expected, atol=0.01, rtol=0)
