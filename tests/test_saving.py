@@ -43,6 +43,9 @@ MODELS = {
         between=[shared, nn.Identity(), nn.Sequential(network(), shared)],
         temperature=0.3,
     ),
+    "cyclic": lambda: gt.CyclicGCB(
+        ARRAY, 2, sweeps=1, score=gt.LearnedScore(4, 1, min_confidence=0.01), grid=GRID
+    ),
     "bartlett": lambda: gt.Bartlett(ARRAY, 2, grid=GRID),
     "capon": lambda: gt.Capon(ARRAY, 2, grid=GRID, loading="auto"),
     "smoothed": lambda: nn.Sequential(gt.SpatialSmoothing(4), gt.MUSIC(gt.ULA(4), 2)),
