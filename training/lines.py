@@ -64,7 +64,8 @@ class MixtureDataModule(NumberedBatches):
 
     def draw(self, num_trials: int, seed: int) -> dict[str, Tensor]:
         """The `covariance` and the `angles` of so many trials."""
-        generator, covariances, angles = torch.Generator().manual_seed(seed), [], []
+        generator, covariances = torch.Generator().manual_seed(seed), []
+        angles: list[Tensor] = []
         fault_keys = {field.name for field in fields(ArrayFaults)}
         for start in range(0, num_trials, GROUP_SIZE):
             keys: dict[str, Any] = {"seed": None}
