@@ -91,9 +91,11 @@ def test_a_score_learns_two_angles():
         array, 2, score=gt.LearnedScore(4, 1), grid=gt.SphereGrid(4), refine=refine
     )
     trials = scenes.draw(array, 40)
-    before = error(model, trials)
+    # An untrained score already follows the classical spectra here, so only its loss can fall.
+    before = pick_loss(model, trials.covariance, trials.angles)
     train(model, scenes, 50)
-    assert error(model, trials) < min(before, 2)
+    assert pick_loss(model, trials.covariance, trials.angles) < 0.8 * before
+    assert error(model, trials) < 2
 
 
 def test_the_loss_of_a_flat_score_is_the_log_of_its_choices():
