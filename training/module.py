@@ -14,7 +14,9 @@ import torch
 from lightning.pytorch import Callback, LightningModule
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
+from torch.utils import _pytree as pytree
 
+from .._utils.devices import widest_real
 from .._utils.tensors import positive_number
 from ..estimate import Estimate
 from ..estimators.base.estimator import Estimator
@@ -154,6 +156,13 @@ class EstimatorModule(LightningModule):
     def configure_callbacks(self) -> list[Callback]:
         known = any(isinstance(each, StopStatus) for each in getattr(self.trainer, "callbacks", ()))
         return [] if known else [StopStatus()]
+
+    def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
+        if widest_real(self.device) == torch.float64:
+            return batch
+        # Apple's GPUs have no double precision.
+        single = {torch.float64: torch.float32, torch.complex128: torch.complex64}
+        return pytree.tree_map_only(Tensor, lambda x: x.to(single.get(x.dtype, x.dtype)), batch)
 
     def training_step(self, trials: Any) -> Tensor:
         with ExitStack() as hooks:

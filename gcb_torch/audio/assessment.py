@@ -5,6 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from .._utils import linalg
 from ..estimate import Assessment, Estimate
 from ..geometry.axes import wrapped
 from ..search.screening import mean_diagonal, screen
@@ -34,7 +35,9 @@ def assess_sound(
     errors = torch.where(estimate.found.unsqueeze(-1), errors, torch.nan)
 
     safe, active, _ = screen(covariance)
-    above_noise = (mean_diagonal(safe) - torch.linalg.eigvalsh(safe)[..., 0]) * active
+    above_noise = (
+        mean_diagonal(safe) - linalg.decompose(torch.linalg.eigvalsh, safe)[..., 0]
+    ) * active
     explained = ((estimate.powers * significant).sum(-1) / above_noise.sum(-1)).clamp(0, 1)
     explained = torch.where((candidates.evidence > 1).any(-1), explained, torch.nan)
     fits = torch.ones_like(estimate.status, dtype=torch.bool)

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from .._utils import linalg
 from ..search.bins import relative_frequency
 from ..search.observation import Observation
 from ..search.parabola import axis_lines, parabolic_offsets
@@ -38,8 +39,8 @@ def place(
     """
     mean = voters.onsets.sum(1)
     mean = divide(mean, mean_diagonal(mean) + 1e-12)
-    others = torch.linalg.inv_ex(voters.precision).inverse.lerp(mean, ADAPTIVE_SHARE)
-    voters = Voters.of(voters.onsets, torch.linalg.inv_ex(others).inverse.contiguous())
+    others = linalg.inverse(voters.precision).lerp(mean, ADAPTIVE_SHARE)
+    voters = Voters.of(voters.onsets, linalg.inverse(others).contiguous())
     weights = says.unsqueeze(2) * relative_frequency(observation).unsqueeze(-1) ** FREQUENCY_POWER
     pooled = voters.pooled(weights)
     directions, errors = climb(observation, voters, directions, pooled, SPACINGS)

@@ -11,6 +11,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
+from .._utils import linalg
 from .._utils.tensors import squared_magnitude
 from ..search.bins import relative_frequency
 from ..search.observation import Observation
@@ -42,7 +43,7 @@ def _echoes(
     rows = observation.steering_towards(directions) * counted[:, None, :, None]
     identity = torch.eye(rows.shape[-2], dtype=rows.dtype, device=rows.device)
     gram = rows.conj() @ rows.mT + BEAM_NOISE * identity
-    signals = torch.linalg.solve_ex(gram, rows.conj()).result @ frames
+    signals = linalg.solve(gram, rows.conj()) @ frames
     powers = squared_magnitude(signals).sum(-1)
     active = (observation.scale > 0).unsqueeze(-1)
     signals = signals * (active * (powers + 1e-30).rsqrt()).unsqueeze(-1)

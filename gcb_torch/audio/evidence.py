@@ -13,6 +13,7 @@ import math
 import torch
 from torch import Tensor
 
+from .._utils import linalg
 from ..search.bins import forms_at
 from ..search.observation import Observation
 from ..search.projection import Projection, similarities
@@ -115,7 +116,7 @@ def _beside_the_others(fit: Projection) -> tuple[Tensor, Tensor]:
     """`(B, F)` the last source's uncorrelated share, and its power over the others' highest."""
     signals = fit.sources()
     powers = signals.diagonal(dim1=-2, dim2=-1).real.clamp_min(0) + 1e-9
-    inverse = torch.linalg.inv_ex(signals + (1e-3 * powers).diag_embed()).inverse
+    inverse = linalg.inverse(signals + (1e-3 * powers).diag_embed())
     last, others = powers[..., -1:], powers[..., :-1]
     uncorrelated = 1 / (last[..., 0] * inverse[..., -1, -1].real)
     return uncorrelated, last[..., 0] / others.amax(-1)

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .._utils import linalg
 from ..geometry.arrays import SensorArray
 from ..geometry.taper import tapered_covariance
 from ..search.hermitian import identity_like
@@ -57,8 +58,8 @@ class Field:
         noise = (1 - shares) * identity + shares * coherence[:, None]
         return cls(
             noise.to(like.dtype),
-            torch.linalg.inv_ex(noise).inverse.to(like.dtype),
-            torch.linalg.slogdet(noise.detach()).logabsdet,
+            linalg.inverse(noise).to(like.dtype),
+            linalg.log_determinant(noise.detach()),
         )
 
     def likeliest(self, covariance: Tensor, steering: Tensor) -> Tensor:
@@ -74,9 +75,9 @@ class Field:
                 filters = torch.einsum("fjmn,bfkn->bfjkm", self.precisions, steering)
                 gram = filters.conj() @ steering.mT.unsqueeze(2) + _ridge(steering)
                 passed = (filters.flatten(2, 3).conj() @ covariance).reshape(filters.shape)
-                inverse = torch.linalg.inv_ex(gram).inverse
+                inverse = linalg.inverse(gram)
                 left = left - (inverse.mT * (passed @ filters.mT)).real.sum((-2, -1))
-                cost = cost + torch.linalg.slogdet(gram).logabsdet
+                cost = cost + linalg.log_determinant(gram)
             # One free dimension cannot tell the models apart, and white noise then wins the tie.
             ties = 1e-2 * left.new_tensor(DIFFUSE_SHARES)
             cost = cost + (sensors - count) * left.clamp_min(LEAST_RESIDUAL).log()

@@ -1,8 +1,8 @@
 """Gauss–Newton steps on the likelihood of `field.py`, summed over the bins, and its error bars."""
 
-import torch
 from torch import Tensor
 
+from .._utils import linalg
 from ..search.likelihood.scoring import Linearised
 from ..search.observation import Observation
 from ..search.projection import Projection
@@ -28,7 +28,7 @@ def _inverse(curvatures: Tensor) -> Tensor:
     total = curvatures.sum(1)
     diagonal = total.diagonal(dim1=-2, dim2=-1)
     damping = 1e-3 * diagonal + 1e-5 * diagonal.mean(-1, keepdim=True) + 1e-8
-    return torch.linalg.inv_ex(total + damping.diag_embed()).inverse
+    return linalg.inverse(total + damping.diag_embed())
 
 
 def newton_step(tables: Tables, directions: Tensor, slopes: Tensor, curvatures: Tensor) -> Tensor:

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from .._utils import linalg
 from .._utils.tensors import squared_magnitude
 from ..search.observation import Observation
 from ..search.sources import Sources, fit_powers
@@ -33,5 +34,5 @@ def _uncorrelated_powers(
     gram = (squared_magnitude(steering @ steering.mH) - sensors) * present.unsqueeze(-1)
     ridge = torch.diag_embed(torch.full_like(beams, RIDGE * sensors**2))
     system = gram * present.unsqueeze(-2) + ridge
-    powers = torch.linalg.solve_ex(system, (beams - sensors) * present).result.clamp_min(0)
+    powers = linalg.solve(system, (beams - sensors) * present).clamp_min(0)
     return powers, (1 - powers.sum(-1)).clamp_min(RIDGE)

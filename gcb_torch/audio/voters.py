@@ -14,6 +14,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .._utils import linalg
 from ..search.bins import PIECE, forms_at
 from ..search.observation import Observation
 from ..search.screening import mean_diagonal
@@ -96,7 +97,7 @@ def other_sound(diffuse: Tensor, covariance: Tensor, steadiness: Tensor) -> Tens
     like noise, along with its echoes, and takes no votes from the talkers.
     """
     shares = (OWN_SHARE * steadiness.clamp_min(LEAST_STEADINESS))[..., None, None]
-    return torch.linalg.inv_ex((1 - shares) * diffuse + shares * covariance).inverse.contiguous()
+    return linalg.inverse((1 - shares) * diffuse + shares * covariance).contiguous()
 
 
 def gather_voters(

@@ -36,12 +36,7 @@ def test_each_shipped_config_trains_and_validates(name, tmp_path, monkeypatch):
             enable_progress_bar=False,
             enable_model_summary=False,
         )
-        try:
-            trainer.fit(run.model, datamodule=run.datamodule)
-        except TypeError as error:
-            if "double precision" in str(error) and name in ("noise", "score_clutter"):
-                pytest.xfail("these batches hold a noise covariance in double precision")
-            raise
+        trainer.fit(run.model, datamodule=run.datamodule)
         pairs = list(zip((each.cpu() for each in run.model.parameters()), start, strict=True))
     assert device.work.calls.total() > 500
     assert all(new.isfinite().all() for new, _ in pairs)
