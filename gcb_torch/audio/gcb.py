@@ -28,12 +28,13 @@ from ..search.sources import to_estimate
 from .assessment import assess_sound
 from .candidates import Candidates, Resolution, merge, ranked
 from .echoes import without_echoes
+from .evidence import BACKGROUND
 from .field import Field
 from .grids import audio_grid, nearest_points, resample, with_elevation
 from .onsets import SoundSummary, above_leakage, steadiness_of, with_traces_of
 from .powers import sources_towards
 from .steady import COMPLETE, steady_sources
-from .talkers import talkers
+from .talkers import CLEAR_ONSETS, talkers
 from .voters import gather_voters
 from .votes import elect, vote_shares
 from .weights import Bins
@@ -281,6 +282,10 @@ class AudioGCB(GCB):
             election = elect(seen, voters, resolution, sought)
             heard = talkers(seen, voters, election, take(bins, items), resolution)
             others = take(steady, items)
+            # Faint onsets behind a much stronger sound are its background, unless they are clear.
+            level = heard.strength / (BACKGROUND * others.strength.amax(1, keepdim=True) + 1e-12)
+            level = torch.where(heard.evidence < CLEAR_ONSETS, level.clamp_max(1), 1)
+            heard = replace(heard, evidence=heard.evidence * level)
             candidates = put(
                 candidates, items, merge(heard, others, steady_shares[items], resolution)
             )

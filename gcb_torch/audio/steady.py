@@ -12,20 +12,24 @@ from ..search.projection import Projection
 from .aliases import among_aliases
 from .candidates import Candidates, Resolution, within
 from .evidence import LEAST_GAIN, discounted, frame_gains, held_shares, last_source_evidence
-from .field import Field, fit_in_noise, output_snr, structure_of, with_loading
+from .field import DIFFUSE_SHARES, Field, fit_in_noise, output_snr, structure_of, with_loading
 from .grids import coarse_points
 from .newton import newton_step, slopes_and_curvatures, standard_errors
 from .spread import error_bars
-from .weights import LEAST_STRENGTH, Bins
+from .weights import LEAST_STRENGTH, TONE_WIDTH, Bins
 
 # White noise that is added to each bin, as a share of its power, to hide the sensors' errors: about
 # those of 0.5 dB and 5°.
 LOADING = 0.01
 # After every other step, each bin chooses its noise model again. Ablation: 3 steps do as well.
 NEWTON_STEPS = 5
-# In choosing and placing a source, a tone's bin counts more by this multiple of its share of power.
+# In choosing a source, a tone's bin counts more by this multiple of its share of power.
 # Ablation: at 0, a broadband source is chosen first, and absorbs much of a louder tone.
 TONE_PRECEDENCE = 40.0
+# A tone's echoes stay coherent with it, so they never average out as a diffuse field does. This
+# loading keeps a bin that happens to fit some direction well from outweighing the others. Ablation:
+# simulations do as well without it, but a measured tone outdoors is then 25° off and has a ghost.
+TONE_LOADING, TONE_DIFFUSE = 0.5, 0.95
 # Hann frames that overlap by half are worth 1 / (1 + 2 / 6²) independent ones each.
 FRAME_WORTH = 0.95
 # Echoes also turn all bins alike, which their scatter cannot show. So the error bars grow by this
@@ -52,9 +56,16 @@ def steady_sources(
     """
     tables, plain, frames = observation.tables, observation.covariance, FRAME_WORTH * num_frames
     identity = torch.eye(plain.shape[-1], dtype=plain.dtype, device=plain.device)
-    covariance, weights = plain + LOADING * identity, bins.steady_weights
+    # The bins beside a tone hold its leakage, which has the phases of another frequency.
+    tones = nn.functional.pad(bins.is_tone * bins.shares, (TONE_WIDTH, TONE_WIDTH))
+    tones = tones.unfold(-1, 2 * TONE_WIDTH + 1, 1).amax(-1)
+    echoes = TONE_LOADING * tones / (bins.shares + 0.01 * tones + 1e-12)
+    diffuse = echoes[..., None, None] * field.covariances[:, DIFFUSE_SHARES.index(TONE_DIFFUSE)]
+    covariance, weights = plain + LOADING * identity + diffuse, bins.steady_weights
     steady_power = bins.shares * bins.steadiness.clamp_min(LEAST_STRENGTH)
     turns = weights * (1 + TONE_PRECEDENCE * bins.is_tone * bins.shares)
+    # The loading would lower a tone's weight in placing its own source, so that is made up for.
+    pulls = weights * (1 + TONE_LOADING / LOADING * bins.is_tone)
     points = coarse_points(tables)
     starts, rows = tables.directions[points], observation.steering_at(points[None])[0].detach()
 
@@ -81,8 +92,8 @@ def steady_sources(
         earlier, precision = precision, field.likeliest(covariance, steering)
         for step in range(NEWTON_STEPS + 1):
             unloaded = fit_in_noise(plain, precision, directions, steering)
-            fit = with_loading(unloaded, torch.full_like(weights, LOADING))
-            slopes, curvatures = slopes_and_curvatures(observation, fit, turns)
+            fit = with_loading(unloaded, LOADING + echoes)
+            slopes, curvatures = slopes_and_curvatures(observation, fit, pulls)
             if step < NEWTON_STEPS:
                 directions = newton_step(tables, directions, slopes, curvatures)
                 if step == 1 and bins.tones.any():
@@ -96,12 +107,12 @@ def steady_sources(
             if step % 2 and step < NEWTON_STEPS:
                 precision = field.likeliest(covariance, steering)
         structure = structure_of(fit_in_noise(covariance, precision, directions, steering), frames)
-        variances = turns * (1 / frames + structure)
+        variances = pulls * (1 / frames + structure)
         errors = standard_errors(tables, directions, slopes, curvatures, variances)
         echoic = (weights * structure).sum(-1) / (weights.sum(-1) + 1e-12)
         errors = errors * (1 + ECHO_ERROR * echoic)[:, None, None]
         with torch.no_grad():
-            held = _held(fit)
+            held = _held(fit) * (1 + LOADING + echoes[..., None])
             strength = (steady_power.unsqueeze(1) @ held)[:, 0]
             bars = error_bars(
                 observation, directions, errors, _wavefronts(unloaded), weights[..., None] * held

@@ -6,7 +6,7 @@ import torch
 from gcb_torch import WidebandCovariance
 from gcb_torch.audio.field import fit_in_noise, with_loading
 from gcb_torch.audio.voters import Voters
-from gcb_torch.pipeline.front_ends.base import map_matrices
+from gcb_torch.pipeline.front_ends.base import without_gains
 
 FRONT = WidebandCovariance(16000)
 
@@ -75,5 +75,5 @@ def test_the_weights_depend_on_neither_the_loudness_nor_the_order_of_the_channel
 def test_a_calibration_leaves_the_weights_as_they_were():
     summary = FRONT.summarize(burst())
     gains = torch.tensor([30.0, 20j, 50, -10], dtype=torch.complex128)
-    calibrated = map_matrices(lambda matrices: gains[:, None] * matrices * gains.conj(), summary)
+    calibrated = without_gains(summary, 1 / gains)
     torch.testing.assert_close(weights_of(calibrated), weights_of(summary))

@@ -59,7 +59,7 @@ class ChannelCheck(Watcher[Piece]):
             sample = item.read_from + place[0] * item.tuning.blocks.hop + place[1]
             warnings.warn(
                 f"{self.recording.name}: a pulse at sample {sample} is the same on all channels, "
-                "as electrical pickup is, and may be taken for a source; leave it out with "
+                "as electrical pickup is, and may spoil the answer; leave it out with "
                 f"{option('start')} or {option('duration')}",
                 stacklevel=2,
             )

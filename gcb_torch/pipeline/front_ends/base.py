@@ -98,7 +98,11 @@ class BlockSum:
         if self._fold is None or self.length < self._front_end.frame:
             raise ValueError(f"the samples ended within a frame of {self._front_end.frame}")
         statistics, late = self._fold.result(), self._options.get("conjugate") and not self._mirrors
-        return map_matrices(torch.conj_physical, statistics) if late else statistics
+        return (
+            map_matrices(torch.conj_physical, statistics, torch.conj_physical)
+            if late
+            else statistics
+        )
 
 
 def _steady_sound(front_end: FrontEnd, piece: Tensor) -> Fold[SoundSummary]:
@@ -197,8 +201,12 @@ def covariance_of(statistics: Statistics) -> Tensor:
     return statistics if isinstance(statistics, Tensor) else statistics.covariance
 
 
-def map_matrices(function: Callable[[Tensor], Tensor], statistics: Statistics) -> Statistics:
-    """Apply a function to each of the tensors that end in `(N, N)`."""
+def map_matrices(
+    function: Callable[[Tensor], Tensor],
+    statistics: Statistics,
+    on_frames: Callable[[Tensor], Tensor],
+) -> Statistics:
+    """Apply a function to each tensor that ends in `(N, N)`, and its like to `(N, T)` frames."""
     if isinstance(statistics, Tensor):
         return function(statistics)
     covariance = function(statistics.covariance)
@@ -209,6 +217,7 @@ def map_matrices(function: Callable[[Tensor], Tensor], statistics: Statistics) -
         covariance=covariance,
         onsets=with_traces_of(function(statistics.onsets), statistics.onsets),
         amplitude=statistics.amplitude * torch.where(before > 0, after / before, 1).sqrt(),
+        frames=None if statistics.frames is None else on_frames(statistics.frames),
     )
 
 
@@ -217,7 +226,11 @@ def without_gains(statistics: Statistics, gains: Tensor | None) -> Statistics:
     if gains is None:
         return statistics
     products = gains.unsqueeze(-1) * gains.unsqueeze(-2).conj()
-    return map_matrices(lambda matrices: matrices / products.to(matrices), statistics)
+    return map_matrices(
+        lambda matrices: matrices / products.to(matrices),
+        statistics,
+        lambda frames: frames / gains.unsqueeze(-1).to(frames),
+    )
 
 
 def move(statistics: Statistics, device: torch.device) -> Statistics:
