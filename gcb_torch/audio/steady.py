@@ -112,7 +112,7 @@ def steady_sources(
         echoic = (weights * structure).sum(-1) / (weights.sum(-1) + 1e-12)
         errors = errors * (1 + ECHO_ERROR * echoic)[:, None, None]
         with torch.no_grad():
-            held = _held(fit) * (1 + LOADING + echoes[..., None])
+            held = _held(fit)
             strength = (steady_power.unsqueeze(1) @ held)[:, 0]
             bars = error_bars(
                 observation, directions, errors, _wavefronts(unloaded), weights[..., None] * held
