@@ -8,7 +8,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
-from .._utils.devices import any_of_each, is_exhaustive, may_wait
+from .._utils.devices import any_of_each, is_exhaustive, may_wait, on_host
 from .._utils.tensors import TensorLike, positive_number, whole_number
 from ..estimate import Estimate
 from ..estimators.base.estimator import Estimator, Result
@@ -22,7 +22,7 @@ from ..refinement.spread import are_crowded, joined, may_be_spread
 from ..search.hermitian import eigvalsh
 from ..search.iteration import choose
 from ..search.observation import Observation, in_working_precision
-from ..search.sources import to_estimate
+from ..search.sources import Sources, to_estimate
 
 # About how often noise alone is taken for one more source.
 FALSE_ALARMS = 0.002
@@ -199,8 +199,17 @@ class Counter(Estimator):
 
     def estimate(self, data: ImperfectData, directions: Tensor, found: Tensor) -> Estimate:
         """The strongest of the sources that `detect` gave, at their optimum."""
+        places, (directions, found) = found.shape[-1], _used_places(directions, found)
         sources = joined(data, polish(data, directions, found))
-        if self.limit < found.shape[-1]:
+        if unused := places - found.shape[-1]:
+            last = sources.directions[:, -1:].detach().expand(-1, unused, -1)
+            sources = Sources(
+                torch.cat([sources.directions, last], 1),
+                nn.functional.pad(sources.found, (0, unused)),
+                nn.functional.pad(sources.powers, (0, unused)),
+                sources.noise_power,
+            )
+        if self.limit < places:
             sources = strongest(sources, data.measured.scale, self.limit)
         return to_estimate(replace(data.measured, counts=sources.found.sum(-1)), sources, None)
 
@@ -218,8 +227,14 @@ class Counter(Estimator):
 def _count(data: ImperfectData, directions: Tensor, found: Tensor) -> Tensor:
     """`(B,)` the number of the detected sources, with the parts of a spread one counted once."""
     if may_be_spread(data, directions, found):
-        found = joined(data, polish(data, directions, found)).found
+        found = joined(data, polish(data, *_used_places(directions, found))).found
     return found.sum(-1)
+
+
+def _used_places(directions: Tensor, found: Tensor) -> tuple[Tensor, Tensor]:
+    """On the host, only the places up to the last that any item uses, since each costs time."""
+    used = int(found.any(0).cumsum(0).argmax()) + 1 if on_host(found) else found.shape[1]
+    return directions[:, :used], found[:, :used]
 
 
 def significant_sources(

@@ -3,9 +3,9 @@
 from dataclasses import replace
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from .._utils.devices import any_of_each, is_exhaustive, may_be_any, may_wait, on_host
+from .._utils.devices import any_of_each, is_exhaustive, may_be_any, may_wait
 from ..search.bins import combine_bins
 from ..search.iteration import choose, put, take
 from ..search.likelihood.collisions import collisions
@@ -116,15 +116,6 @@ def polish(data: ImperfectData, directions: Tensor, found: Tensor) -> Sources:
 
     On an imperfect array, two sources that end in one direction become one, or are parted.
     """
-    # Counting leaves most of its places empty, and each would cost as much as a source.
-    if on_host(found) and (used := int(found.any(0).cumsum(0).argmax()) + 1) < found.shape[1]:
-        few, unused = polish(data, directions[:, :used], found[:, :used]), found.shape[1] - used
-        return Sources(
-            torch.cat([few.directions, directions[:, used:].detach()], 1),
-            nn.functional.pad(few.found, (0, unused)),
-            nn.functional.pad(few.powers, (0, unused)),
-            few.noise_power,
-        )
     observation = data.for_accuracy(project(data.equalized, directions, found))
     places = found.shape[1]
     observation = replace(

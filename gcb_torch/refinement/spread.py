@@ -11,10 +11,11 @@ import torch
 from torch import Tensor
 
 from .._utils.devices import may_wait
+from .._utils.tensors import squared_magnitude
 from ..geometry.axes import wrapped
 from ..search.iteration import take
 from ..search.observation import Observation
-from ..search.projection import project, similarities
+from ..search.projection import project
 from ..search.sources import Sources
 from .humps import fit_hump
 from .leakage import ImperfectData
@@ -111,7 +112,7 @@ def neighbours(observation: Observation, directions: Tensor, found: Tensor) -> T
     """`(B, K, K)` mask of the pairs of sources that are about a beam apart or less."""
     offsets = wrapped(observation.grid.axes, directions.unsqueeze(1) - directions.unsqueeze(2))
     midway = observation.steering_towards((directions.unsqueeze(2) + offsets / 2).flatten(1, 2))
-    similarity = similarities(midway, observation.steering_towards(directions))
-    similarity = similarity.unflatten(1, offsets.shape[1:3]).diagonal(dim1=1, dim2=3)
-    near = similarity > MIN_MIDWAY_SIMILARITY
+    own = observation.steering_towards(directions).conj().unsqueeze(-1)
+    overlaps = (midway.unflatten(2, offsets.shape[1:3]) @ own)[..., 0] / own.shape[-2]
+    near = squared_magnitude(overlaps).mean(1) > MIN_MIDWAY_SIMILARITY
     return near & near.mT & found.unsqueeze(1) & found.unsqueeze(2)
