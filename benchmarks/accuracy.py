@@ -150,29 +150,6 @@ def threshold_table(trials: int) -> None:
         print(f"| {scene.name} | {' | '.join(cells)} |", flush=True)
 
 
-def waiting_table(trials: int) -> None:
-    small, alike = gt.UCA(6, 0.45), torch.ones(3, 3)
-    scenes = [four_sources(-13), four_sources(-8.5), four_sources(0, True), pair(2, -3)]
-    scenes += [
-        interfered(60),
-        Scene("circle of 6, three sources", [-100.0, 10.0, 70.0], [10, 5, 0], small),
-        Scene("circle of 6, two coherent", [-140.0, 10.0], [10, 10], small, 125, alike[1:, 1:]),
-        Scene("line of 8, three coherent", [-30.0, -5.0, 22.0], [10] * 3, gt.ULA(8), 125, alike),
-    ]
-    print("\n| scene | lost: with restarts | without | RMSE of the rest (°): with | without |")
-    print("| --- | --- | --- | --- | --- |")
-    for scene in scenes:
-        covariance, lost, errors = scene.draw(trials, torch.complex64), [], []
-        gcb = gt.GCB(scene.array, len(scene.truth), refine=gt.LikelihoodRefinement())
-        for wait in (True, False):
-            with gt.device_limits(wait=wait):
-                angles = gcb(covariance).angles.double()
-            missed = misdetected(angles, scene.truth)
-            lost.append(f"{missed.double().mean():.1%}")
-            errors.append(f"{(angles[~missed] - scene.truth).square().sum(1).mean().sqrt():.3g}")
-        print(f"| {scene.name} | {' | '.join(lost + errors)} |", flush=True)
-
-
 def sinr_table(trials: int) -> None:
     print("\n| L | source | optimum (dB) | ours | Capon, sample covariance | the same, loaded |")
     print("| --- | --- | --- | --- | --- | --- |")
@@ -205,7 +182,6 @@ def main() -> None:
     refinement_table(trials)
     threshold_table(trials)
     counting_table(trials)
-    waiting_table(min(trials, 2000))
     sinr_table(trials)
 
 
