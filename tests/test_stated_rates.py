@@ -36,6 +36,7 @@ def test_a_real_pair_that_noise_pulls_together_is_parted():
     assert (robust < 1.5).sum() < collapsed / 10
 
 
+@pytest.mark.slow
 def test_two_error_bars_hold_a_talker_in_a_room():
     deviations = []
     for seed in range(100, 118):
@@ -62,6 +63,7 @@ def test_the_error_bar_of_a_sounds_speed_is_its_scatter_in_metres_per_second():
     assert 1 / 3 < np.sqrt(np.mean(deviations**2)) < np.sqrt(chi2.isf(CHANCE, blocks) / blocks)
 
 
+@pytest.mark.slow
 def test_diffuse_noise_at_imperfect_microphones_is_seldom_a_source():
     """The band is low, where a diffuse field is most coherent, and so most like a plane wave."""
     rng, positions, blocks = np.random.default_rng(0), ARRAYS["circle of 6, 93 mm"], 80

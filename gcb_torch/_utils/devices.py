@@ -140,10 +140,11 @@ def moved(values: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
 def resident(values: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
     """The same, where a constant on the host is uploaded only when it changes."""
     if (
-        device.type in ("cpu", "meta")
+        device.type == "cpu"
         or not values.is_cpu
         or torch.compiler.is_compiling()
-        or type(values) is not Tensor
+        # Under a mode that makes fake tensors, a view of a real one is fake too.
+        or {type(values), type(values.detach())} != {Tensor}
         or values.requires_grad
         or torch.func.debug_unwrap(values) is not values
     ):

@@ -45,6 +45,7 @@ def test_every_method_meets_the_papers_point(name, place, tmp_path):
     save_plot(sweep, rows, [tmp_path / "plot.png"])
 
 
+@pytest.mark.slow
 def test_the_table_times_all_eight_methods(tmp_path):
     name, sweep = load_sweep("table1", trials=1)
     del sweep.points[1:]

@@ -65,6 +65,7 @@ print(sorted(heavy), estimate.angles.round(decimals=3).tolist())
     assert done.stderr.count("Numba cannot run") == 1
 
 
+@pytest.mark.slow
 def test_a_thread_may_outlive_the_main_one():
     program = """
 import threading, torch, gcb_torch as gt

@@ -168,6 +168,7 @@ def warned_of_colour(samples):
 
 
 @pytest.mark.parametrize("colour", COLOURS[:2])
+@pytest.mark.slow
 def test_noise_that_passes_for_sources_is_warned_of(colour):
     scene = draw(20, 1000, (10, 5))
     gains = 1 + 0.1 * gaussian(20, 8, 1)
@@ -183,6 +184,7 @@ def test_a_source_that_is_spread_within_the_beam_gets_a_note_and_no_warning(capl
     assert "one spread or moving source" in caplog.text
 
 
+@pytest.mark.slow
 def test_close_unequal_or_coherent_sources_are_no_noise():
     steering = ULA(8).steering([-12.0, 0.0, 12.0])
     scenes = [
