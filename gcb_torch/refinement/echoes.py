@@ -27,6 +27,7 @@ from .leakage import ImperfectData
 FALSE_ECHOES = 0.01
 # The share of the signal that one source misses of a pair 6 dB apart. That is a fifth where their
 # steering vectors are orthogonal, and a quarter less where they overlap as a beam's neighbours do.
+# In simulations on 4 to 6 sensors, 0.12 keeps more weak echoes, and more ghosts of rough arrays.
 STRONG_ECHO = 0.15
 # Off the CPU, an eigenvalue within this share of the largest from the noise's is only partly
 # told from it. It carries as little of the signal.

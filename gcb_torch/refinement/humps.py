@@ -31,8 +31,8 @@ FINE = (33, 73)
 # The error of a mode's power, times its order: that of gains of 0.5 dB, averaged over 4 sensors.
 MODE_ERROR = 0.06
 # Twice the prior log-odds of a hump against p points are the first plus the second times ln(p − 1).
-# They keep 99% of close pairs apart, and split the errors evenly for three and four points.
-# `benchmarks/spread.py` gives those rates.
+# They are empirical, from simulated lines and circles, and keep 99% of close pairs apart. Higher
+# ones join more spread sources, and more close points: `benchmarks/spread.py` gives both rates.
 PAIR_ODDS, MORE_ODDS = -6.0, 13.0
 # Another source's beam holds the chain's side lobes too, at up to −13 dB. It is loaded by twice
 # that share of the chain's power, so that only a source that outweighs them is cancelled.
